@@ -1,0 +1,39 @@
+"""The exceptions that the package raises."""
+
+import importlib
+from types import ModuleType
+
+
+class SOSRationalError(Exception):
+    """Base class of every error of this package."""
+
+
+class ModelError(SOSRationalError, ValueError):
+    """The problem or an option cannot be used as given. The message names the cure."""
+
+
+class DenominatorError(ModelError):
+    """A denominator changes sign on the feasible set, or its sign could not be decided."""
+
+
+class TooLargeError(SOSRationalError):
+    """The problem is past a size limit. The message gives the estimate and what would shrink it."""
+
+
+class SolverError(SOSRationalError):
+    """The named semidefinite solver is missing, has no licence, or failed."""
+
+
+class CertificateError(SOSRationalError):
+    """No exact proof of the bound was found. The message gives the reason."""
+
+
+def import_extra(module: str, extra: str, error: type[Exception] = ImportError) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as cause:
+        raise error(
+            f"{module} is not installed. It comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in a checkout of sos-rational.'
+        ) from cause

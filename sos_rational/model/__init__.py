@@ -1,0 +1,1 @@
+"""From sympy to sparse polynomials: reading, bounds, scaling, signs and local search."""

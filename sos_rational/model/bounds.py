@@ -1,0 +1,185 @@
+"""A box around the feasible set, with the steps that prove it."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq_mat
+
+from sos_rational.model.intervals import LINE, End, Interval, is_finite, narrowed, supremum
+from sos_rational.model.polynomial import Form, Polynomial, add, to_fmpq, to_fraction, variables_of
+
+MAX_VISITS = 12
+MAX_LINEAR_PROGRAMS = 400
+# Constraints that miss each other by this share of their size differ by the rounding of floats.
+ROUNDING = Fraction(1, 10**14)
+
+Weighted = tuple[tuple[Fraction, Polynomial], ...]
+
+
+class Derivation(NamedTuple):
+    """sum(w g) over constraints plus sum(w s^2) over squares, all w > 0: nonnegative on the set."""
+
+    constraints: Weighted
+    squares: Weighted = ()
+
+
+@dataclass
+class Box:
+    """`steps` are the nonnegative polynomials that narrowed it, in order.
+
+    Each is a constraint, or has a derivation.
+    """
+
+    intervals: list[Interval]
+    empty: bool = False
+    steps: list[Polynomial] = field(default_factory=list)
+    derivations: dict[Polynomial, Derivation] = field(default_factory=dict)
+
+    def around(self, polynomial: Polynomial) -> tuple[Interval, ...]:
+        return tuple([self.intervals[variable] for variable in polynomial.variables])
+
+    def infimum(self, polynomial: Polynomial) -> End:
+        return -supremum(polynomial.times(-1).form, self.around(polynomial))
+
+    def is_open(self, variable: int) -> bool:
+        return not is_finite(self.intervals[variable])
+
+    def constraint(self, variable: int) -> Polynomial:
+        """(high - x)(x - low), for a bounded variable."""
+        low, high = self.intervals[variable]
+        return Polynomial.univariate(variable, [-low * high, low + high, -1])
+
+
+def derive_box(
+    size: int, inequalities: Iterable[Polynomial], equalities: Sequence[Polynomial]
+) -> Box:
+    """Propagate intervals. Ellipsoids and linear programs then bound what that leaves open."""
+    facts = [*inequalities, *equalities, *(h.times(-1) for h in equalities)]
+    facts.sort(key=lambda g: len(g.variables))
+    box = Box([LINE] * size)
+    propagate = _Propagation(box, facts)
+    propagate(facts)
+    for g in facts:
+        for variable in g.variables if g.form.degree == 2 and len(g.variables) > 1 else ():
+            if box.is_open(variable) and not box.empty:
+                rest, squares = complete_squares(g.times(-1), keep=variable)
+                propagate.derived(rest.times(-1), Derivation(((Fraction(1), g),), squares))
+    linear = [g for g in facts if g.form.degree == 1]
+    open_ends = [(v, side) for v in variables_of(linear) if box.is_open(v) for side in (0, 1)]
+    for variable, side in open_ends if len(open_ends) <= MAX_LINEAR_PROGRAMS else ():
+        wanted = isinstance(box.intervals[variable][side], float) and not box.empty
+        if wanted and (weighted := _combination(box, linear, variable, 1 - 2 * side)):
+            propagate.derived(add([g.times(w) for w, g in weighted]), Derivation(weighted))
+    return box
+
+
+class _Propagation:
+    def __init__(self, box: Box, facts: list[Polynomial]) -> None:
+        self._box = box
+        self._coupling: dict[int, list[Polynomial]] = defaultdict(list)
+        for g in facts:
+            for variable in g.variables if len(g.variables) > 1 else ():
+                self._coupling[variable].append(g)
+
+    def derived(self, g: Polynomial, derivation: Derivation) -> None:
+        self._box.derivations[g] = derivation
+        self([g])
+
+    def __call__(self, facts: Iterable[Polynomial]) -> None:
+        box, queue = self._box, deque(facts)
+        waiting, visits = set(queue), defaultdict[Polynomial, int](int)
+        while queue and not box.empty:
+            g = queue.popleft()
+            waiting.discard(g)
+            visits[g] += 1
+            before = box.around(g)
+            after = narrowed(g.form, before)
+            if after is None:
+                box.empty = not _misses_by_rounding(g, before)
+                continue
+            changes = [c for c in zip(g.variables, before, after, strict=True) if c[1] != c[2]]
+            if changes:
+                box.steps.append(g)
+            for variable, old, new in changes:
+                box.intervals[variable] = new
+                for other in self._coupling.get(variable, ()):
+                    idle = other not in waiting and visits[other] < MAX_VISITS
+                    if idle and other is not g and _is_progress(old, new):
+                        waiting.add(other)
+                        queue.append(other)
+
+
+def _is_progress(old: Interval, new: Interval) -> bool:
+    if is_finite(old):
+        return new[1] - new[0] < Fraction(95, 100) * (old[1] - old[0])
+    return True
+
+
+def _misses_by_rounding(g: Polynomial, box: tuple[Interval, ...]) -> bool:
+    """True for 3 x = 0.3 once x = 0.1, which the user does not mean as a contradiction."""
+    constant = g.form.terms.get((0,) * g.form.size, Fraction(0))
+    return bool(g.variables) and supremum(g.form, box) >= -ROUNDING * abs(constant)
+
+
+def complete_squares(quadratic: Polynomial, keep: int = -1) -> tuple[Polynomial, Weighted]:
+    """Write it as rest + sum(w s^2), taking out each variable but `keep` whose square has w > 0."""
+    rest, squares = quadratic.form.exact, []
+    for place, variable in enumerate(quadratic.variables):
+        slope = rest.derivative(place)
+        curvature = slope.derivative(place).leading_coefficient()
+        if variable != keep and curvature > 0:
+            rest = rest - slope**2 / (2 * curvature)
+            root = Polynomial.of(quadratic.variables, Form(slope))
+            squares.append((1 / to_fraction(2 * curvature), root))
+    return Polynomial.of(quadratic.variables, Form(rest)), tuple(squares)
+
+
+def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -> Weighted:
+    """Weights on linear constraints whose sum is sign * x, up to bounded variables."""
+    from scipy.optimize import linprog
+
+    open_variables = [v for v in variables_of(linear) if box.is_open(v)]
+    rows = [g for g in linear if any(map(box.is_open, g.variables))]
+    slopes = [
+        {g.variables[powers.index(1)]: c for powers, c in g.form.terms.items() if any(powers)}
+        for g in rows
+    ]
+    matrix = [[slope.get(v, Fraction(0)) for slope in slopes] for v in open_variables]
+    wanted = [sign * (v == variable) for v in open_variables]
+    scaled = np.array(matrix, float)
+    norms = np.abs(scaled).max(axis=1)
+    scaled /= norms[:, None]
+    sizes = np.abs(scaled).max(axis=0)
+    slack = np.array([_slack(box, g) for g in rows]) / sizes
+    slack /= np.abs(slack).max() or 1.0
+    # On an empty set the best bound is minus infinity. Any bound will do then.
+    for cost in (slack, np.ones(len(rows))):
+        found = linprog(cost, A_eq=scaled / sizes, b_eq=wanted)
+        if found.status != 3:
+            break
+    if found.status != 0:
+        return ()
+
+    support = np.flatnonzero(found.x > 1e-12).tolist()
+    system = [[*(row[j] for j in support), b] for row, b in zip(matrix, wanted, strict=True)]
+    solved, rank = fmpq_mat([[to_fmpq(entry) for entry in row] for row in system]).rref()
+    if rank != len(support) or any(solved[i, i] != 1 or solved[i, rank] < 0 for i in range(rank)):
+        return ()
+    return tuple((to_fraction(solved[i, rank]), rows[j]) for i, j in enumerate(support))
+
+
+def _slack(box: Box, g: Polynomial) -> float:
+    """The most that a linear g can be with its open variables at zero."""
+    zero = Fraction(0), Fraction(0)
+    return float(supremum(g.form, tuple(i if is_finite(i) else zero for i in box.around(g))))
+
+
+def bounded_by(inequalities: Sequence[Polynomial], equalities: Sequence[Polynomial]) -> set[int]:
+    """The variables that these constraints bound by themselves."""
+    size = max(variables_of([*inequalities, *equalities]), default=-1) + 1
+    box = derive_box(size, inequalities, equalities)
+    return {variable for variable in range(size) if not box.is_open(variable)}

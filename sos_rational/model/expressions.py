@@ -1,0 +1,254 @@
+"""One sympy expression to one fraction of exact polynomials.
+
+An expression first becomes a tree of tuples over numbered slots. The terms of a long chain give
+equal trees, which are expanded once.
+"""
+
+import math
+from fractions import Fraction
+from numbers import Integral, Rational, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from sos_rational.errors import ModelError, TooLargeError
+from sos_rational.model.polynomial import Form, remember, ring, to_fmpq
+from sos_rational.model.problem import shorten
+
+MAX_DEPTH = 100
+MAX_NODES = 1_000_000
+MAX_DEGREE = 200
+MAX_TERMS = 200_000
+MAX_VARIABLES = 500
+MAX_EXPONENT_BITS = 1000
+# Irrational constants are read to this many digits, and what cancels down to the last 20 is zero.
+DIGITS = 80
+
+Tree = tuple[Any, ...]
+VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
+
+
+class Parsed(NamedTuple):
+    tree: Tree
+    symbols: tuple[sp.Expr, ...]
+    inexact: bool
+    source: object
+
+
+class Quotient(NamedTuple):
+    """Forms on the slots. `poles` are all that was divided by on the way."""
+
+    numerator: Form
+    denominator: Form
+    poles: tuple[Form, ...]
+
+
+def as_expression(thing: object, role: str) -> sp.Expr:
+    """A scalar sympy expression. Strings are refused, since reading them would run code."""
+    if isinstance(thing, sp.MatrixBase | sp.MatrixExpr | np.ndarray):
+        if math.prod(thing.shape) != 1:
+            raise ModelError(f"{role} is a matrix of shape {thing.shape}. Pass one scalar.")
+        return as_expression(thing.item() if isinstance(thing, np.ndarray) else thing[0, 0], role)
+    if isinstance(thing, sp.Poly):
+        return thing.as_expr()
+    if isinstance(thing, sp.Expr):
+        return thing
+    if isinstance(thing, Rational) and not isinstance(thing, bool):
+        return sp.Rational(int(thing.numerator), int(thing.denominator))
+    if isinstance(thing, Real) and not isinstance(thing, Integral):
+        return sp.Float(float(thing))
+    if isinstance(thing, complex | np.complexfloating):
+        raise _not_real(thing)
+    if isinstance(thing, str | bytes):
+        raise ModelError(
+            f"{role} is the string {shorten(thing)}. Build it from sympy symbols instead, "
+            "as in x = sp.Symbol('x'); x**2 + 1."
+        )
+    raise ModelError(f"{role} is {shorten(thing)}. Pass a sympy expression or a real number.")
+
+
+def unfold(node: sp.Expr) -> sp.Expr:
+    """Write out a Sum or Product, term by term: its closed form may not be rational."""
+    index, low, high = node.limits[-1]
+    if not (low.is_Integer and high.is_Integer):
+        raise ModelError(f"{shorten(node)} has limits that are not integers. Give it fixed limits.")
+    if high - low > MAX_NODES:
+        raise TooLargeError(f"{shorten(node)} has over {MAX_NODES:,} terms. Use fewer.")
+    if high < low:
+        return node.doit()
+    body = node.func(node.function, *node.limits[:-1]) if len(node.limits) > 1 else node.function
+    terms = [body.subs(index, value) for value in range(low, high + 1)]
+    return sp.Add(*terms) if isinstance(node, sp.Sum) else sp.Mul(*terms)
+
+
+def parse(*signed: tuple[sp.Expr, int], operation: str = "*") -> Parsed:
+    """The product of expressions to the given powers, or with "+" their sum with given factors."""
+    walker = _Walker()
+    trees = [(walker.walk(expression, 0), number) for expression, number in signed]
+    if operation == "*":
+        parts = [("^", tree, power) for tree, power in trees]
+    else:
+        parts = [("*", tree, ("c", factor, 1)) for tree, factor in trees]
+    shown = [expression for expression, _ in signed if expression is not sp.S.One]
+    if len(walker.slots) > MAX_VARIABLES:
+        raise TooLargeError(
+            f"One term or constraint has {len(walker.slots):,} variables, and the limit is "
+            f"{MAX_VARIABLES}. They would all share one clique. Split it with new variables."
+        )
+    source = shown[0] if len(shown) == 1 else tuple(shown)
+    return Parsed((operation, *parts), tuple(walker.slots), walker.inexact, source)
+
+
+class _Walker:
+    def __init__(self) -> None:
+        self.slots: dict[sp.Expr, int] = {}
+        self.inexact = False
+        self._nodes = 0
+
+    def walk(self, node: sp.Expr, depth: int) -> Tree:
+        self._nodes += 1
+        if isinstance(node, VARIABLE_TYPES):
+            return "x", self.slots.setdefault(node, len(self.slots))
+        if node.is_Rational:
+            return "c", node.p, node.q
+        check_depth(depth, self._nodes)
+        if node.is_Add or node.is_Mul:
+            return "+" if node.is_Add else "*", *[self.walk(arg, depth + 1) for arg in node.args]
+        if node.is_Pow and (power := _whole(node.exp)) is not None:
+            return "^", self.walk(node.base, depth + 1), power
+        if isinstance(node, sp.Sum | sp.Product):
+            return self.walk(unfold(node), depth + 1)
+        if isinstance(node, sp.UnevaluatedExpr):
+            return self.walk(node.args[0], depth + 1)
+        self.inexact |= not node.is_Float
+        return "c", *_constant(node).as_integer_ratio()
+
+
+def check_depth(depth: int, nodes: int = 0) -> None:
+    if depth > MAX_DEPTH or nodes > MAX_NODES:
+        raise TooLargeError(
+            f"A term is nested over {MAX_DEPTH} levels deep or has over {MAX_NODES:,} operations. "
+            "Name inner parts by new variables and tie them in with equalities."
+        )
+
+
+def _whole(exponent: sp.Expr) -> int | None:
+    if exponent.is_Integer:
+        return exponent.p
+    return int(exponent) if exponent.is_Float and float(exponent).is_integer() else None
+
+
+def _not_real(thing: object) -> ModelError:
+    return ModelError(
+        f"{shorten(thing)} is complex. Coefficients must be real: write complex quantities "
+        "by their real and imaginary parts."
+    )
+
+
+def _constant(node: sp.Expr) -> Fraction:
+    if not node.is_number:
+        raise ModelError(
+            f"{shorten(node)} is not a rational function. Only +, -, *, / and whole powers are "
+            "allowed. Name it by a new variable t with polynomial constraints, such as "
+            "sp.Eq(t**2, x), t >= 0 for sqrt(x), or sp.Eq(s**2 + c**2, 1) for sin and cos."
+        )
+    if node is sp.zoo:
+        raise ModelError("A term has a zero denominator (sympy shows it as zoo). Remove the term.")
+    value = node if node.is_Float else node.evalf(DIGITS)
+    if value.has(sp.I):
+        raise _not_real(node)
+    if not (value.is_Float or value.is_Rational):
+        raise ModelError(
+            f"A coefficient is {shorten(node)}, not a finite number. Check the data for NaN and "
+            "infinity, and leave out a bound that is infinite."
+        )
+    if value != 0 and value.is_Float and abs(value._mpf_[2] + value._mpf_[3]) > MAX_EXPONENT_BITS:
+        raise ModelError(f"The coefficient {shorten(node)} is beyond floats. Change the units.")
+    exact = sp.Rational(value)
+    return Fraction(exact.p, exact.q)
+
+
+def expand(parsed: Parsed, *, cancel: bool) -> Quotient:
+    try:
+        return _expand(parsed.tree, len(parsed.symbols), parsed.inexact, cancel)
+    except ZeroDivisionError:
+        raise ModelError(
+            f"{shorten(parsed.source)} has a denominator that is identically zero. Remove the term."
+        ) from None
+    except OverflowError as error:
+        raise TooLargeError(
+            f"{shorten(parsed.source)} would expand to {error}. The limits are degree {MAX_DEGREE} "
+            f"and {MAX_TERMS:,} terms. Lower the powers, or name inner parts by new variables."
+        ) from None
+
+
+@remember
+def _expand(tree: Tree, size: int, inexact: bool, cancel: bool) -> Quotient:
+    expander = _Expander(size, inexact)
+    numerator, denominator = expander.fraction(tree)
+    if cancel and not numerator.is_zero():
+        common = numerator.gcd(denominator)
+        numerator, denominator = numerator / common, denominator / common
+    return Quotient(Form(numerator), Form(denominator), tuple(map(Form, expander.poles)))
+
+
+class _Expander:
+    def __init__(self, size: int, inexact: bool) -> None:
+        self._ring, self._inexact = ring(size), inexact
+        self._one = self._ring.constant(1)
+        self.poles: list[Any] = []
+
+    def fraction(self, tree: Tree) -> tuple[Any, Any]:
+        kind, *args = tree
+        if kind == "x":
+            return self._ring.gen(args[0]), self._one
+        if kind == "c":
+            return self._ring.constant(to_fmpq(Fraction(*args))), self._one
+        p, q = self.fraction(args[0])
+        if kind == "^":
+            if args[1] < 0:
+                p, q = self._inverse(p, q)
+            return self._power(p, abs(args[1])), self._power(q, abs(args[1]))
+        for r, s in map(self.fraction, args[1:]):
+            if kind == "*":
+                p, q = self._product(p, r), self._product(q, s)
+            elif q == s:
+                p = self._sum(p, r)
+            else:
+                common = q.gcd(s)
+                p = self._sum(self._product(p, s / common), self._product(r, q / common))
+                q = self._product(q, s / common)
+        return p, q
+
+    def _inverse(self, p: Any, q: Any) -> tuple[Any, Any]:
+        if p.is_zero():
+            raise ZeroDivisionError
+        if p.is_constant():
+            return q / p, self._one
+        self.poles.append(p)
+        return q, p
+
+    def _sum(self, left: Any, right: Any) -> Any:
+        total = left + right
+        if not self._inexact:
+            return total
+        noise = to_fmpq(Fraction(1, 10 ** (DIGITS - 20)))
+        return self._ring.from_dict({m: c for m, c in total.terms() if abs(c) > noise * abs(left[m])})
+
+    def _product(self, left: Any, right: Any) -> Any:
+        self._check(left.total_degree() + right.total_degree(), len(left) * len(right))
+        return left * right
+
+    def _power(self, base: Any, power: int) -> Any:
+        if power > MAX_DEGREE:
+            raise OverflowError(f"degree {power * max(base.total_degree(), 1)}")
+        self._check(base.total_degree() * power, math.comb(len(base) + power - 1, power) if base else 1)
+        return base**power
+
+    def _check(self, degree: int, terms: int) -> None:
+        if degree > MAX_DEGREE or terms > MAX_TERMS:
+            terms = min(terms, math.comb(self._ring.nvars() + int(degree), int(degree)))
+            if degree > MAX_DEGREE or terms > MAX_TERMS:
+                raise OverflowError(f"degree {degree} with up to {terms:,} terms")

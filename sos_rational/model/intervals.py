@@ -1,0 +1,125 @@
+"""Rigorous ranges of polynomials over boxes. Ends are fractions, or floats where infinite."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+from flint import fmpq_poly
+
+from sos_rational.model.polynomial import Form, remember, to_fmpq, to_fraction
+
+End = Fraction | float
+Interval = tuple[End, End]
+LINE: Interval = (-math.inf, math.inf)
+# Irrational ends move out by this share of the width, so that the exact checker's lie inside.
+PADDING = Fraction(1, 2**42)
+
+
+def is_finite(interval: Interval) -> bool:
+    return not any(isinstance(end, float) for end in interval)
+
+
+def _product(left: Interval, right: Interval) -> Interval:
+    ends = [a * b if a and b else Fraction(0) for a in left for b in right]
+    return min(ends), max(ends)
+
+
+def _power(interval: Interval, power: int) -> Interval:
+    ends = sorted(end**power for end in interval)
+    return Fraction(0) if power % 2 == 0 and interval[0] < 0 < interval[1] else ends[0], ends[1]
+
+
+def _exact(ball: Any) -> Fraction:
+    mantissa, exponent = ball.man_exp()
+    return int(mantissa) * Fraction(2) ** int(exponent)
+
+
+def _real_roots(poly: fmpq_poly) -> list[tuple[Fraction, Fraction]]:
+    """(centre, radius) of each real root, in increasing order. Rational roots are exact."""
+    roots = []
+    for factor, _ in poly.factor()[1] if poly.degree() > 0 else []:
+        if factor.degree() == 1:
+            roots.append((to_fraction(-factor[0] / factor[1]), Fraction(0)))
+        else:
+            balls = [root.real for root, _ in factor.complex_roots() if root.imag == 0]
+            roots += [(_exact(ball.mid()), _exact(ball.rad())) for ball in balls]
+    return sorted(roots)
+
+
+def _value(poly: fmpq_poly, x: End) -> End:
+    if isinstance(x, Fraction):
+        return to_fraction(poly(to_fmpq(x)))
+    if poly.degree() < 1:
+        return to_fraction(poly[0])
+    return x ** poly.degree() * (1 if poly.leading_coefficient() > 0 else -1)
+
+
+def _peak(poly: fmpq_poly, interval: Interval) -> End:
+    values = [_value(poly, end) for end in interval]
+    for centre, radius in _real_roots(poly.derivative()):
+        if interval[0] - radius < centre < interval[1] + radius:
+            taylor = [to_fraction(c) for c in poly(fmpq_poly([to_fmpq(centre), 1])).coeffs()]
+            values.append(taylor[0] + sum(abs(c) * radius**k for k, c in enumerate(taylor) if k))
+    return max(values)
+
+
+def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_poly]]:
+    """An upper bound on the constant and mixed terms, and each variable's own terms."""
+    rest: End = Fraction(0)
+    own = [fmpq_poly() for _ in box]
+    for powers, c in form.terms.items():
+        present = [(i, power) for i, power in enumerate(powers) if power]
+        if len(present) == 1:
+            own[present[0][0]][present[0][1]] = to_fmpq(c)
+        elif rest < math.inf:
+            term: Interval = (c, c)
+            for i, power in present:
+                term = _product(term, _power(box[i], power))
+            rest += term[1]
+    return rest, own
+
+
+@remember
+def supremum(form: Form, box: tuple[Interval, ...]) -> End:
+    """An upper bound, which is exact when no term mixes variables."""
+    rest, own = _separate(form, box)
+    return rest + sum(map(_peak, own, box))
+
+
+@remember
+def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | None:
+    """A box around the points of `box` where form >= 0, or None if there are none.
+
+    A variable's own terms must make up for the best that all other terms can do.
+    """
+    rest, own = _separate(form, box)
+    peaks = list(map(_peak, own, box))
+    if rest + sum(peaks) < 0:
+        return None
+    result = []
+    for i, interval in enumerate(box):
+        others = rest + sum(peaks[:i] + peaks[i + 1 :])
+        finite = isinstance(others, Fraction)
+        result.append(_hull(own[i] + to_fmpq(others), interval) if finite else interval)
+    return tuple(result)
+
+
+def _hull(poly: fmpq_poly, interval: Interval) -> Interval:
+    low, high = interval
+    roots = [(c, r) for c, r in _real_roots(poly) if low - r <= c <= high + r]
+    if not roots:
+        return interval
+    width = roots[-1][0] - roots[0][0]
+    if _value(poly, low) < 0:
+        low = max(low, _outward(*roots[0], width, -1))
+    if _value(poly, high) < 0:
+        high = min(high, _outward(*roots[-1], width, 1))
+    return low, high
+
+
+def _outward(centre: Fraction, radius: Fraction, width: Fraction, side: int) -> Fraction:
+    """Exact where that is short. Otherwise a float, which keeps the numbers from growing."""
+    if radius == 0 and centre.denominator.bit_length() < 200:
+        return centre
+    end = centre + side * (4 * radius + PADDING * width)
+    return Fraction(math.nextafter(float(end), side * math.inf))

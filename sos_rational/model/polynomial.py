@@ -1,0 +1,219 @@
+"""Exact sparse polynomials.
+
+A `Polynomial` is a `Form` on its own few variables, plus their numbers in the problem. Long chains
+repeat one form thousands of times, so costly work is done on forms and cached.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cache, cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+
+from sos_rational.sdp.program import Array
+
+Number = int | float | Fraction
+remember = lru_cache(maxsize=1024)
+
+
+@cache
+def ring(size: int) -> Any:
+    return fmpq_mpoly_ctx.get(("x", size), "deglex")
+
+
+def to_fmpq(number: Number) -> Any:
+    return fmpq(*number.as_integer_ratio())
+
+
+def to_fraction(number: Any) -> Fraction:
+    return Fraction(int(number.p), int(number.q))
+
+
+class Form:
+    """A flint polynomial that can be hashed and pickled, with float views of it."""
+
+    def __init__(self, exact: fmpq_mpoly) -> None:
+        self.exact = exact
+        self.size: int = exact.context().nvars()
+        self._key = f"{self.size}:{exact}"
+
+    @staticmethod
+    def from_terms(size: int, terms: Mapping[tuple[int, ...], Number]) -> "Form":
+        return Form(ring(size).from_dict({powers: to_fmpq(c) for powers, c in terms.items()}))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Form) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Form.from_terms, (self.size, self.terms)
+
+    @cached_property
+    def terms(self) -> dict[tuple[int, ...], Fraction]:
+        """Exponents to coefficients, leading term first."""
+        return {tuple(map(int, powers)): to_fraction(c) for powers, c in self.exact.terms()}
+
+    @cached_property
+    def exponents(self) -> Array:
+        return np.array(list(self.terms), np.int64).reshape(len(self.terms), self.size)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return np.array([float(c) for c in self.terms.values()])
+
+    @cached_property
+    def degree(self) -> int:
+        return max(int(self.exact.total_degree()), 0)
+
+    @cached_property
+    def lead(self) -> Fraction:
+        return next(iter(self.terms.values()), Fraction(0))
+
+    @cached_property
+    def norm(self) -> Fraction:
+        return max(map(abs, self.terms.values()), default=Fraction(0))
+
+    @cached_property
+    def odd_parts(self) -> tuple[tuple[int, ...], ...]:
+        """For each term, the variables with an odd power. Each distinct nonempty set once."""
+        parts = (tuple(i for i, power in enumerate(powers) if power % 2) for powers in self.terms)
+        return tuple(dict.fromkeys(part for part in parts if part))
+
+
+class Polynomial(NamedTuple):
+    """`variables` are increasing, and each of them occurs."""
+
+    variables: tuple[int, ...]
+    form: Form
+
+    @staticmethod
+    def of(variables: Sequence[int], form: Form) -> "Polynomial":
+        """Place a form on distinct variables, given in any order."""
+        kept, form = _canonical(form, tuple(sorted(range(form.size), key=variables.__getitem__)))
+        return Polynomial(tuple([variables[i] for i in kept]), form)
+
+    @staticmethod
+    def constant(value: Number) -> "Polynomial":
+        return Polynomial((), Form.from_terms(0, {(): value}))
+
+    @staticmethod
+    def univariate(variable: int, coefficients: Sequence[Number]) -> "Polynomial":
+        """From the coefficients of 1, x, x^2 and so on."""
+        return Polynomial.of([variable], _univariate(tuple(coefficients)))
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.form.terms
+
+    def times(self, factor: Number) -> "Polynomial":
+        if factor == 0:
+            return ZERO
+        return self if factor == 1 else Polynomial(self.variables, _times(self.form, factor))
+
+    def direction(self) -> "Polynomial":
+        """The same for all positive multiples."""
+        return Polynomial(self.variables, _direction(self.form))
+
+    def monic(self) -> "Polynomial":
+        """The same for all nonzero multiples."""
+        return self.direction().times(-1 if self.form.lead < 0 else 1)
+
+    def renumbered(self, numbers: Mapping[int, int] | Sequence[int]) -> "Polynomial":
+        return Polynomial.of([numbers[variable] for variable in self.variables], self.form)
+
+    def at(self, values: Sequence[Any] | Mapping[int, Any], one: Any = 1) -> Any:
+        """Substitute elements of any ring whose unit is `one`, such as sympy expressions."""
+        own = [values[variable] for variable in self.variables]
+        return sum(
+            (
+                product_of(own, powers, one) * c.numerator / c.denominator
+                for powers, c in self.form.terms.items()
+            ),
+            one - one,
+        )
+
+    def lifted(self, variables: Sequence[int]) -> fmpq_mpoly:
+        """As a flint polynomial in a longer list of variables."""
+        if tuple(variables) == self.variables:
+            return self.form.exact
+        target = ring(len(variables))
+        images = [target.gen(variables.index(variable)) for variable in self.variables]
+        return self.form.exact.compose(*images, ctx=target)
+
+
+ZERO, ONE = Polynomial.constant(0), Polynomial.constant(1)
+
+
+def product_of(values: Sequence[Any], powers: Iterable[int], one: Any = 1) -> Any:
+    for value, power in zip(values, powers, strict=True):
+        if power:
+            one = one * value ** int(power)
+    return one
+
+
+def variables_of(polynomials: Iterable[Polynomial]) -> tuple[int, ...]:
+    return tuple(sorted({v for polynomial in polynomials for v in polynomial.variables}))
+
+
+def add(polynomials: Sequence[Polynomial]) -> Polynomial:
+    if len(polynomials) == 1:
+        return polynomials[0]
+    variables = variables_of(polynomials)
+    total = sum((p.lifted(variables) for p in polynomials), ring(len(variables)).constant(0))
+    return Polynomial.of(variables, Form(total))
+
+
+def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
+    variables = variables_of([left, right])
+    return Polynomial.of(variables, Form(left.lifted(variables) * right.lifted(variables)))
+
+
+def split_by_support(polynomials: Iterable[Polynomial]) -> tuple[Fraction, tuple[Polynomial, ...]]:
+    """A sum as its constant, and one piece for each set of variables that a monomial has."""
+    groups: dict[tuple[int, ...], list[Polynomial]] = defaultdict(list)
+    for polynomial in polynomials:
+        for places, form in _pieces(polynomial.form):
+            variables = tuple([polynomial.variables[place] for place in places])
+            groups[variables].append(Polynomial(variables, form))
+    constant = sum((piece.form.lead for piece in groups.pop((), [])), Fraction(0))
+    pieces = (add(group) for group in groups.values())
+    return constant, tuple(piece for piece in pieces if not piece.is_zero)
+
+
+@remember
+def _pieces(form: Form) -> list[tuple[tuple[int, ...], Form]]:
+    groups: dict[tuple[int, ...], dict[tuple[int, ...], Fraction]] = defaultdict(dict)
+    for powers, c in form.terms.items():
+        places = tuple(i for i, power in enumerate(powers) if power)
+        groups[places][tuple(powers[i] for i in places)] = c
+    return [(places, Form.from_terms(len(places), terms)) for places, terms in groups.items()]
+
+
+@remember
+def _canonical(form: Form, order: tuple[int, ...]) -> tuple[tuple[int, ...], Form]:
+    degrees = form.exact.degrees()
+    kept = tuple(i for i in order if degrees[i] > 0)
+    if kept == tuple(range(form.size)):
+        return kept, form
+    terms = {tuple(powers[i] for i in kept): c for powers, c in form.exact.terms()}
+    return kept, Form(ring(len(kept)).from_dict(terms))
+
+
+@remember
+def _times(form: Form, factor: Number) -> Form:
+    return Form(form.exact * to_fmpq(factor))
+
+
+@remember
+def _direction(form: Form) -> Form:
+    return _times(form, 1 / abs(form.lead)) if form.terms else form
+
+
+@remember
+def _univariate(coefficients: tuple[Number, ...]) -> Form:
+    return Form.from_terms(1, {(power,): c for power, c in enumerate(coefficients)})

@@ -1,0 +1,92 @@
+"""A problem as plain polynomial data, and the user's model around it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import sympy as sp
+
+from sos_rational.model.polynomial import Polynomial
+
+
+class Ratio(NamedTuple):
+    """Once its sign is proved, the denominator is at least `floor` on the feasible set."""
+
+    numerator: Polynomial
+    denominator: Polynomial
+    floor: float = 0.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimize constant + sum(pieces) + sum(ratios) with inequalities >= 0 and equalities = 0.
+
+    Variables are numbered from 0 to size - 1. The polynomial part comes in `pieces`, so that it
+    does not join variables that no monomial joins. `conditional` lists the ratios whose
+    denominators keep their sign only thanks to the constraints. The last `lifted` variables are
+    the epigraph's.
+    """
+
+    size: int
+    ratios: tuple[Ratio, ...] = ()
+    pieces: tuple[Polynomial, ...] = ()
+    constant: Fraction = Fraction(0)
+    inequalities: tuple[Polynomial, ...] = ()
+    equalities: tuple[Polynomial, ...] = ()
+    conditional: frozenset[int] = frozenset()
+    lifted: int = 0
+
+    @property
+    def constraints(self) -> tuple[Polynomial, ...]:
+        return self.inequalities + self.equalities
+
+    def polynomials(self) -> Iterator[Polynomial]:
+        for ratio in self.ratios:
+            yield ratio.numerator
+            yield ratio.denominator
+        yield from self.pieces
+        yield from self.constraints
+
+    @property
+    def least_order(self) -> int:
+        return max([1, *((p.form.degree + 1) // 2 for p in self.polynomials())])
+
+
+@dataclass(frozen=True)
+class Model:
+    """What the user wrote. `problem` minimizes `sign` times the objective.
+
+    `poles` are all the denominators as written, also those that cancelled. `terms` and `relations`
+    keep the sympy input for the exact checker: the objective's summands as (numerator,
+    denominator), and the constraints as (left, right, is an equality) for left >= right.
+    """
+
+    symbols: tuple[sp.Expr, ...]
+    problem: Problem
+    sign: int = 1
+    poles: tuple[Polynomial, ...] = ()
+    terms: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
+    relations: tuple[tuple[sp.Expr, sp.Expr, bool], ...] = ()
+    from_pairs: bool = False
+    notes: tuple[str, ...] = ()
+
+    def expression(self, polynomial: Polynomial) -> sp.Expr:
+        return polynomial.at(self.symbols, sp.S.One)
+
+    def show(self, polynomial: Polynomial) -> str:
+        """For messages: long fractions, which mostly come from floats, are rounded."""
+        expression = self.expression(polynomial)
+        long = (number for number in expression.atoms(sp.Rational) if number.q > 10**6)
+        return shorten(expression.xreplace({number: sp.Float(number, 6) for number in long}))
+
+    def show_point(self, point: Mapping[int, float]) -> str:
+        return ", ".join(f"{self.symbols[i]} = {value:.10g}" for i, value in point.items())
+
+
+def shorten(thing: object, limit: int = 160) -> str:
+    try:
+        text = repr(thing)
+    except (RecursionError, ValueError):
+        text = f"an unprintable {type(thing).__name__}"
+    return text if len(text) <= limit else text[: limit - 3] + "..."

@@ -1,0 +1,250 @@
+"""The user's objective and constraints to a `Model`."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from sos_rational.errors import ModelError
+from sos_rational.model.bounds import derive_box
+from sos_rational.model.expressions import Parsed, as_expression, check_depth, expand, parse, unfold
+from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
+from sos_rational.model.problem import Model, Problem, Ratio, shorten
+from sos_rational.model.signs import cheap_sign
+
+Term = tuple[sp.Expr, sp.Expr]
+Relation = tuple[sp.Expr, sp.Expr, bool]
+_DIGITS = re.compile(r"(\d+)")
+
+
+def read(objective: object, constraints: object = (), sense: object = "min") -> Model:
+    if not isinstance(sense, str) or sense not in ("min", "max"):
+        raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
+    sign = 1 if sense == "min" else -1
+    from_pairs = _is_collection(objective) and getattr(objective, "size", 0) != 1
+    terms = _pairs(objective) if from_pairs else _summands(as_expression(objective, "The objective"))
+    relations = list(_relations(constraints, 0))
+    parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
+    parsed_relations = [_difference(relation) for relation in relations]
+    symbols = _ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
+    assumed = [relation for symbol in symbols for relation in _assumptions(symbol)]
+    relations += assumed
+    parsed_relations += map(_difference, assumed)
+
+    reader = Reader(symbols)
+    ratios = [reader.ratio(parsed, cancel=not from_pairs) for parsed in parsed_terms]
+    ratios = [Ratio(p.times(sign), q) for p, q, _ in ratios]
+    problem = Problem(len(symbols), tuple(ratios)) if from_pairs else _grouped(len(symbols), ratios)
+    sides = [reader.ratio(parsed, cancel=True) for parsed in parsed_relations]
+    problem = _constrained(problem, sides, [is_equality for _, _, is_equality in relations])
+    shown = ", ".join(f"{left} >= {right}" for left, right, _ in assumed[:8])
+    notes = (f"Sign assumptions taken as constraints: {shown}{', ...' * (len(assumed) > 8)}.",)
+    return Model(
+        symbols,
+        problem,
+        sign,
+        tuple(reader.poles),
+        tuple(terms),
+        tuple(relations),
+        from_pairs,
+        notes if assumed else (),
+    )
+
+
+class Reader:
+    """Turns parsed expressions into ratios over numbered symbols, and collects their poles."""
+
+    def __init__(self, symbols: Iterable[sp.Expr]) -> None:
+        self.numbers = {symbol: number for number, symbol in enumerate(symbols)}
+        self.poles: dict[Polynomial, None] = {}
+
+    def ratio(self, parsed: Parsed, *, cancel: bool) -> Ratio:
+        variables = [self.numbers[symbol] for symbol in parsed.symbols]
+        p, q, poles = expand(parsed, cancel=cancel)
+        self.poles.update((Polynomial.of(variables, pole), None) for pole in poles)
+        return Ratio(Polynomial.of(variables, p), Polynomial.of(variables, q))
+
+
+def _is_collection(thing: object) -> bool:
+    scalar = str | bytes | Mapping | sp.Expr | sp.Poly | sp.MatrixBase | sp.MatrixExpr
+    return isinstance(thing, Iterable) and not isinstance(thing, scalar)
+
+
+def _pairs(objective: object) -> list[Term]:
+    pairs = []
+    for index, pair in enumerate(objective if isinstance(objective, Iterable) else ()):
+        if not (isinstance(pair, tuple | list | np.ndarray | sp.Tuple) and len(pair) == 2):
+            raise ModelError(
+                f"Item {index} of the objective is {shorten(pair)}. Pass one expression, or a list "
+                "of (numerator, denominator) pairs such as [(p, q)]."
+            )
+        p, q = (as_expression(half, f"A part of pair {index}") for half in pair)
+        pairs.append((p, q))
+    if not pairs:
+        raise ModelError("The objective is an empty list. Pass an expression, or at least one pair.")
+    return pairs
+
+
+def _summands(objective: sp.Expr) -> list[Term]:
+    """Split at top-level sums, through constant factors. Never over one denominator."""
+    terms = []
+    stack: list[tuple[sp.Expr, tuple[sp.Expr, ...], int]] = [(objective, (), 0)]
+    while stack:
+        node, factors, depth = stack.pop()
+        check_depth(depth)
+        if isinstance(node, sp.Sum):
+            stack.append((unfold(node), factors, depth + 1))
+        elif node.is_Add:
+            stack += [(arg, factors, depth + 1) for arg in reversed(node.args)]
+        elif node.is_Mul and (inner := _sole_sum(node)) is not None:
+            stack.append((inner, (*factors, *(a for a in node.args if a is not inner)), depth + 1))
+        else:
+            # Unevaluated, because sympy would round the product of two floats.
+            terms.append((sp.Mul(*factors, node, evaluate=False) if factors else node, sp.S.One))
+    return terms
+
+
+def _sole_sum(product: sp.Expr) -> sp.Expr | None:
+    """The one factor that is not constant, if it is a sum."""
+    if not any(arg.is_Add or isinstance(arg, sp.Sum) for arg in product.args):
+        return None
+    varying = [arg for arg in product.args if not _is_constant(arg, 0)]
+    only = varying[0] if len(varying) == 1 else sp.S.One
+    return only if only.is_Add or isinstance(only, sp.Sum) else None
+
+
+def _is_constant(node: sp.Expr, depth: int) -> bool:
+    """Like `is_number`, which would overflow the stack on a deep expression."""
+    check_depth(depth)
+    if node.is_Add or node.is_Mul or node.is_Pow:
+        return all(_is_constant(arg, depth + 1) for arg in node.args)
+    return bool(node.is_number)
+
+
+def _relations(item: object, depth: int) -> Iterator[Relation]:
+    check_depth(depth)
+    if item is None and depth == 0:
+        return
+    if item is sp.false:
+        yield sp.S.NegativeOne, sp.S.Zero, False
+    elif isinstance(item, bool | np.bool_) and not item:
+        raise ModelError(
+            "A constraint is False. Python's == compares sympy expressions instead of stating an "
+            "equation: write sp.Eq(x**2, 1) for x**2 == 1."
+        )
+    elif item is True:
+        raise ModelError(
+            "A constraint is True, which Python's != and == give on sympy expressions. Write "
+            "equations as sp.Eq(a, b), and leave out != since the set must be closed."
+        )
+    elif item is sp.true or item is np.True_:
+        return
+    elif isinstance(item, sp.core.relational.Relational):
+        yield from _comparison(item)
+    elif isinstance(item, sp.logic.boolalg.BooleanFunction) and not isinstance(item, sp.And):
+        raise ModelError(
+            f"The constraint {shorten(item)} is not a conjunction. Solve each case on its own."
+        )
+    elif isinstance(item, sp.And | set | frozenset):
+        members = item.args if isinstance(item, sp.And) else item
+        yield from _relations(sorted(members, key=str), depth + 1)
+    elif isinstance(item, np.ndarray):
+        yield from _relations(item.ravel().tolist(), depth + 1)
+    elif isinstance(item, Iterable) and _is_collection(item):
+        for member in item:
+            yield from _relations(member, depth + 1)
+    elif isinstance(item, sp.MatrixBase):
+        yield from _relations(list(item), depth + 1)
+    else:
+        yield as_expression(item, "A constraint"), sp.S.Zero, False
+
+
+def _comparison(item: sp.Rel) -> Iterator[Relation]:
+    if item.rel_op == "!=":
+        raise ModelError(
+            f"The constraint {shorten(item)} uses !=, but the set must be closed. Leave it out, "
+            "or keep a distance, as in (a - b)**2 >= 1e-4."
+        )
+    left, right = (item.rhs, item.lhs) if item.rel_op in ("<", "<=") else item.args
+    matrices = isinstance(left, sp.MatrixBase) and isinstance(right, sp.MatrixBase)
+    for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
+        yield as_expression(a, "A constraint"), as_expression(b, "A constraint"), item.rel_op == "=="
+
+
+def _difference(relation: Relation) -> Parsed:
+    return parse((relation[0], 1), (relation[1], -1), operation="+")
+
+
+def _ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """By name, with x2 before x10, so that nothing depends on how sympy orders a sum."""
+    named: dict[tuple[str, int], sp.Expr] = {}
+    for symbol in dict.fromkeys(symbols):
+        name = symbol.name if isinstance(symbol, sp.Symbol) else str(symbol)
+        if named.setdefault((name, getattr(symbol, "dummy_index", 0)), symbol) is not symbol:
+            raise ModelError(
+                f"Two different symbols are both named {name!r}, most likely made with different "
+                "assumptions. Create the symbol once and use it throughout."
+            )
+
+    def natural(key: tuple[str, int]) -> tuple[object, ...]:
+        parts = _DIGITS.split(key[0])
+        return [int(part) if i % 2 else part for i, part in enumerate(parts)], key
+
+    return tuple(named[key] for key in sorted(named, key=natural))
+
+
+def _assumptions(symbol: sp.Expr) -> Iterator[Relation]:
+    # What was stated, with its consequences. Asking `is_integer` would start a slow deduction.
+    known = symbol.assumptions0.get
+    if known("integer") or known("real") is False or known("commutative") is False:
+        raise ModelError(
+            f"The symbol {symbol} is assumed to be an integer, or not a real number. Variables are "
+            "real: drop the assumption, and state a finite set of values by an equation such as "
+            "sp.Eq(x*(x - 1), 0)."
+        )
+    if known("nonnegative"):
+        yield symbol, sp.S.Zero, False
+    if known("nonpositive"):
+        yield sp.S.Zero, symbol, False
+
+
+def _grouped(size: int, terms: list[Ratio]) -> Problem:
+    """Add up the terms with proportional denominators, and set the polynomial part aside."""
+    groups: dict[Polynomial, list[Ratio]] = {}
+    polynomials = []
+    for term in terms:
+        if term.denominator.variables:
+            groups.setdefault(term.denominator.monic(), []).append(term)
+        else:
+            polynomials.append(term.numerator.times(1 / term.denominator.form.lead))
+    ratios = []
+    for group in groups.values():
+        q = group[0].denominator
+        total = add([p if own is q else p.times(q.form.lead / own.form.lead) for p, own, _ in group])
+        if not total.is_zero:
+            ratios.append(Ratio(total, q))
+    constant, pieces = split_by_support(polynomials)
+    return Problem(size, tuple(ratios), pieces, constant)
+
+
+def _constrained(problem: Problem, sides: list[Ratio], are_equalities: list[bool]) -> Problem:
+    """Add constraints p/q >= 0 or = 0. Where the sign of q is not plain, p/q >= 0 is p q >= 0."""
+    equalities = [side.numerator for side, flag in zip(sides, are_equalities, strict=True) if flag]
+    bounded_below = [side for side, flag in zip(sides, are_equalities, strict=True) if not flag]
+    inequalities = [p.times(q.form.lead) for p, q, _ in bounded_below if not q.variables]
+    if rational := [side for side in bounded_below if side.denominator.variables]:
+        box = derive_box(problem.size, inequalities, equalities)
+        for p, q, _ in rational:
+            sign = cheap_sign(q, box)
+            inequalities.append(p.times(sign.sign) if sign else multiply(p, q))
+
+    distinct = {g.direction(): g for g in inequalities if g.variables or g.form.lead < 0}
+    two_sided = {key: g for key, g in distinct.items() if key.times(-1) in distinct}
+    zeros = {h.monic(): h for h in [*equalities, *two_sided.values()] if not h.is_zero}
+    return replace(
+        problem,
+        inequalities=tuple(g for g in distinct.values() if not zeros or g.monic() not in zeros),
+        equalities=tuple(zeros.values()),
+    )

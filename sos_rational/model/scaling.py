@@ -1,0 +1,307 @@
+"""Working coordinates, in which the feasible set and all coefficients have size about one.
+
+A variable is x = shift + scale t. Where t occurs only squared it gives way to v, with
+t^2 = centre + width v. That centres the basis in t^2, and has degree 2.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sos_rational.errors import ModelError
+from sos_rational.model.balance import balance
+from sos_rational.model.bounds import Box
+from sos_rational.model.intervals import Interval, is_finite
+from sos_rational.model.polynomial import (
+    Form,
+    Polynomial,
+    remember,
+    ring,
+    split_by_support,
+    to_fmpq,
+)
+from sos_rational.model.problem import Problem, Ratio
+from sos_rational.sdp.program import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One variable's map. A fixed variable has scale 0, and one that is not squared has width 0."""
+
+    shift: Fraction
+    scale: Fraction
+    centre: float = 0.0
+    width: float = 0.0
+
+    def __hash__(self) -> int:
+        return hash(self.floats)
+
+    @cached_property
+    def floats(self) -> tuple[float, float, float, float]:
+        return float(self.shift), float(self.scale), self.centre, self.width
+
+    def forward(self, x: Any, one: Any) -> tuple[Any, Any]:
+        """t and the working variable in terms of x, in any ring whose unit is `one`."""
+        t = (x - _in_ring(self.shift, one)) * _in_ring(1 / self.scale, one)
+        return t, self.working(t, one)
+
+    def working(self, t: Any, one: Any) -> Any:
+        if not self.width:
+            return t
+        return (t**2 - _in_ring(self.centre, one)) * _in_ring(1 / Fraction(self.width), one)
+
+
+def _in_ring(number: Fraction | float, one: Any) -> Any:
+    numerator, denominator = number.as_integer_ratio()
+    return one * numerator / denominator
+
+
+class Focus(NamedTuple):
+    """A point to scale around. `pinned` variables keep their shift, for a symmetry's sake."""
+
+    point: Array
+    pinned: frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """`source` is `unit` times `problem`, whose ratio i has its denominator divided by `norms[i]`."""
+
+    source: Problem
+    box: Box
+    axes: tuple[Axis, ...]
+    problem: Problem
+    unit: float
+    norms: tuple[float, ...]
+
+    @cached_property
+    def table(self) -> Array:
+        """Rows of shifts, scales, centres and widths."""
+        return np.array([axis.floats for axis in self.axes]).reshape(-1, 4).T
+
+    @cached_property
+    def weights(self) -> list[int]:
+        return [2 if axis.width else 1 for axis in self.axes]
+
+    @cached_property
+    def ends(self) -> Array:
+        """The box in the user's coordinates, as a row of lower and a row of upper ends."""
+        return np.array(self.box.intervals, float).reshape(-1, 2).T
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The box in working coordinates."""
+        ends = [_range(*pair) for pair in zip(self.axes, self.box.intervals, strict=True)]
+        return np.array(ends).reshape(-1, 2).T
+
+    def forward(self, polynomial: Polynomial) -> Polynomial:
+        return _squared(_affine(polynomial, self.axes), self.axes)
+
+    def constraint(self, polynomial: Polynomial) -> Polynomial:
+        return _normalized(self.forward(polynomial))
+
+    def backward(self, polynomial: Polynomial) -> Polynomial:
+        axes = tuple([self.axes[variable] for variable in polynomial.variables])
+        return Polynomial(polynomial.variables, _backward_form(polynomial.form, axes))
+
+    def to_user(self, working: Array) -> Array:
+        shift, scale, centre, width = self.table
+        t = np.where(width > 0, np.sqrt(np.maximum(centre + width * working, 0)), working)
+        return np.clip(shift + scale * t, *self.ends)
+
+    def to_working(self, point: Array) -> Array:
+        shift, scale, centre, width = self.table
+        t = (point - shift) / np.where(scale > 0, scale, np.inf)
+        return np.where(width > 0, (t * t - centre) / np.where(width > 0, width, 1), t)
+
+
+def scale(
+    problem: Problem,
+    box: Box,
+    *,
+    squares: bool,
+    focus: Focus | None = None,
+    last_axes: Sequence[Axis] = (),
+) -> Scaled:
+    """Map the box to [-1, 1]. A symmetric box keeps its centre, so no sign symmetry is lost.
+
+    `last_axes` gives the last variables' maps, where the caller knows better than their box.
+    """
+    try:
+        axes = _box_axes(problem, box) if focus is None else _focused_axes(problem, box, focus)
+        axes[problem.size - len(last_axes) :] = last_axes
+        moved = _mapped(problem, lambda p: _affine(p, axes))
+        if squares:
+            axes = _with_squares(moved, axes, focus)
+            moved = _mapped(moved, lambda p: _squared(p, axes))
+        return _normalize(problem, box, tuple(axes), moved, focus)
+    except OverflowError:
+        raise ModelError(
+            "The problem's numbers go beyond the range of floats on its box. "
+            "Change the units, or tighten the bounds on the variables."
+        ) from None
+
+
+def _mapped(problem: Problem, change: Callable[[Polynomial], Polynomial]) -> Problem:
+    constant, pieces = split_by_support(map(change, problem.pieces))
+    return Problem(
+        problem.size,
+        tuple(Ratio(change(p), change(q), floor) for p, q, floor in problem.ratios),
+        pieces,
+        problem.constant + constant,
+        tuple(map(change, problem.inequalities)),
+        tuple(map(change, problem.equalities)),
+    )
+
+
+@remember
+def _box_axis(interval: Interval) -> Axis:
+    low, high = interval
+    if not is_finite(interval):
+        return Axis(next((e for e in interval if isinstance(e, Fraction)), Fraction(0)), Fraction(1))
+    return Axis(Fraction(low + high) / 2, Fraction(high - low) / 2)
+
+
+def _box_axes(problem: Problem, box: Box) -> list[Axis]:
+    axes = [_box_axis(interval) for interval in box.intervals]
+    if open_variables := [v for v in range(problem.size) if box.is_open(v)]:
+        moved = _mapped(problem, lambda p: _affine(p, axes))
+        for variable, size in zip(open_variables, balance(moved, open_variables), strict=True):
+            axes[variable] = Axis(axes[variable].shift, Fraction(size))
+    return axes
+
+
+def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
+    """Centre on the point, and zoom in to the lengths over which the objective bends there."""
+    axes = _box_axes(problem, box)
+    for variable, (axis, x) in enumerate(zip(axes, focus.point.tolist(), strict=True)):
+        if axis.scale and variable not in focus.pinned:
+            axes[variable] = Axis(Fraction(x), axis.scale)
+    objective = replace(problem, inequalities=(), equalities=())
+    moved = _mapped(objective, lambda p: _affine(p, axes))
+    zoom = balance(moved, range(problem.size), least_degree=2)
+    for variable, (axis, x) in enumerate(zip(axes, focus.point.tolist(), strict=True)):
+        size = max(float(axis.scale) * zoom[variable], abs(x - axis.shift))
+        # Within a factor of ten, the box's own scale keeps the residual's charge lower.
+        if axis.scale and (box.is_open(variable) or size < axis.scale / 10):
+            axes[variable] = Axis(axis.shift, Fraction(size))
+    return axes
+
+
+def _with_squares(moved: Problem, axes: Sequence[Axis], focus: Focus | None) -> list[Axis]:
+    odd = {p.variables[i] for p in moved.polynomials() for part in p.form.odd_parts for i in part}
+    # A sphere's homogeneous basis is better than a centred one.
+    on_sphere = {v for h in moved.equalities if _is_sphere(h.form) for v in h.variables}
+    result = list(axes)
+    for variable, axis in enumerate(axes):
+        if variable in odd or not axis.scale:
+            continue
+        if variable in on_sphere:
+            result[variable] = _square_axis(axis, 0.0, 1.0)
+        elif focus is None:
+            result[variable] = _square_axis(axis, 0.5, 0.5)
+        else:
+            t = float((Fraction(focus.point[variable]) - axis.shift) / axis.scale)
+            result[variable] = _square_axis(axis, t * t, 0.5)
+    return result
+
+
+@remember
+def _square_axis(axis: Axis, centre: float, width: float) -> Axis:
+    return Axis(axis.shift, axis.scale, centre, width)
+
+
+def _is_sphere(form: Form) -> bool:
+    return form.size > 1 and all(sum(term) == max(term) in (0, 2) for term in form.terms)
+
+
+def _normalize(
+    source: Problem, box: Box, axes: tuple[Axis, ...], moved: Problem, focus: Focus | None
+) -> Scaled:
+    norms = [float(ratio.denominator.form.norm) or 1.0 for ratio in moved.ratios]
+    if focus is not None:
+        point = [to_fmpq(x) for x in focus.point.tolist()]
+        for index, (_, q, _) in enumerate(source.ratios):
+            there = float(q.form.exact(*[point[variable] for variable in q.variables]))
+            norms[index] = math.sqrt(norms[index] * max(there, 1e-12 * norms[index]))
+    sizes = [float(r.numerator.form.norm) / n for r, n in zip(moved.ratios, norms, strict=True)]
+    unit = max([*sizes, *(float(piece.form.norm) for piece in moved.pieces)], default=0.0) or 1.0
+    problem = Problem(
+        moved.size,
+        tuple(
+            Ratio(p.times(_inverse(norm, unit)), q.times(_inverse(norm)), floor / norm)
+            for (p, q, floor), norm in zip(moved.ratios, norms, strict=True)
+        ),
+        tuple(piece.times(_inverse(unit)) for piece in moved.pieces),
+        moved.constant * _inverse(unit),
+        tuple(dict.fromkeys(_normalized(g) for g in moved.inequalities if g.variables)),
+        tuple(dict.fromkeys(_normalized(h) for h in moved.equalities if h.variables)),
+    )
+    return Scaled(source, box, axes, problem, unit, tuple(norms))
+
+
+@remember
+def _inverse(*factors: float) -> Fraction:
+    return 1 / math.prod(map(Fraction, factors), start=Fraction(1))
+
+
+def _normalized(polynomial: Polynomial) -> Polynomial:
+    return Polynomial(polynomial.variables, _unit_form(polynomial.form))
+
+
+@remember
+def _unit_form(form: Form) -> Form:
+    return Form(form.exact / to_fmpq(form.norm or 1))
+
+
+@remember
+def _range(axis: Axis, interval: Interval) -> tuple[float, float]:
+    if not axis.scale:
+        return 0.0, 0.0
+    low, high = (float((end - axis.shift) / axis.scale) for end in interval)
+    if axis.width:
+        return -axis.centre / axis.width, (max(-low, high) ** 2 - axis.centre) / axis.width
+    return low, high
+
+
+def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
+    own = tuple([axes[variable] for variable in polynomial.variables])
+    return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, own))
+
+
+@remember
+def _affine_form(form: Form, axes: tuple[Axis, ...]) -> Form:
+    target = ring(form.size)
+    images = [to_fmpq(a.shift) + to_fmpq(a.scale) * t for a, t in zip(axes, target.gens(), strict=True)]
+    return Form(form.exact.compose(*images, ctx=target))
+
+
+def _squared(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
+    own = tuple([axes[variable] for variable in polynomial.variables])
+    return Polynomial(polynomial.variables, _squared_form(polynomial.form, own))
+
+
+@remember
+def _squared_form(form: Form, axes: tuple[Axis, ...]) -> Form:
+    if not any(axis.width for axis in axes):
+        return form
+    target = ring(form.size)
+    images = [
+        to_fmpq(axis.centre) + to_fmpq(axis.width) * v if axis.width else v
+        for axis, v in zip(axes, target.gens(), strict=True)
+    ]
+    halved = form.exact.deflate([2 if axis.width else 1 for axis in axes])
+    return Form(halved.compose(*images, ctx=target))
+
+
+@remember
+def _backward_form(form: Form, axes: tuple[Axis, ...]) -> Form:
+    target = ring(form.size)
+    one = target.constant(1)
+    images = [axis.forward(x, one)[1] for axis, x in zip(axes, target.gens(), strict=True)]
+    return Form(form.exact.compose(*images, ctx=target))

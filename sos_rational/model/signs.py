@@ -1,0 +1,77 @@
+"""The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+from flint.utils.flint_exceptions import DomainError
+
+from sos_rational.model.bounds import Box, complete_squares
+from sos_rational.model.intervals import LINE, End, Interval
+from sos_rational.model.polynomial import Form, Polynomial, remember, to_fmpq, to_fraction
+
+
+class Sign(NamedTuple):
+    """sign * q >= floor >= 0 on the box, and sign * q >= 0 on all of space if `everywhere`."""
+
+    sign: int
+    floor: float
+    everywhere: bool
+
+
+def cheap_sign(q: Polynomial, box: Box) -> Sign | None:
+    return _sign(q.form, box.around(q))
+
+
+@remember
+def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
+    q, box = Polynomial(tuple(range(form.size)), form), Box(list(intervals))
+    for sign in (1, -1):
+        if (floor := _floor(q.times(sign), box)) >= 0:
+            everywhere = _floor(q.times(sign), Box([LINE] * form.size)) >= 0
+            return Sign(sign, float(floor), everywhere)
+    return None
+
+
+def _floor(q: Polynomial, box: Box) -> End:
+    """The best of the lower bounds. Only its sign means anything when it is negative."""
+    return max(box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box))
+
+
+def _by_factors(q: Polynomial, box: Box) -> End:
+    content, factors = q.form.exact.factor_squarefree()
+    if sum(power for _, power in factors) < 2:
+        return -1.0
+    floor: End = to_fraction(content)
+    sign = 1 if floor > 0 else -1
+    for exact, power in factors:
+        factor = Polynomial.of(q.variables, Form(exact))
+        above, below = _floor(factor, box), _floor(factor.times(-1), box)
+        if power % 2 and above < 0:
+            if below < 0:
+                return -1.0
+            sign = -sign
+        floor *= max(above, below, Fraction(0)) ** int(power)
+    return abs(floor) if sign > 0 else -1.0
+
+
+def _by_square(q: Polynomial) -> End:
+    """c, where q is c plus a multiple of one square."""
+    constant = q.form.terms.get((0,) * q.form.size, Fraction(0))
+    if q.form.lead <= 0:
+        return -1.0
+    try:
+        ((q.form.exact - to_fmpq(constant)) / to_fmpq(q.form.lead)).sqrt()
+    except DomainError:
+        return -1.0
+    return constant
+
+
+def _by_quadratic(q: Polynomial, box: Box) -> End:
+    """Complete the squares in the variables, or in powers of them, as with u = x^2."""
+    if q.form.degree == 2:
+        return box.infimum(complete_squares(q)[0])
+    deflated = Form(q.form.exact.deflation()[0])
+    if deflated.degree != 2:
+        return -1.0
+    rest = complete_squares(Polynomial(q.variables, deflated))[0]
+    return -1.0 if rest.variables else rest.form.lead

@@ -1,0 +1,1 @@
+"""From a problem and its structure to a block program, and from its solution to a bound."""

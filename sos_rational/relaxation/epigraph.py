@@ -1,0 +1,67 @@
+"""The paper's (SEA): minimize sum(c_i) subject to p_i - c_i q_i = 0."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from sos_rational.model.bounds import Box
+from sos_rational.model.evaluation import Terms
+from sos_rational.model.intervals import LINE, Interval, is_finite
+from sos_rational.model.local import LocalSearch
+from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
+from sos_rational.model.problem import Ratio
+from sos_rational.model.scaling import Axis, Focus, Scaled, scale
+
+SAMPLES = 64
+
+
+def lift(base: Scaled, *, squares: bool, focus: Focus | None) -> Scaled:
+    """The lifted problem, with each c_i scaled by the values that its ratio takes."""
+    problem, box = base.source, base.box
+    proper = [index for index, ratio in enumerate(problem.ratios) if ratio.denominator.variables]
+    ratios = [problem.ratios[index] for index in proper]
+    new = [Polynomial.univariate(problem.size + i, [0, 1]) for i in range(len(ratios))]
+    plain = [p.times(1 / q.form.lead) for p, q, _ in problem.ratios if not q.variables]
+    constant, pieces = split_by_support([*problem.pieces, *plain, *new])
+    ties = [add([p, multiply(c, q).times(-1)]) for c, (p, q, _) in zip(new, ratios, strict=True)]
+    lifted = replace(
+        problem,
+        size=problem.size + len(ratios),
+        ratios=(),
+        pieces=pieces,
+        constant=problem.constant + constant,
+        equalities=(*problem.equalities, *ties),
+        lifted=len(ratios),
+    )
+    intervals = [_interval(ratio, box) for ratio in ratios]
+    if focus is not None:
+        focus = focus._replace(point=np.r_[focus.point, np.zeros(len(ratios))])
+    axes = [_axis(*pair) for pair in zip(_samples(base)[proper], intervals, strict=True)]
+    return scale(lifted, Box(box.intervals + intervals), squares=squares, focus=focus, last_axes=axes)
+
+
+def _interval(ratio: Ratio, box: Box) -> Interval:
+    """It bounds the charge for the residual. It is no constraint, as the paper has none."""
+    low, high = box.infimum(ratio.numerator), -box.infimum(ratio.numerator.times(-1))
+    if not (ratio.floor and is_finite((low, high))):
+        return LINE
+    return min(low, Fraction(0)) / Fraction(ratio.floor), max(high, Fraction(0)) / Fraction(ratio.floor)
+
+
+def _samples(base: Scaled) -> np.ndarray:
+    """Each ratio's values at points near the set, one row a ratio."""
+    search, generator, ratios = LocalSearch(base), np.random.default_rng(0), base.problem.ratios
+    terms = Terms([r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size)
+    points = [search.restore(search.random_point(generator)) for _ in range(SAMPLES)]
+    points.append(search.polish(points[0]))
+    p, q = np.array([terms.values(x) for x in points]).T.reshape(2, len(ratios), len(points))
+    return base.unit * p / q
+
+
+def _axis(samples: np.ndarray, interval: Interval) -> Axis:
+    size = np.abs(samples[np.isfinite(samples)]).max(initial=0.0)
+    reach = float(max(-interval[0], interval[1]))
+    # A narrow peak escapes the samples, so they may undercut the proved range only so far.
+    size = max(size, reach / 8 if reach < np.inf else 0.0) or 1.0
+    return Axis(Fraction(0), Fraction(2) ** round(np.log2(size)))

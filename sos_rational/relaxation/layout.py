@@ -1,0 +1,187 @@
+"""One measure's moments and blocks: the moment side of one Putinar constraint.
+
+The block for a constraint g and a basis b is L(g b b'), where L maps a polynomial to its moment.
+Squared variables stand for u = t^2. A block whose monomials are odd in the squared variables O is
+then t_O b(u), and its entries are L(g u_O b b').
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from sos_rational.errors import TooLargeError
+from sos_rational.model.polynomial import ONE, Polynomial, multiply, product_of
+from sos_rational.sdp.program import Array, Pattern
+from sos_rational.structure import monomials, symmetry
+from sos_rational.structure.monomials import Index, Weights
+from sos_rational.structure.quotient import Quotient, products, reduced
+
+MAX_EXPONENTS = 5_000_000
+MAX_MOMENTS = 50_000
+MAX_BLOCK = 3_000
+SHRINK = (
+    "Lower the order, use fewer variables in each ratio and constraint so that cliques are "
+    "smaller, or try symmetry='per-ratio'."
+)
+
+
+class Layout(Protocol):
+    """Polynomials are in the clique's own variables 0..n - 1, in working coordinates."""
+
+    @property
+    def size(self) -> int:
+        """The number of moments."""
+
+    @property
+    def block_sizes(self) -> tuple[int, ...]: ...
+
+    @property
+    def pattern(self) -> Pattern: ...
+
+    @property
+    def readable_degree(self) -> int:
+        """How far `moments` reaches."""
+
+    def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
+        """The rows of L(polynomial), then of L(polynomial * link) for each link."""
+
+    def moments(self, exponents: Array) -> sparse.csr_array:
+        """The rows of L(monomial). They are empty where symmetry makes the moment zero."""
+
+    def limits(self, radii: Array) -> Array:
+        """How large each moment's polynomial gets where |variable| <= radius."""
+
+    def link_terms(self, links: Array, working: Sequence[Any], one: Any) -> list[Any]:
+        """The links' polynomials, for values of the working variables in a ring with unit `one`."""
+
+    def bases(
+        self, t: Sequence[Any], working: Sequence[Any], one: Any
+    ) -> list[tuple[Polynomial, list[Any]]]:
+        """Each block's constraint and basis, likewise."""
+
+    def gram(self, block: int, entries: Array) -> Array:
+        """The Gram matrix on that basis, from the solver's block."""
+
+
+class Shape(NamedTuple):
+    """All that a measure's blocks depend on. `squares` holds each variable's (centre, width)."""
+
+    squares: tuple[tuple[float, float], ...]
+    inequalities: tuple[Polynomial, ...]
+    equalities: tuple[Polynomial, ...]
+    order: int
+    flips: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def weights(self) -> Weights:
+        return tuple(2 if width else 1 for _, width in self.squares)
+
+
+class _Block(NamedTuple):
+    constraint: Polynomial
+    odd: tuple[int, ...]
+    basis: Array
+    scales: Array
+
+
+def check_size(weights: Weights, order: int) -> None:
+    """Refuse before a single monomial is listed."""
+    count = monomials.count(weights, 2 * order)
+    if count * len(weights) > MAX_EXPONENTS:
+        raise _too_large(len(weights), order, count, "monomials")
+
+
+def _too_large(variables: int, order: int, count: int, what: str) -> TooLargeError:
+    return TooLargeError(
+        f"A clique of {variables} variables has {count:,} {what} at order {order}, which is past "
+        f"the limit (about 1e{2 * math.log10(count) - 8.1:.0f} GB for a matrix of that size). {SHRINK}"
+    )
+
+
+class MonomialLayout:
+    def __init__(self, shape: Shape) -> None:
+        self._shape, self._weights = shape, shape.weights
+        self.readable_degree = 2 * shape.order
+        self._quotient = Quotient(self._weights, shape.equalities)
+        everything = monomials.monomials(self._weights, 2 * shape.order)
+        self._index = Index(everything[symmetry.invariant(everything, shape.flips)])
+        if len(self._index) > MAX_MOMENTS:
+            raise _too_large(len(self._weights), shape.order, len(self._index), "moments")
+        self._standard, self._normal_form = self._quotient.normal_form(self._index, 2 * shape.order)
+        self.size = len(self._standard)
+        self._blocks = list(self._list_blocks())
+        self.block_sizes = tuple(len(block.basis) for block in self._blocks)
+        if max(self.block_sizes, default=0) > MAX_BLOCK:
+            raise _too_large(len(self._weights), shape.order, max(self.block_sizes), "Gram rows")
+
+    def _list_blocks(self) -> Iterator[_Block]:
+        shape, weights = self._shape, np.array(self._weights, int)
+        squared, plain = (np.flatnonzero(weights == weight).tolist() for weight in (2, 1))
+        # With even data on a sphere, a block of degree k - 1 is a sum of parts of those of degree k.
+        flips = [frozenset(flip) for flip in shape.flips]
+        is_even = len(symmetry.echelon([*flips, frozenset(plain)])) == len(flips)
+        top_only = self._quotient.on_sphere and is_even
+        bases: dict[int, list[Array]] = {}
+        for g in (ONE, *filter(self._is_active, shape.inequalities)):
+            reach = shape.order - (monomials.degree_of(g, self._weights) + 1) // 2
+            for count in range(min(reach, len(squared)) + 1):
+                if (degree := reach - count) not in bases:
+                    basis = self._quotient.basis(degree)
+                    basis = basis[basis @ weights == degree] if top_only else basis
+                    bases[degree] = [basis[rows] for rows in symmetry.classes(basis, shape.flips)]
+                for odd in combinations(squared, count) if bases[degree] else ():
+                    for basis in bases[degree]:
+                        powers = basis * weights
+                        powers[:, list(odd)] += 1
+                        yield _Block(g, odd, basis, self._quotient.scales(powers))
+
+    def _is_active(self, g: Polynomial) -> bool:
+        """False for an inequality that the equalities make zero, whose block would be too."""
+        return not self._shape.equalities or self._rows(g, np.zeros(1, np.int64)).nnz > 0
+
+    def _rows(self, polynomial: Polynomial, keys: Array) -> sparse.csr_array:
+        return self._reduce(products(self._index, polynomial, keys))
+
+    def _reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
+        return reduced(rows, self._normal_form) if self._shape.equalities else rows
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        parts = [sparse.csr_array((0, len(self._index)))]
+        for g, odd, basis, scales in self._blocks:
+            for variable in odd:
+                g = multiply(g, Polynomial.univariate(variable, self._shape.squares[variable]))
+            keys = self._index.keys(basis)
+            rows = products(self._index, g, np.add.outer(keys, keys).ravel())
+            rows.data *= np.repeat(np.outer(scales, scales), len(g.form.terms))
+            parts.append(rows)
+        return Pattern(self.block_sizes, self._reduce(sparse.vstack(parts, format="csr")))
+
+    def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
+        return self._rows(polynomial, np.concatenate([[0], self._index.keys(links)]))
+
+    def moments(self, exponents: Array) -> sparse.csr_array:
+        return self._rows(ONE, self._index.keys(exponents))
+
+    def limits(self, radii: Array) -> Array:
+        return np.prod(radii ** self._index.exponents[self._standard], axis=1)
+
+    def link_terms(self, links: Array, working: Sequence[Any], one: Any) -> list[Any]:
+        return [product_of(working, powers, one) for powers in links]
+
+    def bases(
+        self, t: Sequence[Any], working: Sequence[Any], one: Any
+    ) -> list[tuple[Polynomial, list[Any]]]:
+        return [
+            (g, [product_of(working, row, math.prod([t[v] for v in odd], start=one)) for row in basis])
+            for g, odd, basis, _ in self._blocks
+        ]
+
+    def gram(self, block: int, entries: Array) -> Array:
+        scales = self._blocks[block].scales
+        return entries * np.outer(scales, scales)

@@ -1,0 +1,147 @@
+"""A relaxation's measures and links. Its sizes are known before its program is built."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sos_rational.model.polynomial import ZERO, Polynomial, add
+from sos_rational.model.scaling import Scaled
+from sos_rational.relaxation.layout import Layout
+from sos_rational.sdp.block import work
+from sos_rational.sdp.program import Array, Program, block_diagonal
+from sos_rational.structure.cliques import Clique
+
+# What the block solver sustains on one core, and how many iterations it usually takes.
+FLOPS_PER_SECOND = 2e10
+ITERATIONS = 25
+
+
+class Measure(NamedTuple):
+    """Its polynomials are in the clique's own numbering.
+
+    `ratio` is an index into the problem's ratios, or None for the clique's polynomial part.
+    """
+
+    clique: Clique
+    ratio: int | None
+    denominator: Polynomial
+    equalities: tuple[Polynomial, ...]
+    flips: tuple[tuple[int, ...], ...]
+    layout: Layout
+    links: Array
+
+
+def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
+    return Polynomial(tuple(map(clique.index, polynomial.variables)), polynomial.form)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables."""
+
+    scaled: Scaled
+    order: int
+    cliques: Sequence[Clique]
+    measures: Sequence[Measure]
+    ties: sparse.csr_array
+    homes: dict[Clique, int]
+    pivot: int | None = None
+
+    def numerators(
+        self, numerators: Sequence[Polynomial], pieces: Iterable[Polynomial]
+    ) -> list[Polynomial]:
+        """Each measure's share of an objective with these numerators and polynomial part."""
+        shares: dict[int, list[Polynomial]] = defaultdict(list)
+        for piece in pieces:
+            shares[self.homes[piece.variables]].append(piece)
+        return [
+            localize(
+                add(shares.get(index, [ZERO])) if measure.ratio is None else numerators[measure.ratio],
+                measure.clique,
+            )
+            for index, measure in enumerate(self.measures)
+        ]
+
+    @cached_property
+    def own_numerators(self) -> list[Polynomial]:
+        problem = self.scaled.problem
+        return self.numerators([ratio.numerator for ratio in problem.ratios], problem.pieces)
+
+    def cost(self, numerators: Sequence[Polynomial]) -> Array:
+        @cache
+        def own(layout: Layout, numerator: Polynomial, width: int) -> Array:
+            return layout.functionals(numerator, np.zeros((0, width), np.int64)).toarray()[0]
+
+        pairs = zip(self.measures, numerators, strict=True)
+        return np.concatenate([own(m.layout, p, m.links.shape[1]) for m, p in pairs])
+
+    @cached_property
+    def program(self) -> Program:
+        known: dict[tuple[Layout, Polynomial, bytes], sparse.csr_array] = {}
+        functionals = []
+        for measure in self.measures:
+            key = measure.layout, measure.denominator, measure.links.tobytes()
+            if key not in known:
+                known[key] = measure.layout.functionals(measure.denominator, measure.links)
+            functionals.append(known[key])
+        return Program(
+            tuple(measure.layout.pattern for measure in self.measures),
+            self.cost(self.own_numerators),
+            self.ties @ block_diagonal(functionals),
+            (np.arange(self.ties.shape[0]) < len(self.measures)).astype(float),
+            self._limits(),
+        )
+
+    def _limits(self) -> Array:
+        """A feasible point x gives measure i the moments of x, divided by q_i(x)."""
+
+        @cache
+        def own(layout: Layout, radii: tuple[float, ...], floor: float) -> Array:
+            with np.errstate(over="ignore"):
+                return layout.limits(np.array(radii)) / floor if floor else np.full(layout.size, np.inf)
+
+        radii, ratios = np.abs(self.scaled.bounds).max(axis=0).tolist(), self.scaled.problem.ratios
+        return np.concatenate(
+            [
+                own(
+                    measure.layout,
+                    tuple([radii[variable] for variable in measure.clique]),
+                    1.0 if measure.ratio is None else ratios[measure.ratio].floor,
+                )
+                for measure in self.measures
+            ]
+        )
+
+    @cached_property
+    def _census(self) -> Counter[tuple[Layout, int]]:
+        return Counter((measure.layout, len(measure.links) + 1) for measure in self.measures)
+
+    @property
+    def largest_block(self) -> int:
+        return max(max(layout.block_sizes, default=0) for layout, _ in self._census)
+
+    @property
+    def moments(self) -> int:
+        return sum(layout.size * count for (layout, _), count in self._census.items())
+
+    @property
+    def memory(self) -> float:
+        """The block solver's estimated bytes."""
+        return sum(
+            count * work.measure_bytes(layout.size, ports, layout.block_sizes)
+            for (layout, ports), count in self._census.items()
+        )
+
+    @property
+    def seconds(self) -> float:
+        """The block solver's estimated time on one core."""
+        flops = sum(
+            count * work.measure_flops(layout.size, ports, layout.block_sizes)
+            for (layout, ports), count in self._census.items()
+        )
+        return ITERATIONS * flops / FLOPS_PER_SECOND

@@ -1,0 +1,1 @@
+"""Block semidefinite programs and their solvers. Knows no polynomials."""

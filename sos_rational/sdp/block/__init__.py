@@ -1,0 +1,1 @@
+"""The built-in interior-point solver for block programs."""

@@ -1,0 +1,97 @@
+"""Two ways to form a measure's Schur block H = B' (W x W) B: compiled and sparse, or in numpy."""
+
+from collections import Counter
+
+import numpy as np
+
+from sos_rational.sdp.program import Array, Pattern, Program, offsets
+
+# An iteration that numpy does in about 15 ms is not worth loading numba for.
+PLAIN_FLOPS = 3e8
+CALL_OVERHEAD = 3e5
+
+
+def is_small(program: Program) -> bool:
+    work = sum(
+        count * (CALL_OVERHEAD + 2 * pattern.moments * n * n * (2 * n + pattern.moments))
+        for pattern, count in Counter(program.patterns).items()
+        for n in pattern.sizes
+    )
+    return work < PLAIN_FLOPS
+
+
+class _Formation:
+    def __init__(self, program: Program, order: Array) -> None:
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        self._patterns = program.patterns
+        self._w_starts = position[offsets(program.block_sizes**2)[:-1]]
+        self._first_blocks = offsets(len(pattern.sizes) for pattern in program.patterns)
+        self._h_starts = offsets(np.diff(program.moment_starts) ** 2)
+
+    def form(self, h: Array, w: Array, first: int, last: int) -> None:
+        """Fill H for the measures `first`..`last` - 1, which have equally many moments."""
+        raise NotImplementedError
+
+
+class DenseFormation(_Formation):
+    def __init__(self, program: Program, order: Array) -> None:
+        super().__init__(program, order)
+        self._dense = {pattern: pattern.matrix.toarray() for pattern in set(program.patterns)}
+
+    def form(self, h: Array, w: Array, first: int, last: int) -> None:
+        for measure in range(first, last):
+            pattern = self._patterns[measure]
+            dense, starts = self._dense[pattern], pattern.starts.tolist()
+            image = np.empty_like(dense)
+            w_starts = self._w_starts[self._first_blocks[measure] :].tolist()
+            for n, start, w_start in zip(pattern.sizes, starts, w_starts, strict=False):
+                metric, rows = w[w_start : w_start + n * n].reshape(n, n), slice(start, start + n * n)
+                half = (metric @ dense[rows].reshape(n, -1)).reshape(n, n, -1)
+                np.matmul(metric, half, out=image[rows].reshape(n, n, -1))
+            h[self._h_starts[measure] : self._h_starts[measure + 1]] = (dense.T @ image).ravel()
+
+
+class SparseFormation(_Formation):
+    def __init__(self, program: Program, order: Array) -> None:
+        from sos_rational.sdp.block import kernels
+
+        super().__init__(program, order)
+        self._kernel = kernels.form
+        tables = {pattern: _entries(pattern) for pattern in dict.fromkeys(program.patterns)}
+        starts = offsets(len(values) for _, values, _ in tables.values())
+        ranges = {
+            pattern: start + np.column_stack([ends[:-1], ends[1:]])
+            for start, (pattern, (_, _, ends)) in zip(starts, tables.items(), strict=False)
+        }
+        self._entries = np.hstack([entries for entries, _, _ in tables.values()])
+        self._values = np.concatenate([values for _, values, _ in tables.values()])
+        self._blocks = np.column_stack(
+            [
+                program.block_sizes,
+                self._w_starts,
+                np.repeat(self._h_starts[:-1], np.diff(self._first_blocks)),
+                np.vstack([ranges[pattern] for pattern in program.patterns]),
+            ]
+        )
+        self._scratch_size = (program.block_sizes.max() + 1) ** 2
+
+    def form(self, h: Array, w: Array, first: int, last: int) -> None:
+        h[self._h_starts[first] : self._h_starts[last]] = 0
+        blocks = self._blocks[self._first_blocks[first] : self._first_blocks[last]]
+        n, scratch = self._patterns[first].moments, np.empty(self._scratch_size)
+        self._kernel(h, n, w, blocks, self._entries, self._values, scratch)
+
+
+def _entries(pattern: Pattern) -> tuple[Array, Array, Array]:
+    """The tables that `kernels.form` reads, and where each block's entries start."""
+    entries = pattern.matrix.tocoo()
+    block = np.searchsorted(pattern.starts, entries.row, "right") - 1
+    place = entries.row - pattern.starts[block]
+    row, column = np.divmod(place, np.array(pattern.sizes)[block])
+    order = np.lexsort((place, entries.col, block))
+    order = order[row[order] <= column[order]]
+    table = np.array([entries.col, row, column, place], np.uint32)[:, order]
+    values = np.where(row == column, entries.data / 2, entries.data)[order]
+    ends = offsets(np.bincount(block[order], minlength=len(pattern.sizes)))
+    return np.ascontiguousarray(table), values, ends

@@ -1,0 +1,103 @@
+"""The stop test, and the best answer so far."""
+
+import logging
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from sos_rational.sdp.block.newton import Iterate
+from sos_rational.sdp.program import Array, Outcome, Settings, Solution
+from sos_rational.sdp.residual import weights
+
+logger = logging.getLogger(__name__)
+
+RAY_TOLERANCE = 1e-9
+PATIENCE = 5
+# Projections are tried once the gap is this small. Before that the iterate is far from optimal.
+PROJECTION_GAP = 1e-2
+
+
+class Monitor:
+    """Judges the SOS side by its value net of the residual's charge, which is what users get."""
+
+    def __init__(self, iterate: Iterate, settings: Settings) -> None:
+        self._iterate, self._settings, self._program = iterate, settings, iterate.program
+        self._rigorous = bool(np.isfinite(self._program.limits).all())
+        self._best = Solution.blank(self._program, Outcome.STALLED)
+        self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, 0
+
+    def solution(self, outcome: Outcome) -> Solution:
+        grams = np.empty_like(self._best.grams)
+        grams[self._iterate.cones.order] = self._best.grams
+        return replace(self._best, outcome=outcome, grams=grams, iterations=self._iteration)
+
+    def verdict(self, iteration: int) -> Outcome | None:
+        """Take note of a new iterate, and say whether to stop."""
+        now, program = self._iterate, self._program
+        self._iteration, self._idle = iteration, self._idle + 1
+        if outcome := self._ray():
+            return outcome
+        self._y = now.y / now.tau
+        self._weights = weights(program.limits, self._y)
+        self._value = float(program.cost @ self._y)
+        self._size = max(abs(self._value), self._settings.floor)
+        self._gap = abs(self._value - program.rhs @ now.m / now.tau) / self._size
+        effect = abs(now.m @ now.link_residual) + abs(now.cones.point @ now.block_residual)
+        self._moment_error = max(
+            effect / now.tau**2 / self._size, 1e-2 * now.shrinkage / (now.tau + np.abs(now.y).max())
+        )
+        self._offer(now.m, now.z, now.sos_residual)
+        logger.debug(
+            "iteration %2d  moment side %+.10e  SOS side %+.10e  gap %.1e  mu %.1e  tau %.1e",
+            *(iteration, self._value, self._bound, self._gap, now.mu, now.tau),
+        )
+        self._settings.progress(iteration, self._best.error)
+        if self.is_solved():
+            return Outcome.SOLVED
+        if time.monotonic() > self._settings.deadline:
+            return Outcome.TIMED_OUT
+        stuck = self._idle > PATIENCE and self._best.error < 1e-3
+        return Outcome.STALLED if stuck or now.mu < 1e-18 * now.tau**2 or now.mu < 1e-30 else None
+
+    def is_solved(self) -> bool:
+        return self._best.error <= self._settings.tolerance
+
+    def try_projection(self) -> None:
+        """Absorb the residual into the Gram blocks, if they have the margin."""
+        now = self._iterate
+        if self._gap > PROJECTION_GAP and self._settings.deadline == np.inf:
+            return
+        step = now.projection()
+        scaled = now.cones.point + step.z
+        if now.cones.is_inside(scaled):
+            m, z = now.m + step.m, now.cones.unscale(scaled)
+            self._offer(m, z, self._program.cost * now.tau - now.adjoint(m, z))
+
+    def _offer(self, m: Array, z: Array, residual: Array) -> None:
+        tau, best = self._iterate.tau, self._best
+        bound = (self._program.rhs @ m - np.abs(residual) @ self._weights) / tau
+        known = max(bound, self._bound) if self._rigorous else bound
+        error = max(abs(self._value - known) / self._size, self._moment_error)
+        # A guessed charge is only as good as the iterate's moments, so it cannot rank iterates.
+        if bound > self._bound if self._rigorous else error < best.error:
+            self._bound, best = bound, replace(best, multipliers=m / tau, grams=z / tau)
+        if error < best.error:
+            self._idle = self._idle if error > 0.8 * best.error else 0
+            best = replace(best, moments=self._y, error=error)
+        self._best = best
+
+    def _ray(self) -> Outcome | None:
+        now, program = self._iterate, self._program
+        if now.kappa <= now.tau:
+            return None
+        gain, drop = program.rhs @ now.m, -program.cost @ now.y
+        residual = np.abs(now.adjoint(now.m, now.z))
+        charge = 2 * residual @ program.limits if self._rigorous else residual.sum() / RAY_TOLERANCE
+        if gain > charge:
+            blank = Solution.blank(program, Outcome.INFEASIBLE)
+            self._best = replace(blank, multipliers=now.m / gain, grams=now.z / gain)
+            return Outcome.INFEASIBLE
+        if RAY_TOLERANCE * drop > now.shrinkage + np.abs(program.links @ now.y).max(initial=0):
+            return Outcome.UNBOUNDED
+        return None

@@ -1,0 +1,66 @@
+"""Any semidefinite solver that cvxpy knows."""
+
+import time
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from sos_rational.errors import SolverError
+from sos_rational.sdp.program import Outcome, Program, Settings, Solution, offsets
+from sos_rational.sdp.residual import clip_to_cone
+
+_OUTCOMES = {
+    cp.OPTIMAL: Outcome.SOLVED,
+    cp.INFEASIBLE: Outcome.INFEASIBLE,
+    cp.INFEASIBLE_INACCURATE: Outcome.INFEASIBLE,
+    cp.UNBOUNDED: Outcome.UNBOUNDED,
+    cp.UNBOUNDED_INACCURATE: Outcome.UNBOUNDED,
+}
+# SCS stops at 1e-4 by default, which leaves a residual that would eat the bound.
+_DEFAULTS: dict[str, dict[str, Any]] = {"scs": {"eps_abs": 1e-9, "eps_rel": 1e-9}}
+_TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
+
+
+def moment_side(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """c.y, and the constraints: the links, all blocks of size 1 as one, then each larger block."""
+    y = cp.Variable(len(program.cost), name="moments")
+    starts = offsets(program.block_sizes**2)[:-1]
+    constraints = [program.links @ y == program.rhs]
+    constraints.append(program.matrix[starts[program.block_sizes == 1]] @ y >= 0)
+    for size, start in zip(program.block_sizes.tolist(), starts, strict=True):
+        if size > 1:
+            entries = program.matrix[start : start + size * size] @ y
+            constraints.append(cp.reshape(entries, (size, size), order="C") >> 0)
+    return program.cost @ y, constraints
+
+
+def solve_cvxpy(program: Program, settings: Settings) -> Solution:
+    cost, constraints = moment_side(program)
+    problem = cp.Problem(cp.Minimize(cost), [c for c in constraints if c.size])
+    options = _DEFAULTS.get(settings.solver, {}) | settings.options
+    if settings.solver in _TIME_OPTIONS and np.isfinite(settings.deadline):
+        options[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
+    try:
+        # The steps of Problem.solve, less its warnings: accuracy is judged by our own check.
+        data, chain, inverse = problem.get_problem_data(settings.solver.upper(), solver_opts=options)
+        answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+    except (ArithmeticError, cp.SolverError):
+        return Solution.blank(program, Outcome.STALLED)
+    except Exception as error:
+        raise SolverError(
+            f"The solver {settings.solver!r} failed: {error}. "
+            "Check solver_options, or leave out solver= to use the built-in one."
+        ) from error
+
+    blank = Solution.blank(program, _OUTCOMES.get(answer.status, Outcome.STALLED))
+    duals = [answer.dual_vars.get(c.id) if c.size else np.zeros(0) for c in constraints]
+    if any(dual is None or not np.isfinite(dual).all() for dual in duals):
+        return blank
+    links, scalars, *blocks = (np.ravel(dual) for dual in duals)
+    is_scalar = np.repeat(program.block_sizes == 1, program.block_sizes**2)
+    blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, np.concatenate([[], *blocks])
+    y = np.ravel(next(iter(answer.primal_vars.values()), blank.moments))
+    value = program.cost @ y
+    error = abs(value + program.rhs @ links) / max(abs(value), settings.floor)
+    return Solution(blank.outcome, y, -links, clip_to_cone(program, blank.grams), float(error))

@@ -1,0 +1,119 @@
+"""Two exact reductions that give the SOS side an interior where it plainly has none.
+
+Without them an SOS program that is infeasible, or feasible only on a face, can be solved to a tiny
+residual and a wrong value. Each returns the smaller program and the map for its solution.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from sos_rational.sdp.elimination import CANCELLED, null_space
+from sos_rational.sdp.program import Array, Outcome, Pattern, Program, Solution, offsets
+
+Restore = Callable[[Solution], Solution]
+
+
+def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
+    """Remove the Gram rows that must be zero (Löfberg's diagonal consistency).
+
+    A moment with no cost and no link that enters blocks only on diagonals, with one sign, says
+    that a sum of diagonal Gram entries is zero. Their rows go, which may expose more such moments.
+    """
+    idle = (program.cost == 0) & (_column_sums(program.links) == 0)
+    known: dict[tuple[Pattern, bytes], tuple[Pattern, Array]] = {}
+    reduced = []
+    for pattern, start in zip(program.patterns, program.moment_starts.tolist(), strict=False):
+        mask = idle[start : start + pattern.moments]
+        key = pattern, mask.tobytes()
+        if key not in known:
+            known[key] = _shrink(pattern, mask)
+        reduced.append(known[key])
+    patterns = tuple(pattern for pattern, _ in reduced)
+    if patterns == program.patterns:
+        return program, lambda solution: solution
+
+    def restore(solution: Solution) -> Solution:
+        grams = np.zeros(program.gram_starts[-1])
+        starts = zip(program.gram_starts, reduced, strict=False)
+        grams[np.concatenate([start + kept for start, (_, kept) in starts])] = solution.grams
+        return replace(solution, grams=grams)
+
+    return replace(program, patterns=patterns), restore
+
+
+def _shrink(pattern: Pattern, idle: Array) -> tuple[Pattern, Array]:
+    sizes = np.array(pattern.sizes, np.int64)
+    block = np.repeat(np.arange(len(sizes)), sizes**2)
+    within = np.divmod(np.arange(len(block)) - pattern.starts[block], sizes[block])
+    row, column = (offsets(sizes)[block] + index for index in within)
+    entries = pattern.matrix.tocoo()
+    left, right = row[entries.row], column[entries.row]
+    alive = np.ones(sizes.sum(), bool)
+    while True:
+        live = alive[left] & alive[right]
+        off_diagonal, positive, negative = (
+            np.bincount(entries.col[live & kind], minlength=pattern.moments) > 0
+            for kind in (left != right, entries.data > 0, entries.data < 0)
+        )
+        forced = live & (idle & ~off_diagonal & ~(positive & negative))[entries.col]
+        if not forced.any():
+            break
+        alive[left[forced]] = False
+    kept = np.flatnonzero(alive[row] & alive[column])
+    if alive.all():
+        return pattern, kept
+    counts = np.add.reduceat(alive.astype(int), offsets(sizes)[:-1])
+    return Pattern(tuple(counts[counts > 0].tolist()), pattern.matrix[kept]), kept
+
+
+def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
+    """Remove the moments that are in no block. None stands for an infeasible SOS side.
+
+    With F their columns of E, they say F'm = c_free, which is solved as m = m0 + N m'.
+    """
+    free = _column_sums(program.matrix) == 0
+    if not free.any():
+        return program, lambda solution: solution
+    columns = program.links[:, free]
+    kept, basis = null_space(
+        sparse.hstack([-program.cost[free, None], columns.T], format="csr"), protected=1
+    )
+    if not len(kept) or kept[0] != 0:
+        return None, lambda solution: solution
+    particular, directions = basis[1:, :1].toarray().ravel(), basis[1:, 1:]
+    links = program.links[:, ~free]
+
+    known: dict[Pattern, Pattern] = {}
+    for pattern, start in zip(program.patterns, program.moment_starts, strict=False):
+        if pattern not in known:
+            used = ~free[start : start + pattern.moments]
+            known[pattern] = Pattern(pattern.sizes, pattern.matrix[:, used])
+
+    def restore(solution: Solution) -> Solution:
+        moments = np.zeros(len(free))
+        moments[~free] = solution.moments
+        missing = program.rhs - links @ solution.moments
+        moments[free] = lsqr(columns, missing, atol=1e-14, btol=1e-14)[0]
+        multipliers = directions @ solution.multipliers
+        if solution.outcome != Outcome.INFEASIBLE:
+            multipliers += particular
+        return replace(solution, moments=moments, multipliers=multipliers)
+
+    combined = sparse.csr_array(directions.T @ links)
+    combined = combined.multiply(abs(combined) > CANCELLED * (abs(directions.T) @ abs(links)))
+    smaller = Program(
+        tuple(known[pattern] for pattern in program.patterns),
+        program.cost[~free] - links.T @ particular,
+        sparse.csr_array(combined),
+        directions.T @ program.rhs,
+        program.limits[~free],
+    )
+    return smaller, restore
+
+
+def _column_sums(matrix: sparse.csr_array) -> Array:
+    return np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[1])

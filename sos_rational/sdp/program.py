@@ -1,0 +1,167 @@
+"""The block program as data.
+
+The moment side, with y split into one stretch y_i a measure:
+
+    minimize c.y  subject to  E y = e,  mat(B_ib y_i) positive semidefinite for each block b.
+
+The SOS side is its dual:
+
+    maximize e.m  subject to  E'm + B'z = c,  each Gram block of z positive semidefinite.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+
+
+def offsets(lengths: Iterable[int] | Array) -> Array:
+    """Where each stretch starts when they are laid end to end, then the total."""
+    counts = lengths if isinstance(lengths, np.ndarray) else np.fromiter(lengths, np.int64)
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def stretches(starts: Array, lengths: Array) -> Array:
+    """The ranges start, ..., start + length - 1, joined."""
+    ends = offsets(lengths)
+    return np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
+
+
+def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Like scipy's block_diag, which is too slow for 40,000 small matrices."""
+    if not matrices:
+        return sparse.csr_array((0, 0))
+    counts = np.array([len(matrix.data) for matrix in matrices])
+    heights, widths = np.array([matrix.shape for matrix in matrices]).T
+    columns = offsets(widths)
+    indices = np.concatenate([m.indices for m in matrices]) + np.repeat(columns[:-1], counts)
+    ends = np.concatenate([m.indptr[1:] for m in matrices])
+    ends = np.concatenate([[0], ends + np.repeat(offsets(counts)[:-1], heights)])
+    data = np.concatenate([matrix.data for matrix in matrices])
+    index = np.int32 if max(len(data), columns[-1]) < 2**31 else np.int64
+    return sparse.csr_array(
+        (data, indices.astype(index), ends.astype(index)), shape=(heights.sum(), columns[-1])
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The map B from one measure's moments to its blocks, each stored whole, row by row.
+
+    Measures of the same shape share one instance, so patterns compare by identity.
+    """
+
+    sizes: tuple[int, ...]
+    matrix: sparse.csr_array
+
+    @cached_property
+    def moments(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @cached_property
+    def starts(self) -> Array:
+        return offsets(size * size for size in self.sizes)
+
+    def blocks(self) -> Iterator[tuple[int, sparse.csr_array]]:
+        """Each block's size and its rows of B."""
+        for size, start in zip(self.sizes, self.starts, strict=False):
+            yield size, self.matrix[start : start + size * size]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """One pattern a measure, with c (`cost`), E (`links`) and e (`rhs`).
+
+    `limits` bounds each |y_a| at the points that the program stands for, and is infinite where
+    nothing is known. It turns a residual of the SOS side into a charge on the bound.
+    """
+
+    patterns: tuple[Pattern, ...]
+    cost: Array
+    links: sparse.csr_array
+    rhs: Array
+    limits: Array
+
+    @cached_property
+    def moment_starts(self) -> Array:
+        return offsets(pattern.moments for pattern in self.patterns)
+
+    @cached_property
+    def gram_starts(self) -> Array:
+        return offsets(pattern.starts[-1] for pattern in self.patterns)
+
+    @cached_property
+    def block_sizes(self) -> Array:
+        return np.array([size for pattern in self.patterns for size in pattern.sizes], np.int64)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The measure of each moment."""
+        return np.repeat(np.arange(len(self.patterns)), np.diff(self.moment_starts))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """B for all measures."""
+        return block_diagonal([pattern.matrix for pattern in self.patterns])
+
+    def blocks_by_size(self) -> Iterator[tuple[int, Array]]:
+        """Each block size, with the positions in z of all blocks of that size, one row a block."""
+        starts = offsets(self.block_sizes**2)[:-1]
+        for size in np.unique(self.block_sizes).tolist():
+            yield size, starts[self.block_sizes == size, None] + np.arange(size * size)
+
+
+class Outcome(StrEnum):
+    """How a solve ended, told from the moment side."""
+
+    SOLVED = "solved"
+    STALLED = "stalled"
+    TIMED_OUT = "timed out"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """y (`moments`), m (`multipliers`) and z (`grams`, semidefinite up to rounding).
+
+    For an infeasible program m and z are the ray that shows it. `error` is the relative distance
+    from optimality.
+    """
+
+    outcome: Outcome
+    moments: Array
+    multipliers: Array
+    grams: Array
+    error: float = np.inf
+    iterations: int = 0
+
+    @staticmethod
+    def blank(program: Program, outcome: Outcome) -> "Solution":
+        lengths = len(program.cost), len(program.rhs), program.gram_starts[-1]
+        y, m, z = (np.zeros(length) for length in lengths)
+        return Solution(outcome, y, m, z)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a back end is told. `deadline` is on the clock of `time.monotonic`.
+
+    The gap is measured against the larger of the objective's size and `floor`. `progress` is
+    called with the iteration and the error, and may raise to stop the solve.
+    """
+
+    solver: str = "block"
+    options: dict[str, Any] = field(default_factory=dict)
+    tolerance: float = 1e-8
+    floor: float = 1e-3
+    deadline: float = np.inf
+    threads: int = 1
+    progress: Callable[[int, float], None] = lambda iteration, error: None

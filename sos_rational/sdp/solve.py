@@ -1,0 +1,84 @@
+"""Presolve a program, hand its independent parts to a back end, and join the answers."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sos_rational.sdp import parts, presolve
+from sos_rational.sdp.block.solver import solve_block
+from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
+from sos_rational.sdp.program import Outcome, Program, Settings, Solution
+from sos_rational.sdp.threads import numerical_context, workers
+
+# The outcome of the whole is the first of these that any part has.
+_PRECEDENCE = (Outcome.UNBOUNDED, Outcome.TIMED_OUT, Outcome.STALLED, Outcome.SOLVED)
+
+
+def solve(program: Program, settings: Settings, *, reduce_faces: bool = True) -> Solution:
+    """Solve both sides. Moments that only a dropped Gram row held come back as zero."""
+    with numerical_context():
+        face, restore_grams = (
+            presolve.drop_zero_rows(program) if reduce_faces else (program, lambda same: same)
+        )
+        smaller, restore_moments = presolve.drop_free_moments(face)
+        if smaller is None:
+            return Solution.blank(program, Outcome.UNBOUNDED)
+        return restore_grams(restore_moments(_solve_parts(smaller, settings)))
+
+
+def _back_end(name: str) -> Callable[[Program, Settings], Solution]:
+    if name == "block":
+        return solve_block
+    from sos_rational.sdp.cvxpy_backend import solve_cvxpy
+
+    return solve_cvxpy
+
+
+def _solve_parts(program: Program, settings: Settings) -> Solution:
+    whole = Solution.blank(program, Outcome.INFEASIBLE)
+    contradictions = (np.diff(program.links.indptr) == 0) & (np.abs(program.rhs) > 1e-12)
+    if contradictions.any():
+        return replace(whole, multipliers=program.rhs * contradictions)
+
+    pieces = [(part.key, part) for part in parts.split(program)]
+    distinct = {key: part.program for key, part in pieces}
+    solved = dict(zip(distinct, _solve_each(list(distinct.values()), settings), strict=True))
+    rays = [(key, part) for key, part in pieces if solved[key].outcome == Outcome.INFEASIBLE]
+    for key, part in rays[:1] or pieces:
+        whole.moments[part.moments] = solved[key].moments
+        whole.multipliers[part.rows] = solved[key].multipliers
+        whole.grams[part.grams] = solved[key].grams
+    if rays:
+        return whole
+    outcomes = [solution.outcome for solution in solved.values()]
+    return replace(
+        whole,
+        outcome=min(outcomes, key=_PRECEDENCE.index, default=Outcome.SOLVED),
+        error=max((solution.error for solution in solved.values()), default=0.0),
+        iterations=max((solution.iterations for solution in solved.values()), default=0),
+    )
+
+
+def _solve_each(programs: list[Program], settings: Settings) -> list[Solution]:
+    """Give the threads to the parts where they balance, and to each part in turn where not."""
+    back_end = _back_end(settings.solver)
+    work = [iteration_flops(program) for program in programs]
+    balanced = len(work) > 1 and THREADED_FLOPS < max(work) <= sum(work) / settings.threads
+    if settings.solver != "block" or not balanced:
+        return [back_end(program, settings) for program in programs]
+
+    abandoned = threading.Event()
+
+    def progress(iteration: int, error: float) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        settings.progress(iteration, error)
+
+    alone = replace(settings, threads=1, progress=progress)
+    with workers(settings.threads) as run:
+        try:
+            return run(lambda program: back_end(program, alone), programs)
+        finally:
+            abandoned.set()

@@ -1,0 +1,1 @@
+"""Sign symmetries, cliques, monomials and equalities. Pure functions of polynomial data."""

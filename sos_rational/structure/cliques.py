@@ -1,0 +1,89 @@
+"""Correlative sparsity: cliques of variables with the running intersection property.
+
+Ratios and constraints are hyperedges. The cliques are the maximal ones of a chordal extension of
+their graph. networkx finds the extension. Its chordality test and clique search take quadratic
+time, so those are done here by maximum cardinality search (Tarjan and Yannakakis 1984).
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+Clique = tuple[int, ...]
+Graph = dict[int, set[int]]
+
+# The minimum-fill heuristic gives smaller cliques, but is too slow beyond this many variables.
+MIN_FILL_LIMIT = 300
+
+
+def find_cliques(edges: Iterable[Clique]) -> list[Clique]:
+    """Cliques that cover the edges, each meeting the earlier ones inside one of them."""
+    graph = _graph(edges)
+    if (cliques := _chordal_cliques(graph)) is not None:
+        return cliques
+    import networkx as nx
+    from networkx.algorithms import approximation
+
+    small = len(graph) <= MIN_FILL_LIMIT
+    decompose = approximation.treewidth_min_fill_in if small else approximation.treewidth_min_degree
+    bags = decompose(nx.Graph({node: sorted(graph[node]) for node in graph}))[1]
+    return find_cliques(tuple(bag) for bag in bags)
+
+
+def in_running_order(cliques: Sequence[Clique]) -> list[Clique] | None:
+    """The maximal ones in an order with running intersection, or None if there is none."""
+    ordered = _chordal_cliques(_graph(cliques))
+    return ordered if ordered is not None and set(ordered) <= set(cliques) else None
+
+
+class Holders:
+    """Finds the cliques that hold a set of variables."""
+
+    def __init__(self, cliques: Sequence[Clique]) -> None:
+        self._sets = [frozenset(clique) for clique in cliques]
+        self._containing: dict[int, list[int]] = defaultdict(list)
+        for index, clique in enumerate(cliques):
+            for variable in clique:
+                self._containing[variable].append(index)
+
+    def count(self, variable: int) -> int:
+        return len(self._containing[variable])
+
+    def __call__(self, variables: Clique) -> list[int]:
+        if not variables:
+            return [0]
+        candidates = min([self._containing[variable] for variable in variables], key=len)
+        return [index for index in candidates if self._sets[index].issuperset(variables)]
+
+
+def _graph(edges: Iterable[Clique]) -> Graph:
+    graph: Graph = defaultdict(set)
+    for edge in dict.fromkeys(edges):
+        for variable in edge:
+            graph[variable].update(edge)
+    return {variable: graph[variable] - {variable} for variable in sorted(graph)}
+
+
+def _chordal_cliques(graph: Graph) -> list[Clique] | None:
+    """None if the graph is not chordal. Ties go to the latest neighbour, so it runs depth first."""
+    seen: dict[int, list[int]] = {variable: [] for variable in graph}
+    buckets: list[dict[int, None]] = [dict.fromkeys(reversed(graph))]
+    cliques: list[list[int]] = []
+    visited: set[int] = set()
+    while len(visited) < len(graph):
+        while not buckets[-1]:
+            buckets.pop()
+        variable = buckets[-1].popitem()[0]
+        earlier = seen[variable]
+        if earlier and not graph[earlier[-1]].issuperset(earlier[:-1]):
+            return None
+        if cliques and len(earlier) == len(cliques[-1]):
+            cliques[-1].append(variable)
+        else:
+            cliques.append([*earlier, variable])
+        visited.add(variable)
+        buckets.append({})
+        for other in sorted(graph[variable] - visited, reverse=True):
+            del buckets[len(seen[other])][other]
+            seen[other].append(variable)
+            buckets[len(seen[other])][other] = None
+    return [tuple(sorted(clique)) for clique in cliques]

@@ -1,0 +1,87 @@
+"""Monomials as rows of exponents. A variable that stands for a square has weight 2."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from SumOfSquares import basis_inhom
+
+from sos_rational.model.polynomial import Polynomial
+from sos_rational.sdp.program import Array
+
+Weights = tuple[int, ...]
+
+
+def count(weights: Weights, degree: int) -> int:
+    squares = weights.count(2)
+    plain = len(weights) - squares
+    return sum(
+        (math.comb(squares + half - 1, half) if half else 1)
+        * math.comb(plain + degree - 2 * half, plain)
+        for half in range(degree // 2 + 1)
+    )
+
+
+@lru_cache(maxsize=64)
+def _unweighted(size: int, degree: int) -> Array:
+    rows = list(basis_inhom(size, degree))
+    return np.array(rows, np.int16).reshape(len(rows), size)
+
+
+@lru_cache(maxsize=256)
+def monomials(weights: Weights, degree: int) -> Array:
+    """All up to a weighted degree, by degree and then by the last variables' powers."""
+    is_square = np.array(weights, int) == 2
+    squares = _unweighted(int(is_square.sum()), max(degree, 0) // 2)
+    parts = [np.zeros((0, len(weights)), np.int16)]
+    for half in range(degree // 2 + 1):
+        left = squares[squares.sum(axis=1) == half]
+        right = _unweighted(len(weights) - squares.shape[1], degree - 2 * half) if len(left) else left
+        part = np.zeros((len(left), len(right), len(weights)), np.int16)
+        if len(left):
+            part[:, :, is_square], part[:, :, ~is_square] = left[:, None], right[None]
+        parts.append(part.reshape(len(left) * len(right), len(weights)))
+    rows = np.vstack(parts)
+    rows = rows[np.lexsort([*rows.T, degrees(rows, weights)])]
+    rows.flags.writeable = False
+    return rows
+
+
+def degrees(exponents: Array, weights: Weights) -> Array:
+    return exponents @ np.array(weights, np.int64)
+
+
+def exponents_of(polynomial: Polynomial, size: int) -> Array:
+    """Over all of the variables 0..size - 1."""
+    rows = np.zeros((len(polynomial.form.terms), size), np.int64)
+    rows[:, list(polynomial.variables)] = polynomial.form.exponents
+    return rows
+
+
+def degree_of(polynomial: Polynomial, weights: Weights) -> int:
+    return int(degrees(exponents_of(polynomial, len(weights)), weights).max(initial=0))
+
+
+class Index:
+    """Positions of monomials in a list. Keys add when monomials multiply."""
+
+    def __init__(self, exponents: Array) -> None:
+        self.exponents = exponents
+        for seed in range(100):
+            generator = np.random.default_rng(seed)
+            self._radix = generator.integers(-(2**63), 2**63, exponents.shape[1], np.int64)
+            self._sorted, self._order = np.unique(self.keys(exponents), return_index=True)
+            if len(self._order) == len(exponents):
+                return
+        raise ValueError("the monomials are not distinct")
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    def keys(self, exponents: Array) -> Array:
+        return exponents @ self._radix
+
+    def find(self, keys: Array) -> Array:
+        """The position for each key, or -1 where the list has no such monomial."""
+        at = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
+        return np.where(self._sorted[at] == keys, self._order[at], -1)

@@ -1,0 +1,118 @@
+"""Polynomials modulo the equalities, up to a degree.
+
+A multiple h x^a of an equality has moment zero, so it lies in the kernel of every moment matrix and
+leaves it no interior. Working modulo all multiples of degree up to 2k is the same relaxation as
+giving h a free multiplier of degree 2k - deg h, and is smaller.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from sos_rational.model.polynomial import Polynomial
+from sos_rational.sdp.elimination import CANCELLED, null_space
+from sos_rational.sdp.program import Array
+from sos_rational.structure.monomials import (
+    Index,
+    Weights,
+    degree_of,
+    degrees,
+    exponents_of,
+    monomials,
+)
+
+
+def products(index: Index, polynomial: Polynomial, keys: Array) -> sparse.csr_array:
+    """One row for each key's monomial times the polynomial. Rows that leave `index` are empty."""
+    own = index.keys(exponents_of(polynomial, index.exponents.shape[1]))
+    columns = index.find(keys[:, None] + own)
+    inside = (columns >= 0).all(axis=1)
+    ends = np.concatenate([[0], np.cumsum(inside * len(own))])
+    values = np.tile(polynomial.form.coefficients, int(inside.sum()))
+    return sparse.csr_array((values, columns[inside].ravel(), ends), (len(keys), len(index)))
+
+
+def multiples(
+    index: Index, equalities: Sequence[Polynomial], weights: Weights, degree: int
+) -> sparse.csr_array:
+    """The multiples of the equalities, up to a degree, that consist of monomials of `index`."""
+    rows = [
+        products(index, h, index.keys(monomials(weights, degree - degree_of(h, weights))))
+        for h in equalities
+    ]
+    stacked = sparse.vstack([sparse.csr_array((0, len(index))), *rows], format="csr")
+    return stacked[np.diff(stacked.indptr) > 0]
+
+
+def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr_array:
+    """rows @ normal_form, without the entries that cancel."""
+    product = rows @ normal_form
+    kept = abs(product) > CANCELLED * (abs(rows) @ abs(normal_form))
+    return sparse.csr_array(product.multiply(kept))
+
+
+class Quotient:
+    def __init__(self, weights: Weights, equalities: Sequence[Polynomial]) -> None:
+        self.weights = weights
+        self._sphere = next((h for h in equalities if _is_sphere(h, weights)), None)
+        self._others = [h for h in equalities if h is not self._sphere]
+
+    @property
+    def on_sphere(self) -> bool:
+        return self._sphere is not None
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """The sphere as sum(a_j t_j^2) = 1: each square's exponents, and a."""
+        sphere = self._sphere or Polynomial.constant(1)
+        exponents, values = sphere.form.exponents[:-1], sphere.form.coefficients
+        order = np.argsort(exponents.argmax(axis=1))
+        return exponents[order], -values[:-1][order] / values[-1]
+
+    def normal_form(self, index: Index, degree: int) -> tuple[Array, sparse.csr_array]:
+        """The standard monomials among `index`, and each monomial in terms of them.
+
+        On a sphere they are those of the top two degrees, since the others can be multiplied by
+        sum(a_j t_j^2) = 1. That keeps B as sparse as without the equality.
+        """
+        standard, form = np.arange(len(index)), sparse.eye_array(len(index), format="csr")
+        if self.on_sphere:
+            low = degrees(index.exponents, self.weights) < degree - 1
+            squares, a = self._squares
+            keys = index.keys(index.exponents[low])[:, None] + index.keys(squares)
+            at = np.repeat(standard[low], len(a)), index.find(keys).ravel()
+            step = sparse.csr_array((np.tile(a, int(low.sum())), at), form.shape)
+            step = step + sparse.diags_array((~low).astype(float))
+            standard, form = standard[~low], form[:, ~low]
+            for _ in range(degree // 2):
+                form = step @ form
+        if self._others:
+            free, rest = null_space(reduced(multiples(index, self._others, self.weights, degree), form))
+            standard, form = standard[free], form @ rest
+        return standard, sparse.csr_array(form)
+
+    def basis(self, degree: int) -> Array:
+        everything = monomials(self.weights, degree)
+        if self._others:
+            return everything[self.normal_form(Index(everything), degree)[0]]
+        low = degrees(everything, self.weights) < degree - 1
+        return everything[~low] if self.on_sphere else everything
+
+    def scales(self, powers: Array) -> Array:
+        """Factors for monomials t^powers, with which those of one degree have squares of sum 1."""
+        if not self.on_sphere:
+            return np.ones(len(powers))
+        multinomial = gammaln(powers.sum(axis=1) + 1.0) - gammaln(powers + 1.0).sum(axis=1)
+        return np.exp((multinomial + powers @ np.log(self._squares[1])) / 2)
+
+
+def _is_sphere(h: Polynomial, weights: Weights) -> bool:
+    """sum(a_j t_j^2) = b over all the variables, with every a_j of the sign of b."""
+    exponents, values = h.form.exponents, h.form.coefficients
+    if len(h.variables) != len(weights) or len(values) != len(weights) + 1 or exponents[-1].any():
+        return False
+    pure = (np.count_nonzero(exponents[:-1], axis=1) == 1) & (degrees(exponents[:-1], weights) == 2)
+    return bool(pure.all() and (values[:-1] * values[-1] < 0).all())
