@@ -1,0 +1,69 @@
+"""Global optimization of sums of rational functions, as a plugin for SumOfSquares.
+
+The public interface is the names in `__all__` and the module `sos_rational.problems`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from SumOfSquares import Basis, basis_hom, basis_inhom, matrix_variable, prod, round_sympy_expr
+
+from sos_rational.errors import (
+    CertificateError,
+    DenominatorError,
+    ModelError,
+    SolverError,
+    SOSRationalError,
+    TooLargeError,
+)
+
+if TYPE_CHECKING:
+    from sos_rational.batch import solve_many
+    from sos_rational.comparison import Comparison, compare
+    from sos_rational.inspection import Relaxation, relax
+    from sos_rational.optimize import maximize, minimize
+    from sos_rational.plugin.constraint import SOSConstraint
+    from sos_rational.plugin.problem import SOSProblem
+    from sos_rational.plugin.programs import poly_cert_prob, poly_opt_prob
+    from sos_rational.plugin.symmetry import poly_variable, sign_symmetries
+    from sos_rational.rayleigh import maximize_rayleigh, minimize_rayleigh
+    from sos_rational.solution.certificate import Certificate
+    from sos_rational.solution.result import Result, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Basis", "Certificate", "CertificateError", "Comparison", "DenominatorError", "ModelError",
+    "Relaxation", "Result", "SOSConstraint", "SOSProblem", "SOSRationalError", "SolverError",
+    "Status", "TooLargeError", "basis_hom", "basis_inhom", "compare", "matrix_variable", "maximize",
+    "maximize_rayleigh", "minimize", "minimize_rayleigh", "poly_cert_prob", "poly_opt_prob",
+    "poly_variable", "prod", "relax", "round_sympy_expr", "sign_symmetries", "solve_many",
+]
+
+# Loaded on first use, so that importing this package costs little more than importing the host.
+_HOMES = {
+    "batch": ["solve_many"],
+    "comparison": ["Comparison", "compare"],
+    "inspection": ["Relaxation", "relax"],
+    "optimize": ["maximize", "minimize"],
+    "plugin.constraint": ["SOSConstraint"],
+    "plugin.problem": ["SOSProblem"],
+    "plugin.programs": ["poly_cert_prob", "poly_opt_prob"],
+    "plugin.symmetry": ["poly_variable", "sign_symmetries"],
+    "rayleigh": ["maximize_rayleigh", "minimize_rayleigh"],
+    "solution.certificate": ["Certificate"],
+    "solution.result": ["Result", "Status"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    if name == "problems":
+        return import_module(f"{__name__}.problems")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "problems"]

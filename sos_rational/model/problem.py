@@ -71,6 +71,10 @@ class Model:
     from_pairs: bool = False
     notes: tuple[str, ...] = ()
 
+    def least_order(self, method: str) -> int:
+        denominators = [q for _, q, _ in self.problem.ratios if method == "epigraph"]
+        return max([self.problem.least_order, *(q.form.degree // 2 + 1 for q in denominators)])
+
     def expression(self, polynomial: Polynomial) -> sp.Expr:
         return polynomial.at(self.symbols, sp.S.One)
 

@@ -99,8 +99,19 @@ class Scaled:
         ends = [_range(*pair) for pair in zip(self.axes, self.box.intervals, strict=True)]
         return np.array(ends).reshape(-1, 2).T
 
+    @cached_property
+    def total(self) -> float:
+        """The size of the objective: the sum of its terms' sizes, in the user's units."""
+        sizes = [r.numerator.form.norm / (r.denominator.form.norm or 1) for r in self.problem.ratios]
+        sizes += [piece.form.norm for piece in self.problem.pieces]
+        return self.unit * math.fsum(map(float, sizes))
+
+    def moved(self, polynomial: Polynomial) -> Polynomial:
+        """In the variables t."""
+        return _affine(polynomial, self.axes)
+
     def forward(self, polynomial: Polynomial) -> Polynomial:
-        return _squared(_affine(polynomial, self.axes), self.axes)
+        return _squared(self.moved(polynomial), self.axes)
 
     def constraint(self, polynomial: Polynomial) -> Polynomial:
         return _normalized(self.forward(polynomial))
@@ -137,7 +148,7 @@ def scale(
         axes[problem.size - len(last_axes) :] = last_axes
         moved = _mapped(problem, lambda p: _affine(p, axes))
         if squares:
-            axes = _with_squares(moved, axes, focus)
+            axes = _with_squares(moved, box, axes, focus)
             moved = _mapped(moved, lambda p: _squared(p, axes))
         return _normalize(problem, box, tuple(axes), moved, focus)
     except OverflowError:
@@ -193,15 +204,15 @@ def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
     return axes
 
 
-def _with_squares(moved: Problem, axes: Sequence[Axis], focus: Focus | None) -> list[Axis]:
+def _with_squares(moved: Problem, box: Box, axes: Sequence[Axis], focus: Focus | None) -> list[Axis]:
     odd = {p.variables[i] for p in moved.polynomials() for part in p.form.odd_parts for i in part}
-    # A sphere's homogeneous basis is better than a centred one.
-    on_sphere = {v for h in moved.equalities if _is_sphere(h.form) for v in h.variables}
+    # A sphere has a better basis than a centred one, and an open variable has no centre.
+    on_sphere = {v for h in moved.equalities if is_sphere(h.form) for v in h.variables}
     result = list(axes)
     for variable, axis in enumerate(axes):
         if variable in odd or not axis.scale:
             continue
-        if variable in on_sphere:
+        if variable in on_sphere or (focus is None and box.is_open(variable)):
             result[variable] = _square_axis(axis, 0.0, 1.0)
         elif focus is None:
             result[variable] = _square_axis(axis, 0.5, 0.5)
@@ -216,7 +227,7 @@ def _square_axis(axis: Axis, centre: float, width: float) -> Axis:
     return Axis(axis.shift, axis.scale, centre, width)
 
 
-def _is_sphere(form: Form) -> bool:
+def is_sphere(form: Form) -> bool:
     return form.size > 1 and all(sum(term) == max(term) in (0, 2) for term in form.terms)
 
 

@@ -1,5 +1,6 @@
 """The proof that each denominator keeps its sign: cheap tests first, a small SOS program last."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +19,7 @@ from sos_rational.model.scaling import Scaled, scale
 from sos_rational.model.signs import Sign, cheap_sign
 from sos_rational.relaxation.bound import Bound, Finding, bound
 from sos_rational.relaxation.hierarchy import Structure, plan
-from sos_rational.sdp.program import Array, Settings
+from sos_rational.sdp.program import Array, Outcome, Settings
 
 # Relative to the denominator's largest coefficient in working coordinates.
 TOUCHING = 1e-7
@@ -43,7 +44,7 @@ class Scope(NamedTuple):
 class Prover:
     def __init__(self, problem: Problem, box: Box, settings: Settings) -> None:
         self._problem, self._box = problem, box
-        self._settings = Settings(threads=settings.threads, progress=settings.progress)
+        self._settings = settings
         self._bounds: dict[tuple[Scope, int, int], Bound | None] = {}
         self._extremes: dict[tuple[Scope, int], tuple[float, Array]] = {}
 
@@ -90,11 +91,18 @@ class Prover:
             yield found
 
     def _bound(self, scope: Scope, sign: int, order: int) -> Bound | None:
+        if time.monotonic() > self._settings.deadline:
+            raise TimeoutError
         try:
             planned = plan(scope.scaled(sign), order, Structure())
         except TooLargeError:
             return None
-        return bound(planned, self._settings) if planned.seconds <= MAX_SECONDS else None
+        if planned.seconds > MAX_SECONDS:
+            return None
+        found = bound(planned, self._settings)
+        if found.solution.outcome == Outcome.TIMED_OUT:
+            raise TimeoutError
+        return found
 
     def lowest(self, scope: Scope, sign: int) -> tuple[float, Array]:
         """The least sign * q that local search finds, relative to q's size, and where."""

@@ -106,7 +106,7 @@ def _seats(scaled: Scaled, cliques: list[Clique], order: int) -> tuple[list[_Sea
             p, q, floor = problem.ratios[index]
             p, q, held = localize(p, clique), localize(q, clique), shape
             # The sign of q may rest on constraints that this clique does not see.
-            if index in scaled.source.conditional and exposed.intersection(clique[v] for v in q.variables):
+            if index in scaled.source.conditional and not exposed.isdisjoint(clique):
                 guard = add([q, Polynomial.constant(-floor / 2)])
                 held = shape._replace(inequalities=(*shape.inequalities, guard))
             own.append(_Seat(clique, index, p, q, held))

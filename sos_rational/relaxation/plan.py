@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sos_rational.model.polynomial import ZERO, Polynomial, add
+from sos_rational.model.polynomial import ONE, ZERO, Polynomial, add, multiply
 from sos_rational.model.scaling import Scaled
 from sos_rational.relaxation.layout import Layout
 from sos_rational.sdp.block import work
@@ -42,7 +42,10 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables."""
+    """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
+
+    A `weight` w > 0 multiplies the objective and the bound alike, so that each h is over w.
+    """
 
     scaled: Scaled
     order: int
@@ -51,6 +54,7 @@ class Plan:
     ties: sparse.csr_array
     homes: dict[Clique, int]
     pivot: int | None = None
+    weight: Polynomial = ONE
 
     def numerators(
         self, numerators: Sequence[Polynomial], pieces: Iterable[Polynomial]
@@ -72,10 +76,21 @@ class Plan:
         problem = self.scaled.problem
         return self.numerators([ratio.numerator for ratio in problem.ratios], problem.pieces)
 
+    def _weighted(self, layout: Layout, polynomial: Polynomial, width: int) -> sparse.csr_array:
+        weighted = polynomial if self.weight is ONE else multiply(polynomial, self.weight)
+        return layout.functionals(weighted, np.zeros((0, width), np.int64))
+
+    def _functionals(self, measure: Measure) -> sparse.csr_array:
+        rows = measure.layout.functionals(measure.denominator, measure.links)
+        if self.weight is ONE:
+            return rows
+        mass = self._weighted(measure.layout, measure.denominator, measure.links.shape[1])
+        return sparse.vstack([mass, rows[1:]], format="csr")
+
     def cost(self, numerators: Sequence[Polynomial]) -> Array:
         @cache
         def own(layout: Layout, numerator: Polynomial, width: int) -> Array:
-            return layout.functionals(numerator, np.zeros((0, width), np.int64)).toarray()[0]
+            return self._weighted(layout, numerator, width).toarray()[0]
 
         pairs = zip(self.measures, numerators, strict=True)
         return np.concatenate([own(m.layout, p, m.links.shape[1]) for m, p in pairs])
@@ -87,7 +102,7 @@ class Plan:
         for measure in self.measures:
             key = measure.layout, measure.denominator, measure.links.tobytes()
             if key not in known:
-                known[key] = measure.layout.functionals(measure.denominator, measure.links)
+                known[key] = self._functionals(measure)
             functionals.append(known[key])
         return Program(
             tuple(measure.layout.pattern for measure in self.measures),

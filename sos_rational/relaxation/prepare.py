@@ -1,9 +1,14 @@
 """Everything about a model that is the same at every order: box, signs and scaling."""
 
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 
+import numpy as np
+
+from sos_rational.model.balance import balance
 from sos_rational.model.bounds import Box, bounded_by, derive_box
+from sos_rational.model.intervals import LINE
 from sos_rational.model.problem import Model, Problem
 from sos_rational.model.scaling import Focus, Scaled, scale
 from sos_rational.relaxation import hierarchy
@@ -11,7 +16,9 @@ from sos_rational.relaxation.denominators import prove_signs
 from sos_rational.relaxation.epigraph import lift
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
-from sos_rational.sdp.program import Settings
+from sos_rational.sdp.program import Array, Settings
+
+FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +50,31 @@ class Prepared:
         scaled = self.scaled(structure.method, squares=squares, focus=focus)
         return hierarchy.plan(scaled, order, structure)
 
-    def least_order(self, method: str) -> int:
-        """From the problem as given, so that the implied constraints do not show."""
-        problem = self.model.problem
-        lifted = [(q.form.degree + 2) // 2 for _, q, _ in problem.ratios if method == "epigraph"]
-        return max([problem.least_order, *lifted])
+    @cached_property
+    def floor(self) -> float:
+        """Below this, a value counts as zero, and gaps are measured against it instead.
+
+        It is a share of the objective's size on the box. A box far wider than the lengths over
+        which the objective bends would inflate that, so the smaller of the two sizes counts.
+        """
+        scaled = self.scaled()
+        radii = np.where(np.isinf(scaled.ends).any(axis=0), scaled.table[1], np.abs(scaled.ends).max(axis=0))
+        objective = replace(self.problem, inequalities=(), equalities=())
+
+        def around_origin(lengths: Array) -> Scaled:
+            box = Box([(-Fraction(length), Fraction(length)) for length in lengths.tolist()])
+            return scale(objective, box, squares=False)
+
+        zoom = balance(around_origin(radii).problem, range(objective.size))
+        natural = around_origin(radii * np.minimum(zoom, 1)).total
+        return FLOOR * (min(scaled.total, natural) or scaled.total)
 
 
 def prepare(model: Model, settings: Settings) -> Prepared:
     problem = model.problem
     box = derive_box(problem.size, problem.inequalities, problem.equalities)
     if box.empty:
-        return Prepared(model, problem, box)
+        return Prepared(model, problem, Box([LINE] * problem.size, empty=True))
     return Prepared(model, prove_signs(model, _with_box(problem, box), box, settings), box)
 
 

@@ -5,16 +5,22 @@ For moments y that a feasible point gives, and r = c - E'm - B'z,
     c.y = e.m + z.(B y) + r.y >= e.m - |r|.limits,
 
 whatever the solver did, provided that z is semidefinite (Jansson's argument for verified SDP).
+A measure whose Gram blocks have the margin to absorb its residual is not charged at all.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from sos_rational.sdp.program import Array, Outcome, Program, Solution
+from sos_rational.sdp.program import Array, Outcome, Pattern, Program, Solution
 
 ROUNDING = 2 * np.finfo(float).eps
 GUESS_MARGIN = 4.0
+# A charge above this share of the value is worth an attempt to absorb the residual instead.
+NEGLIGIBLE = 1e-7
+MAX_ABSORBING = 200
+MAX_ABSORBING_MOMENTS = 500
 
 
 @dataclass(frozen=True)
@@ -40,12 +46,40 @@ def audit(program: Program, solution: Solution) -> Audit:
     cost = program.cost * (solution.outcome != Outcome.INFEASIBLE)
     residual = cost - program.links.T @ m - program.matrix.T @ z
     size = np.abs(cost) + abs(program.links).T @ np.abs(m) + abs(program.matrix).T @ np.abs(z)
-    charge = (np.abs(residual) + ROUNDING * size) @ weights(program.limits, solution.moments)
-    return Audit(
-        float(program.rhs @ m),
-        float(charge) if np.isfinite(charge) else np.inf,
-        bool(np.isfinite(program.limits).all()),
-    )
+    doubt = np.abs(residual) + ROUNDING * size
+    value, rigorous = float(program.rhs @ m), bool(np.isfinite(program.limits).all())
+    charges = np.bincount(program.owners, doubt * weights(program.limits, solution.moments))
+    if rigorous and charges.sum() > NEGLIGIBLE * abs(value):
+        for measure in np.argsort(-charges)[:MAX_ABSORBING]:
+            own, grams = (slice(*s[measure : measure + 2]) for s in (program.moment_starts, program.gram_starts))
+            if _has_margin(program.patterns[measure], z[grams], doubt[own]):
+                charges[measure] = 0
+    return Audit(value, float(np.nan_to_num(charges.sum(), nan=np.inf, posinf=np.inf)), rigorous)
+
+
+def _has_margin(pattern: Pattern, grams: Array, doubt: Array) -> bool:
+    """Whether the Gram blocks stay semidefinite when they take up any residual within `doubt`.
+
+    Some change D with B'D = r has norm at most |r| over the least singular value of B. Both B and
+    the blocks are first scaled by the blocks' diagonals, which may differ by many powers of ten.
+    """
+    if not 0 < pattern.moments <= MAX_ABSORBING_MOMENTS or not np.isfinite(grams).all():
+        return False
+    scales, margin = [], np.inf
+    for size, start in zip(pattern.sizes, pattern.starts, strict=False):
+        block = grams[start : start + size * size].reshape(size, size)
+        if not block.diagonal().min() > 0:
+            return False
+        scales.append(np.sqrt(np.outer(block.diagonal(), block.diagonal())).ravel())
+        least = np.linalg.eigvalsh(block / scales[-1].reshape(size, size))[0]
+        margin = min(margin, least - 4 * size**2 * ROUNDING)
+    scaled = sparse.diags_array(np.concatenate(scales)) @ pattern.matrix
+    normal = (scaled.T @ scaled).toarray()
+    norms = np.sqrt(normal.diagonal())
+    if not norms.min() > 0:
+        return False
+    least = np.linalg.eigvalsh(normal / np.outer(norms, norms))[0] - len(norms) ** 2 * ROUNDING
+    return bool(least > 0 and 2 * np.linalg.norm(doubt / norms) < margin * np.sqrt(least))
 
 
 def clip_to_cone(program: Program, grams: Array) -> Array:

@@ -52,7 +52,13 @@ class Cones:
         self.identity = np.zeros(len(self.order))
         self._each(lambda stack: stack.diagonal(self.identity).fill(1))
         self.point = self.identity.copy()
-        self._r, self._r_transposed = self.identity.copy(), self.identity.copy()
+        self.r, self._r_transposed = self.identity.copy(), self.identity.copy()
+
+    def start_at(self, root_mu: float, ratios: Array) -> None:
+        """Set S = root_mu / ratio I and Z = root_mu ratio I, with one ratio a Gram entry."""
+        self.point = root_mu * self.identity
+        self.r = np.sqrt(ratios[self.order]) * self.identity
+        self._r_transposed = self.r.copy()
 
     def _each(self, work: Callable[[Stack], object]) -> list:
         done = self._run(lambda share: [work(stack) for stack in share], self._shares)
@@ -63,29 +69,31 @@ class Cones:
         self._each(lambda stack: np.copyto(stack.of(result), work(stack)))
         return result
 
-    def _congruence(self, left: Array, vector: Array, right: Array) -> Array:
-        return self._build(
-            lambda s: s.product(s.product(s.of(left), s.of(vector)), s.of(right))
-        )
-
     def scale(self, moment_blocks: Array) -> Array:
-        """R' X R."""
-        return self._congruence(self._r_transposed, moment_blocks, self._r)
+        """R' X R, exactly symmetric: unscaling would blow up what a Cholesky factor ignores."""
+
+        def work(s: Stack) -> Array:
+            half = s.product(s.of(self._r_transposed), s.product(s.of(moment_blocks), s.of(self.r)))
+            return half if s.size == 1 else (half + half.mT) / 2
+
+        return self._build(work)
 
     def unscale(self, scaled: Array) -> Array:
         """R X R'."""
-        return self._congruence(self._r, scaled, self._r_transposed)
+        return self._build(
+            lambda s: s.product(s.product(s.of(self.r), s.of(scaled)), s.of(self._r_transposed))
+        )
 
     def metric(self) -> Array:
         """W = R R'."""
-        return self._build(lambda s: s.product(s.of(self._r), s.of(self._r_transposed)))
+        return self._build(lambda s: s.product(s.of(self.r), s.of(self._r_transposed)))
 
     def correction(self, target: float, ds: Array, dz: Array) -> Array:
         """The D with L o D = target I - L o L - ds o dz, where A o B = (AB + BA) / 2."""
 
         def work(stack: Stack) -> Array:
             values, cross = stack.diagonal(self.point), stack.product(stack.of(ds), stack.of(dz))
-            wanted = 2 * target * stack.of(self.identity) - cross - cross.mT
+            wanted = 2 * target * stack.of(self.identity) - (cross + cross.mT)
             return wanted / (values[:, :, None] + values[:, None, :]) - stack.of(self.point)
 
         return self._build(work)
@@ -125,8 +133,8 @@ class Cones:
                 factor = factor @ vectors
             if not squares.min() > 0:
                 raise np.linalg.LinAlgError("the step left the cone")
-            r = stack.product(stack.of(self._r), factor) / squares[:, None, :] ** 0.25
-            stack.of(self._r)[:], stack.of(self._r_transposed)[:] = r, r.mT
+            r = stack.product(stack.of(self.r), factor) / squares[:, None, :] ** 0.25
+            stack.of(self.r)[:], stack.of(self._r_transposed)[:] = r, r.mT
             stack.diagonal(self.point)[:] = np.sqrt(squares)
 
         self._each(work)

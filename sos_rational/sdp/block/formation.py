@@ -20,7 +20,7 @@ def is_small(program: Program) -> bool:
     return work < PLAIN_FLOPS
 
 
-class _Formation:
+class Formation:
     def __init__(self, program: Program, order: Array) -> None:
         position = np.empty_like(order)
         position[order] = np.arange(len(order))
@@ -33,8 +33,21 @@ class _Formation:
         """Fill H for the measures `first`..`last` - 1, which have equally many moments."""
         raise NotImplementedError
 
+    def square_root(self, r: Array, measure: int) -> Array:
+        """A dense A with A'A = H: the upper triangles of R' B_a R, one column a moment."""
+        pattern, parts = self._patterns[measure], []
+        starts = self._w_starts[self._first_blocks[measure] :]
+        for (n, rows), start in zip(pattern.blocks(), starts, strict=False):
+            used, (i, j) = np.unique(rows.indices), np.triu_indices(n)
+            scaling = r[start : start + n * n].reshape(n, n).T
+            half = (scaling @ rows[:, used].toarray().reshape(n, -1)).reshape(n, n, -1)
+            part = np.zeros((len(i), pattern.moments))
+            part[:, used] = (scaling @ half)[i, j] * np.where(i == j, 1, np.sqrt(2))[:, None]
+            parts.append(part)
+        return np.vstack(parts)
 
-class DenseFormation(_Formation):
+
+class DenseFormation(Formation):
     def __init__(self, program: Program, order: Array) -> None:
         super().__init__(program, order)
         self._dense = {pattern: pattern.matrix.toarray() for pattern in set(program.patterns)}
@@ -52,7 +65,7 @@ class DenseFormation(_Formation):
             h[self._h_starts[measure] : self._h_starts[measure + 1]] = (dense.T @ image).ravel()
 
 
-class SparseFormation(_Formation):
+class SparseFormation(Formation):
     def __init__(self, program: Program, order: Array) -> None:
         from sos_rational.sdp.block import kernels
 

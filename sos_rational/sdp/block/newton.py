@@ -9,12 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sos_rational.sdp.block.anchors import Anchors
 from sos_rational.sdp.block.cones import Cones
 from sos_rational.sdp.block.schur import Schur
 from sos_rational.sdp.program import Array, Program
 from sos_rational.sdp.threads import Map
 
 MAX_REFINEMENTS = 6
+# A step may miss its equations by this share of mu. When it misses by LOST times as much, the
+# factorization has run out of digits.
+MISS = 1e-2
+LOST = 1e4
+# Starting beyond the solution leaves the Gram blocks the margin to absorb their residual.
+HEAD_START = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,13 +50,18 @@ class Iterate:
     def __init__(self, program: Program, run: Map, threads: int) -> None:
         self.program = program
         self.cones = Cones(program, run, threads)
-        self._schur = Schur(program, self.cones.order, run, threads)
+        anchors = Anchors(program)
+        self._schur = Schur(program, self.cones.order, anchors, run, threads)
         self._b = program.matrix[self.cones.order]
         self._b_transposed, self._e_transposed = self._b.T, program.links.T
         self.y, self.m = np.zeros(len(program.cost)), np.zeros(len(program.rhs))
-        self.tau = self.kappa = 1.0
-        # s is not stored. Its residual B y - s is this multiple of the first one, -I.
-        self.shrinkage = 1.0
+        moment, gram = anchors.starting_sizes()
+        moment = moment * HEAD_START
+        self.tau, self.kappa = 1.0, float((moment * gram).max()) or 1.0
+        root = np.sqrt(self.kappa)
+        self.cones.start_at(root, np.repeat(root / moment, np.diff(program.gram_starts)))
+        # s is not stored. Its residual B y - s is a multiple of the first one, of this size.
+        self.shrinkage = float(moment.max())
         self._measure()
 
     def _measure(self) -> None:
@@ -69,19 +81,16 @@ class Iterate:
 
         The iterate itself is nearly that direction, so only the difference is solved for.
         """
-        self._schur.factor(self.cones.metric())
         point = self.cones.point
-        self._affine = self._fixed_tau(1.0, -point)
-        self._difference = self._fixed_tau(1.0, -2 * point)
-        itself = Direction(self.y, self.m, point, point, self.tau, -self.kappa)
-        self._ray = self._difference.plus(1.0, itself)
-
-    def projection(self) -> Direction:
-        """The step that removes all residuals and leaves tau and the gap as they are."""
-        return self._affine.plus(1.0, self._affine.plus(-1.0, self._difference))
+        self._schur.factor(self.cones)
+        difference = self._fixed_tau(1.0, -2 * point)
+        if self._shortfall > LOST and self._schur.sharpen():
+            self._schur.factor(self.cones)
+            difference = self._fixed_tau(1.0, -2 * point)
+        self._ray = difference.plus(1.0, Direction(self.y, self.m, point, point, self.tau, -self.kappa))
 
     def predictor(self) -> Direction:
-        return self._with_tau(self._affine, 1.0, -self.tau * self.kappa)
+        return self._with_tau(self._fixed_tau(1.0, -self.cones.point), 1.0, -self.tau * self.kappa)
 
     def corrector(self, predictor: Direction, sigma: float) -> Direction:
         wanted = self.cones.correction(sigma * self.mu, predictor.s, predictor.z)
@@ -109,22 +118,49 @@ class Iterate:
         return step.plus(missing / slope, self._ray)
 
     def _fixed_tau(self, eta: float, wanted: Array) -> Direction:
-        """Shrink the residuals by the factor 1 - eta with ds + dz = wanted, refining as needed."""
-        y, m, s = np.zeros_like(self.y), np.zeros_like(self.m), eta * self.block_residual
-        y_size, m_size = np.abs(self.y) + self.tau, np.abs(self.m) + self.tau
-        best, least = (y, m, s), np.inf
-        for refinement in range(MAX_REFINEMENTS + 1):
-            f = self.adjoint(m, self.cones.unscale(wanted - s)) - eta * self.sos_residual
-            g = eta * self.link_residual - self.program.links @ y
-            if refinement:
-                error = np.abs(f) @ y_size + np.abs(g) @ m_size
-                slow = not error < least / 3
-                if error < least:
-                    best, least = (y, m, s), error
-                if slow or error < 1e-4 * self.mu * self.cones.degree or refinement == MAX_REFINEMENTS:
-                    break
-            dy, dm = self._schur.solve(f, g)
-            y, m, s = y + dy, m + dm, s + self.cones.scale(self._b @ dy)
-        if not np.isfinite(least):
+        """Shrink the residuals by the factor 1 - eta, with ds + dz = wanted."""
+        s = eta * self.block_residual
+        f = self._b_transposed @ self.cones.unscale(wanted - s) - eta * self.sos_residual
+        y_size = np.abs(self.y) + self.tau
+        y, m, ds = self._solve(f, eta * self.link_residual, y_size, MISS * self.mu)
+        return Direction(y, m, s + ds, wanted - s - ds)
+
+    def absorb(self, residual: Array, weights: Array, enough: float) -> tuple[Array, Array]:
+        """The least change of m and the scaled z that takes up a residual of the SOS side."""
+        _, m, ds = self._solve(-residual, np.zeros_like(self.m), weights, enough)
+        return m, -ds
+
+    def _solve(self, f: Array, g: Array, weights: Array, enough: float) -> tuple[Array, Array, Array]:
+        """y, m and the scaled B y, with H y - E'm = f and E y = g.
+
+        The factored H is only as good as its rounding, so the answer is refined against the blocks
+        themselves, by the generalized conjugate residual method.
+        """
+        size = np.concatenate([weights, np.abs(self.m) + self.tau])
+        cuts = [len(f), len(size)]
+
+        def attempt(residual: Array) -> tuple[Array, Array]:
+            y, m = self._schur.solve(*np.split(residual / size, cuts[:1]))
+            s = self.cones.scale(self._b @ y)
+            effect = self.adjoint(-m, self.cones.unscale(s)), self.program.links @ y
+            return np.concatenate([y, m, s]), np.concatenate(effect) * size
+
+        residual = np.concatenate([f, g]) * size
+        total, effect = attempt(residual)
+        residual -= effect
+        history: list[tuple[Array, Array]] = []
+        error, previous = np.linalg.norm(residual), np.inf
+        while enough < error < previous / 2 and len(history) < MAX_REFINEMENTS:
+            step, effect = attempt(residual)
+            for old_step, old_effect in history:
+                overlap = (old_effect @ effect) / (old_effect @ old_effect)
+                step, effect = step - overlap * old_step, effect - overlap * old_effect
+            history.append((step, effect))
+            length = (effect @ residual) / (effect @ effect or 1.0)
+            total, residual = total + length * step, residual - length * effect
+            previous, error = error, np.linalg.norm(residual)
+        if not np.isfinite(error):
             raise np.linalg.LinAlgError("the Newton step is not finite")
-        return Direction(*best, wanted - best[2])
+        self._shortfall = error / enough
+        y, m, s = np.split(total, cuts)
+        return y, m, s

@@ -14,8 +14,10 @@ logger = logging.getLogger(__name__)
 
 RAY_TOLERANCE = 1e-9
 PATIENCE = 5
+# Beyond this, rounding alone costs too much, and the bound rests on absorbing the residual.
+USEFUL_LIMIT = 1e9
 # Projections are tried once the gap is this small. Before that the iterate is far from optimal.
-PROJECTION_GAP = 1e-2
+PROJECTION_GAP = 1e-4
 
 
 class Monitor:
@@ -23,7 +25,8 @@ class Monitor:
 
     def __init__(self, iterate: Iterate, settings: Settings) -> None:
         self._iterate, self._settings, self._program = iterate, settings, iterate.program
-        self._rigorous = bool(np.isfinite(self._program.limits).all())
+        self._rigorous = bool(self._program.limits.max() < USEFUL_LIMIT)
+        self._limits = self._program.limits if self._rigorous else np.full(len(iterate.y), np.inf)
         self._best = Solution.blank(self._program, Outcome.STALLED)
         self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, 0
 
@@ -39,10 +42,10 @@ class Monitor:
         if outcome := self._ray():
             return outcome
         self._y = now.y / now.tau
-        self._weights = weights(program.limits, self._y)
+        self._weights = weights(self._limits, self._y)
         self._value = float(program.cost @ self._y)
         self._size = max(abs(self._value), self._settings.floor)
-        self._gap = abs(self._value - program.rhs @ now.m / now.tau) / self._size
+        self._gap = now.mu * now.cones.degree / now.tau**2 / self._size
         effect = abs(now.m @ now.link_residual) + abs(now.cones.point @ now.block_residual)
         self._moment_error = max(
             effect / now.tau**2 / self._size, 1e-2 * now.shrinkage / (now.tau + np.abs(now.y).max())
@@ -68,10 +71,11 @@ class Monitor:
         now = self._iterate
         if self._gap > PROJECTION_GAP and self._settings.deadline == np.inf:
             return
-        step = now.projection()
-        scaled = now.cones.point + step.z
+        enough = self._gap * self._size * now.tau / (10 * np.sqrt(len(self._weights)))
+        dm, dz = now.absorb(now.sos_residual, self._weights, enough)
+        m, scaled = now.m + dm, now.cones.point + dz
         if now.cones.is_inside(scaled):
-            m, z = now.m + step.m, now.cones.unscale(scaled)
+            z = now.cones.unscale(scaled)
             self._offer(m, z, self._program.cost * now.tau - now.adjoint(m, z))
 
     def _offer(self, m: Array, z: Array, residual: Array) -> None:

@@ -1,0 +1,156 @@
+"""`minimize` and `maximize`."""
+
+from typing import Any
+
+from sos_rational.errors import ModelError
+from sos_rational.model.reading import read
+from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.solution.result import Result
+from sos_rational.solution.run import Task, run
+
+
+def minimize(
+    objective: Any,
+    constraints: Any = (),
+    *,
+    order: int | None = None,
+    method: str = "ratios",
+    symmetry: str = "auto",
+    pivot: Any = None,
+    cliques: Any = "auto",
+    solver: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    tol: float = 1e-5,
+    feasibility_tol: float = 1e-8,
+    max_order: int | None = None,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
+    threads: int | None = None,
+    verbose: bool | None = None,
+) -> Result:
+    """Find the global minimum of a sum of rational functions, with a bound that proves it.
+
+    Parameters
+    ----------
+    objective : sympy.Expr or list of pairs
+        An expression, or `(numerator, denominator)` pairs, which are kept as given and in order.
+    constraints : relation, expression or iterable of them
+        `<=`, `>=`, `sp.Eq`, or `sp.And` of these. A bare expression means `>= 0`. A strict
+        inequality stands for its closure. Sign assumptions on symbols count as constraints.
+    order : int, optional
+        The relaxation order k, with polynomials of degree up to 2k. By default the order climbs
+        from the least one until the gap closes or a limit is met.
+    method : {"ratios", "epigraph"}
+        The hierarchy with one measure a ratio, or the one with a new variable a ratio.
+    symmetry : {"auto", "per-ratio", "none"}
+        "auto" uses every sign symmetry that cannot change the bound. "per-ratio" uses each ratio's
+        own, on one clique, which is smaller and may be weaker.
+    pivot : int or sympy.Expr, optional
+        The ratio that all others are linked to: an index into the pairs, or its denominator.
+        Naming one selects the paper's (Dk) or (SDk), on one clique.
+    cliques : {"auto", "none"} or list of lists of symbols
+        "auto" splits the variables where the problem allows it.
+    solver : str, optional
+        "block" (the default), "mosek", or any semidefinite solver of cvxpy, in any letter case.
+    solver_options : dict, optional
+        Passed to that solver. The block solver takes `max_iterations` and `tolerance`.
+    tol : float
+        The relative gap at which the status is "optimal". Near zero, it is relative to 1e-4 of
+        the objective's size.
+    feasibility_tol : float
+        The largest scaled constraint violation that a reported point may have.
+    max_order : int, optional
+        The last order of the climb.
+    time_limit : float, optional
+        In seconds. Without it, the climb starts no order estimated at over five minutes.
+    memory_limit : float, optional
+        In bytes. The default is what the machine has free.
+    threads : int, optional
+        For the block solver. The default is the number of usable cores.
+    verbose : bool, optional
+        None shows a progress bar on long work in a terminal or notebook, False nothing, and True
+        the full log on standard error.
+
+    Returns
+    -------
+    Result
+        The status, the bound, the best point and the certificate.
+
+    Raises
+    ------
+    ModelError
+        If the problem or an option cannot be used as given.
+    DenominatorError
+        If a denominator changes sign on the feasible set, or its sign is undecided.
+    TooLargeError
+        If the order asked for, or the least one, does not fit.
+    SolverError
+        If the named solver cannot run.
+    KeyboardInterrupt
+        On Ctrl-C, with the result of the finished orders as its attribute `result`.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> x = sp.Symbol("x")
+    >>> result = minimize(x / (1 + x**2) + 1 / (3 - x), [x**2 <= 4])
+    >>> print(result.status, round(result.value, 5), round(result.point[x], 3))
+    optimal -0.25407 -1.132
+    """
+    return run(read_task(sense="min", **locals()))
+
+
+def maximize(
+    objective: Any,
+    constraints: Any = (),
+    *,
+    order: int | None = None,
+    method: str = "ratios",
+    symmetry: str = "auto",
+    pivot: Any = None,
+    cliques: Any = "auto",
+    solver: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    tol: float = 1e-5,
+    feasibility_tol: float = 1e-8,
+    max_order: int | None = None,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
+    threads: int | None = None,
+    verbose: bool | None = None,
+) -> Result:
+    """Find the global maximum. The arguments are those of `minimize`, and the bound is an upper one.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> x = sp.Symbol("x")
+    >>> round(maximize(x / (1 + x**2), [x >= 0, x <= 5]).bound, 5)
+    0.5
+    """
+    return run(read_task(sense="max", **locals()))
+
+
+def read_task(
+    objective: Any,
+    constraints: Any,
+    *,
+    sense: str,
+    order: object = None,
+    max_order: object = None,
+    method: object = "ratios",
+    symmetry: object = "auto",
+    pivot: object = None,
+    cliques: object = "auto",
+    **others: Any,
+) -> Task:
+    options = read_options(**others)
+    model = read(objective, constraints, sense)
+    structure = read_structure(model, method, symmetry, pivot, cliques)
+    fixed, last = (
+        None if value is None else read_order(name, value, model, structure.method)
+        for name, value in (("order", order), ("max_order", max_order))
+    )
+    if fixed and last and fixed > last:
+        raise ModelError(f"order is {fixed}, which is above max_order {last}. Pass only one of them.")
+    return Task(model, structure, options, fixed, last)

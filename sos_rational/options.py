@@ -1,0 +1,134 @@
+"""Checks for the options of the front doors."""
+
+import math
+import time
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import sympy as sp
+
+from sos_rational.errors import ModelError
+from sos_rational.model.expressions import as_expression, parse
+from sos_rational.model.problem import Model, shorten
+from sos_rational.model.reading import Reader
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.sdp import solvers
+from sos_rational.sdp.threads import available_threads
+from sos_rational.solution.limits import Options
+from sos_rational.structure.cliques import Clique, Holders, in_running_order
+
+
+def choice(name: str, value: object, allowed: tuple[object, ...]) -> None:
+    if not any(type(value) is type(option) and value == option for option in allowed):
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {shorten(value)}.")
+
+
+def _positive(name: str, value: Any, kind: type = Real, below: float = math.inf) -> Any:
+    if isinstance(value, bool) or not isinstance(value, kind) or not (0 < value < below or value == below == math.inf):
+        wanted = "a positive whole number" if kind is Integral else "a positive number"
+        limit = f" below {below:g}" if below < math.inf else ""
+        raise ModelError(f"{name} must be {wanted}{limit}, not {shorten(value)}.")
+    return int(value) if kind is Integral else float(value)
+
+
+def read_options(
+    *,
+    solver: object = None,
+    solver_options: Any = None,
+    tol: object = 1e-5,
+    feasibility_tol: object = 1e-8,
+    time_limit: object = None,
+    memory_limit: object = None,
+    threads: object = None,
+    verbose: Any = None,
+) -> Options:
+    """The clock of `time_limit` starts here."""
+    start = time.monotonic()
+    choice("verbose", verbose, (None, False, True))
+    return Options(
+        solvers.resolve(solver, solver_options),
+        dict(solver_options or {}),
+        _positive("tol", tol, below=1),
+        _positive("feasibility_tol", feasibility_tol, below=1),
+        None if memory_limit is None else _positive("memory_limit", memory_limit),
+        available_threads() if threads is None else _positive("threads", threads, Integral),
+        verbose,
+        math.inf if time_limit is None else start + _positive("time_limit", time_limit),
+    )
+
+
+def read_order(name: str, order: object, model: Model, method: str) -> int:
+    least = model.least_order(method)
+    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < least:
+        raise ModelError(
+            f"{name} is {shorten(order)}, but the least order for this problem is {least}. "
+            f"Pass a whole number from {least} up."
+        )
+    return int(order)
+
+
+def read_structure(model: Model, method: Any, symmetry: Any, pivot: object, cliques: object) -> Structure:
+    choice("method", method, ("ratios", "epigraph"))
+    choice("symmetry", symmetry, ("auto", "per-ratio", "none"))
+    has_pivot = pivot is not None or symmetry == "per-ratio"
+    if has_pivot and method == "epigraph":
+        raise ModelError("The epigraph has no pivot and no per-ratio symmetry. Use method='ratios'.")
+    everything = (tuple(range(model.problem.size)),)
+    if isinstance(cliques, str) or not isinstance(cliques, Iterable):
+        choice("cliques, unless it is lists of symbols,", cliques, ("auto", "none"))
+        found = everything if has_pivot or cliques == "none" else None
+    else:
+        found = _read_cliques(model, cliques)
+        if has_pivot and len(found) > 1:
+            raise ModelError(
+                "A pivot or symmetry='per-ratio' needs one clique, since with several the "
+                "hierarchy need not converge. Leave out cliques."
+            )
+    return Structure(method, symmetry, None if pivot is None else _read_pivot(model, pivot), found)
+
+
+def _read_pivot(model: Model, pivot: object) -> int:
+    ratios = model.problem.ratios
+    if isinstance(pivot, Integral) and not isinstance(pivot, bool):
+        if not model.from_pairs:
+            raise ModelError(
+                "pivot is an index, but sympy reorders the terms of a sum. Name the pivot by its "
+                "denominator, or pass the objective as (numerator, denominator) pairs."
+            )
+        if not 0 <= int(pivot) < len(ratios):
+            raise ModelError(f"pivot is {pivot}, but it must be from 0 to {len(ratios) - 1}.")
+        return int(pivot)
+    parsed, reader = parse((as_expression(pivot, "pivot"), 1)), Reader(model.symbols)
+    if all(symbol in reader.numbers for symbol in parsed.symbols):
+        wanted = reader.ratio(parsed, cancel=True).numerator.monic()
+        for index, ratio in enumerate(ratios):
+            if ratio.denominator.monic() == wanted:
+                return index
+    known = "; ".join(model.show(ratio.denominator) for ratio in ratios[:5]) or "none"
+    raise ModelError(f"pivot {shorten(pivot)} is no denominator of the objective. Those are: {known}.")
+
+
+def _read_cliques(model: Model, cliques: Iterable[Any]) -> tuple[Clique, ...]:
+    numbers, given = Reader(model.symbols).numbers, []
+    for clique in cliques:
+        members = list(clique) if isinstance(clique, Iterable) and not isinstance(clique, sp.Expr | str) else [None]
+        if not all(isinstance(member, sp.Expr) and member in numbers for member in members):
+            raise ModelError(f"The clique {shorten(clique)} must be a list of the problem's symbols.")
+        given.append(tuple(sorted({numbers[member] for member in members})))
+    holders, problem = Holders(given), model.problem
+    edges = [p.variables + q.variables for p, q, _ in problem.ratios]
+    for edge in edges + [p.variables for p in problem.pieces + problem.constraints]:
+        if not holders(edge):
+            names = ", ".join(str(model.symbols[variable]) for variable in sorted(set(edge)))
+            raise ModelError(
+                f"The cliques do not cover the problem: none holds all of {names}, which share a "
+                "term or a constraint. Enlarge one, or use cliques='auto'."
+            )
+    ordered = in_running_order([clique for clique in given if clique])
+    if ordered is None:
+        raise ModelError(
+            "The cliques lack the running intersection property in any order, so the hierarchy "
+            "would not converge. Enlarge them, or use cliques='auto'."
+        )
+    return tuple(ordered)

@@ -1,0 +1,32 @@
+"""A weight that lets the hierarchy converge on an unbounded set.
+
+On all of space, polynomials h_i below bounded ratios that sum to a constant are constants, so no
+order improves on the sum of the ratios' own minima. With w = (1 + |t|^2)^e, the same blocks and
+links prove sum(w p_i / q_i) >= c w instead. That is the hierarchy for the homogenized problem on a
+sphere, where each h_i / w can follow its ratio out to infinity.
+"""
+
+from dataclasses import replace
+
+from sos_rational.model.polynomial import ONE, Polynomial, add, multiply
+from sos_rational.relaxation.plan import Plan, localize
+from sos_rational.structure.monomials import degree_of
+
+
+def weighted(plan: Plan) -> Plan | None:
+    """The plan with the highest weight that its order has room for, if that is any."""
+    scaled, clique = plan.scaled, plan.cliques[0]
+    open_variables = [variable for variable in clique if scaled.box.is_open(variable)]
+    if len(plan.cliques) > 1 or plan.pivot is not None or not open_variables:
+        return None
+    weights = tuple(scaled.weights[variable] for variable in clique)
+    polynomials = [*plan.own_numerators, *(measure.denominator for measure in plan.measures)]
+    power = plan.order - (max(degree_of(p, weights) for p in polynomials) + 1) // 2
+    squares = [
+        Polynomial.univariate(v, [axis.centre, axis.width] if axis.width else [0, 0, 1])
+        for v, axis in ((v, scaled.axes[v]) for v in open_variables)
+    ]
+    factor, weight = localize(add([ONE, *squares]), clique), ONE
+    for _ in range(power):
+        weight = multiply(weight, factor)
+    return replace(plan, weight=weight) if power > 0 else None

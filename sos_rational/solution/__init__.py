@@ -1,0 +1,1 @@
+"""From solved relaxations to points, certificates and the result."""

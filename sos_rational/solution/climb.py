@@ -1,0 +1,209 @@
+"""Solve one order, or climb the orders until the gap closes or a limit is met."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sos_rational.errors import TooLargeError
+from sos_rational.model.scaling import Focus, is_sphere
+from sos_rational.relaxation.bound import Bound, Finding, bound
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.relaxation.layout import SHRINK
+from sos_rational.relaxation.plan import Plan
+from sos_rational.relaxation.prepare import Prepared
+from sos_rational.relaxation.weight import weighted
+from sos_rational.sdp.program import Array, Settings
+from sos_rational.solution.ledger import Ledger, Round
+from sos_rational.solution.limits import Options
+from sos_rational.solution.progress import Reporter
+from sos_rational.solution.result import Result
+from sos_rational.solution.search import Search
+
+MAX_IDLE_ORDERS = 3
+MAX_ORDERS = 12
+OUT_OF_TIME = "time_limit was reached. Raise it to go on."
+
+
+class Climb:
+    def __init__(
+        self,
+        prepared: Prepared,
+        structure: Structure,
+        options: Options,
+        reporter: Reporter,
+        seeds: Sequence[Array] = (),
+    ) -> None:
+        self._prepared, self._structure = prepared, structure
+        self._options, self._reporter, self._seeds = options, reporter, seeds
+        self._search = Search(prepared, options.feasibility_tol, options.deadline)
+        self._focused_at = np.inf
+        self._unsearched: Bound | None = None
+        self.ledger = Ledger(prepared, self._search, options.tol)
+        self._settings = Settings(
+            options.solver,
+            options.solver_options,
+            tolerance=min(options.tol / 100, 1e-7),
+            deadline=options.deadline,
+            threads=options.threads,
+            progress=reporter.iteration,
+        )
+
+    def at(self, plan: Plan) -> Result:
+        """At one order, which the user has asked for, so no estimate of time holds it back."""
+        self._options.require_memory(plan)
+        self._search.seed(self._seeds)
+        self._round(plan, self._structure, alone=True)
+        higher = f"Try order={plan.order + 1}, or leave order out to climb."
+        return self.ledger.result(OUT_OF_TIME if self._is_late() else higher)
+
+    def upwards(self, max_order: int | None) -> Result:
+        least = self._prepared.model.least_order(self._structure.method)
+        last = least + MAX_ORDERS if max_order is None else max_order
+        self._search.seed(self._seeds)
+        advice = f"Order {last} was the last one allowed. Pass a higher max_order to go on."
+        for order in range(least, last + 1):
+            try:
+                reason = self._step(order)
+            except TooLargeError as error:
+                if not self.ledger.rounds:
+                    raise
+                reason = str(error)
+            if reason is not None:
+                advice = reason
+                break
+            if max_order is None and self._is_idle():
+                advice = (
+                    f"The last {MAX_IDLE_ORDERS} orders did not improve it. Tighten the bounds on "
+                    "the variables, or pass max_order to go on."
+                )
+                break
+        if self._search.best is None and not self.ledger.rounds:
+            self._search.wander()
+        return self.ledger.result(advice)
+
+    def interrupted(self, reason: str) -> Result:
+        """Without the last bound if it is unchecked and the search has not had its turn at it."""
+        if self._unsearched is not None and not self._unsearched.checked:
+            self.ledger.rounds[-1].bounds.remove(self._unsearched)
+        return self.ledger.result(reason)
+
+    def _step(self, order: int) -> str | None:
+        """Solve the next order. Returns advice, perhaps empty, when it is time to stop."""
+        if self._is_late():
+            return OUT_OF_TIME
+        plan = self._prepared.plan(order, self._structure)
+        for own, structure, note in self._variants(plan):
+            self._options.require_memory(own)
+            if reason := self._options.too_slow(own, any_progress_helps=not self.ledger.rounds):
+                return reason
+            self._round(own, structure, note)
+            if self.ledger.is_closed() or self.ledger.is_infeasible() or self.ledger.runs_away():
+                return ""
+            if self._is_late():
+                return OUT_OF_TIME
+        return None
+
+    def _variants(self, plan: Plan) -> Iterator[tuple[Plan, Structure, str]]:
+        """The plan, after any relative of it that is likely to close the gap sooner."""
+        if self._structure == Structure() and len(plan.cliques) == 1 and plan.seconds > 5:
+            structure = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
+            smaller = self._prepared.plan(plan.order, structure)
+            if smaller.seconds < plan.seconds / 8:
+                yield smaller, structure, "per-ratio first"
+        if heavier := weighted(plan):
+            yield heavier, self._structure, "weighted"
+        yield plan, self._structure, ""
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._options.deadline
+
+    def _is_idle(self) -> bool:
+        earlier = self.ledger.rounds[:-MAX_IDLE_ORDERS]
+        if not earlier:
+            return False
+        before, now = self.ledger.best(earlier), self.ledger.best()
+        if now is None or before is None:
+            return now is None
+        return self.ledger.within(now.value - before.value, self._options.tol / 10)
+
+    def _round(self, plan: Plan, structure: Structure, note: str = "", *, alone: bool = False) -> None:
+        """Solve, and while accuracy is what holds the bound back, rescale and solve again."""
+        rounds, start = self.ledger.rounds, time.monotonic()
+        if not rounds or rounds[-1].order != plan.order:
+            rounds.append(Round(plan.order))
+        rounds[-1].notes += [note] if note else []
+        found = self._solve(plan, self._settings)
+        for retry in (self._refocused, self._refocused, self._elsewhere):
+            if self._is_late() or not self._is_inaccurate(found, alone):
+                break
+            found = retry(found, structure) or found
+        rounds[-1].value = self._search.best.value if self._search.best else None
+        rounds[-1].seconds += time.monotonic() - start
+
+    def _solve(self, plan: Plan, settings: Settings) -> Bound:
+        sizes = f"{plan.moments:,} moments, largest block {plan.largest_block}"
+        self._reporter.begin(f"order {plan.order}", sizes)
+        try:
+            found = bound(plan, settings)
+        except MemoryError:
+            raise TooLargeError(f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}") from None
+        self.ledger.rounds[-1].bounds.append(found)
+        self._unsearched = found
+        if found.finding != Finding.INFEASIBLE:
+            self._search.follow(found, self.ledger.is_closed)
+        elif not found.checked:
+            self._search.wander()
+        if not found.checked:
+            self._search.probe()
+        self._unsearched = None
+        sign, best = self._prepared.model.sign, self._search.best
+        self._reporter.say(
+            f"order {plan.order}: {found.solution.outcome} after {found.solution.iterations} "
+            f"iterations, bound {sign * found.value:.10g}, value {best and sign * best.value}"
+        )
+        return found
+
+    def _is_inaccurate(self, found: Bound, alone: bool) -> bool:
+        ledger = self.ledger
+        if ledger.is_infeasible() or ledger.runs_away():
+            return False
+        if ledger.is_closed():
+            return ledger.is_closed_by_floor() and found.plan.seconds < 5
+        if found.finding == Finding.UNBOUNDED:
+            # On a box the program is rarely unbounded. More often it is badly scaled.
+            return found.solution.iterations > 0 and np.isfinite(found.plan.program.limits).all()
+        if found.finding == Finding.NOTHING or ledger.is_refuted(found):
+            return True
+        costly = not ledger.within(found.loss, self._options.tol / 2)
+        return costly and (alone or found.loss > ledger.gap() / 10)
+
+    def _refocused(self, found: Bound, structure: Structure) -> Bound | None:
+        """Around the best point. Least squares need it: their optimum is lost in cancellation."""
+        plan, point, notes = found.plan, self._search.best, self.ledger.rounds[-1].notes
+        if point is None:
+            return None
+        flipped = {m.clique[place] for m in plan.measures for flip in m.flips for place in flip}
+        flipped |= {variable for variable, weight in enumerate(plan.scaled.weights) if weight == 2}
+        flipped |= {v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables}
+        focus = Focus(point.x, frozenset(flipped))
+        if "rescaled" in notes and self.ledger.within(self._focused_at - point.value, self._options.tol):
+            return None
+        self._focused_at = point.value
+        self._search.refine(self._prepared.scaled(focus=focus))
+        notes += ["rescaled"] * ("rescaled" not in notes)
+        focused = self._prepared.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
+        if plan.weight.variables:
+            focused = weighted(focused) or focused
+        return self._solve(focused, replace(self._settings, tolerance=1e-11))
+
+    def _elsewhere(self, found: Bound, structure: Structure) -> Bound | None:
+        """Another back end, as a last resort on programs that are small enough for it."""
+        plan, round_ = found.plan, self.ledger.rounds[-1]
+        if self._options.solver != "block" or self._options.solver_options:
+            return None
+        if self.ledger.best([round_]) or plan.largest_block > 30 or plan.seconds > 0.5:
+            return None
+        round_.notes.append("Clarabel")
+        return self._solve(plan, replace(self._settings, solver="clarabel"))

@@ -1,0 +1,158 @@
+"""The bounds and the best point so far, and the result that they add up to."""
+
+import math
+from dataclasses import dataclass, field
+
+from sos_rational.relaxation.bound import Bound, Finding
+from sos_rational.relaxation.prepare import Prepared
+from sos_rational.sdp.program import Outcome
+from sos_rational.solution.identities import Evidence
+from sos_rational.solution.points import FurtherPoints
+from sos_rational.solution.result import Attempt, Result, Status
+from sos_rational.solution.search import Search
+
+# A point may undercut an unchecked bound by this much, relatively, before it refutes it.
+SLACK = 1e-7
+# A value this many times the objective's usual size suggests that it has no bound.
+RUNAWAY = 1e6
+
+
+@dataclass
+class Round:
+    """All solves at one order, and the best value after them."""
+
+    order: int
+    bounds: list[Bound] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    value: float | None = None
+    seconds: float = 0.0
+
+
+@dataclass
+class Ledger:
+    """Values are those of the minimized problem. A later point can refute an earlier bound."""
+
+    prepared: Prepared
+    search: Search
+    tol: float
+    rounds: list[Round] = field(default_factory=list)
+
+    def within(self, difference: float, tol: float) -> bool:
+        """Relative to the best value. The floor is costly, so it is found only when it matters."""
+        value = abs(self.search.best.value) if self.search.best else 0.0
+        return difference <= tol * value or difference <= tol * self.prepared.floor
+
+    def is_refuted(self, bound: Bound) -> bool:
+        if (point := self.search.best) is None or bound.value <= point.value:
+            return False
+        # Against a checked bound, it is a point just outside the set that is in doubt.
+        slack = max(self.tol, SLACK) if bound.checked and point.violation else SLACK
+        return not self.within(bound.value - point.value, slack)
+
+    def best(self, rounds: list[Round] | None = None) -> Bound | None:
+        bounds = [b for r in rounds or self.rounds for b in r.bounds if b.value > -math.inf]
+        standing = [bound for bound in bounds if not self.is_refuted(bound)]
+        return max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
+
+    def gap(self) -> float:
+        bound, point = self.best(), self.search.best
+        return math.inf if bound is None or point is None else point.value - bound.value
+
+    def is_closed(self) -> bool:
+        return self.gap() < math.inf and self.within(self.gap(), self.tol)
+
+    def is_closed_by_floor(self) -> bool:
+        """Closed only because the value counts as zero, though it is clearly not."""
+        value = abs(self.search.best.value) if self.search.best else 0.0
+        return self.tol * value < self.gap() < value / 10
+
+    def is_infeasible(self) -> bool:
+        return (bound := self.best()) is not None and bound.finding == Finding.INFEASIBLE
+
+    def runs_away(self) -> bool:
+        point, scaled = self.search.best, self.prepared.scaled()
+        usual = scaled.total * (1 + abs(float(scaled.problem.constant)))
+        return point is not None and self.best() is None and point.value < -RUNAWAY * usual
+
+    def status(self) -> Status:
+        if self.best() is not None:
+            if self.is_infeasible():
+                return Status.INFEASIBLE
+            return Status.OPTIMAL if self.is_closed() else Status.BOUNDED
+        bounds = [b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT]
+        unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
+        return Status.INACCURATE if bounds and not (unbounded or self.runs_away()) else Status.NO_BOUND
+
+    def _reported(self, bound: Bound | None) -> float:
+        value = -math.inf if bound is None else bound.value
+        return self.prepared.model.sign * min(value, self.search.best.value if self.search.best else math.inf) + 0.0
+
+    def _attempt(self, round_: Round) -> Attempt:
+        plan, sign = round_.bounds[-1].plan, self.prepared.model.sign
+        refuted = ["a feasible point beat a bound"] * any(map(self.is_refuted, round_.bounds))
+        return Attempt(
+            round_.order,
+            self._reported(self.best([round_])),
+            None if round_.value is None else sign * round_.value,
+            plan.largest_block,
+            plan.moments,
+            round_.seconds,
+            ", ".join(round_.notes + refuted),
+        )
+
+    def result(self, advice: str) -> Result:
+        model, bound, point, status = self.prepared.model, self.best(), self.search.best, self.status()
+        history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
+        fields = {}
+        if point is not None:
+            close = [p.x for p in self.search.found if self.within(p.value - point.value, SLACK)]
+            fields = {
+                "value": model.sign * point.value + 0.0,
+                "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
+                "violation": point.violation,
+                "points": FurtherPoints(self.prepared, [point.x, *close]),
+            }
+        finite = bound is not None and bound.finding == Finding.BOUND
+        return Result(
+            status=status,
+            guarantee="checked" if bound is not None and bound.checked else "numerical",
+            bound=self._reported(bound),
+            message=" ".join(filter(None, self._sentences(status, advice))),
+            order=bound.plan.order if bound else history[-1].order if history else None,
+            history=history,
+            _evidence=Evidence(self.prepared, bound) if finite and bound else None,
+            **fields,
+        )
+
+    def _sentences(self, status: Status, advice: str) -> list[str]:
+        bound, side = self.best(), "below" if self.prepared.model.sign > 0 else "above"
+        if status == Status.INFEASIBLE:
+            return ["No point satisfies the constraints with nonzero denominators."]
+        if status == Status.OPTIMAL:
+            sentences = ["The point is a global optimizer to within tol."]
+        elif status == Status.BOUNDED:
+            found = "a gap remains" if self.search.best else "no feasible point was found"
+            sentences = [f"The bound holds, but {found}.", advice]
+        elif self.runs_away():
+            sentences = [f"The objective seems unbounded {side}: see the value at the point found."]
+        elif status == Status.NO_BOUND:
+            sentences = ["No finite bound was found.", advice]
+        else:
+            sentences = [
+                "The solver's number failed the residual check or was beaten by a feasible point, "
+                "so it is not offered as a bound. Try tighter bounds on the variables, other "
+                "units, or another order or solver."
+            ]
+        if status == Status.BOUNDED and bound and not self.within(bound.loss, self.tol):
+            sentences.append(f"The solver's limited accuracy costs the bound about {bound.loss:.1e}.")
+        if bound and bound.plan.pivot is not None:
+            q = self.prepared.model.show(self.prepared.model.problem.ratios[bound.plan.pivot].denominator)
+            sentences.append(f"The pivot is the ratio over {q}.")
+        if not self.prepared.is_bounded:
+            sentences.append(
+                "The set is not known to be bounded, so convergence is not promised and the "
+                "residual cannot be checked: bounds on every variable would settle both."
+            )
+        elif bound and not bound.checked:
+            sentences.append("A denominator may touch zero, so the residual cannot be checked.")
+        return [*sentences, *self.prepared.model.notes]

@@ -1,0 +1,82 @@
+"""How a solve is to be run, and whether a relaxation fits its time and memory."""
+
+import math
+import os
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sos_rational.errors import TooLargeError
+from sos_rational.relaxation.layout import SHRINK
+from sos_rational.relaxation.plan import ITERATIONS, Plan
+
+# With no time limit, no order that is estimated to take longer than this is started unasked.
+PATIENCE_SECONDS = 300.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The validated options of `minimize` that are not about the relaxation's structure."""
+
+    solver: str = "block"
+    solver_options: dict[str, Any] = field(default_factory=dict)
+    tol: float = 1e-5
+    feasibility_tol: float = 1e-8
+    memory_limit: float | None = None
+    threads: int = 1
+    verbose: bool | None = None
+    deadline: float = math.inf
+
+    def seconds(self, plan: Plan) -> float:
+        return plan.seconds / min(self.threads, len(plan.measures)) ** 0.6
+
+    def too_slow(self, plan: Plan, *, any_progress_helps: bool = False) -> str:
+        """Why the plan should not be started, or nothing."""
+        seconds, left = self.seconds(plan), self.deadline - time.monotonic()
+        cost = f"Order {plan.order} would take about {seconds:,.0f} s"
+        if math.isinf(left):
+            unasked = f"{cost}. To run it, pass order={plan.order} or a time_limit that allows it."
+            return unasked if seconds > PATIENCE_SECONDS else ""
+        if seconds / (ITERATIONS if any_progress_helps else 1) > left:
+            return f"{cost}, which does not fit time_limit. Raise time_limit to go on."
+        return ""
+
+    def require_memory(self, plan: Plan) -> None:
+        needed = plan.memory + (0 if self.solver == "block" else _outside_memory(plan))
+        limit = self.memory_limit or free_memory()
+        if needed > limit:
+            name = "memory_limit is" if self.memory_limit else "the free memory is"
+            raise TooLargeError(
+                f"Order {plan.order} needs about {show_bytes(needed)} for {plan.moments:,} moments "
+                f"and blocks of size up to {plan.largest_block}, and {name} {show_bytes(limit)}. {SHRINK}"
+            )
+
+
+def _outside_memory(plan: Plan) -> float:
+    """General solvers keep a dense matrix over each block's entries."""
+    return sum(8.0 * (n * n / 2) ** 2 for m in plan.measures for n in m.layout.block_sizes)
+
+
+def show_bytes(count: float) -> str:
+    power = min(int(math.log10(max(count, 1)) // 3), 4)
+    return f"{count / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def free_memory() -> float:
+    """The least of what the machine, the container and the address-space limit leave."""
+    limits = [math.inf]
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(OSError, ImportError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(cap - pages * resource.getpagesize())
+    return min(limits)

@@ -1,0 +1,53 @@
+"""The progress bar and the log."""
+
+import logging
+import sys
+import threading
+from typing import Any
+
+logger = logging.getLogger("sos_rational")
+
+# Work shorter than this many seconds shows no bar.
+DELAY = 2.0
+
+
+def progress_bar(verbose: bool | None, **options: Any) -> Any:
+    """A tqdm bar, which by default shows only on long work in a terminal or a notebook."""
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+    if verbose is False or not (verbose or watched):
+        return None
+    from tqdm.auto import tqdm
+
+    # Without its monitor, tqdm leaves no thread behind.
+    bar = type("Bar", (tqdm,), {"monitor_interval": 0})
+    return bar(delay=0 if verbose else DELAY, leave=False, **options)
+
+
+class Reporter:
+    """Everything goes to `logging`. With verbose=True it goes to standard error as well."""
+
+    def __init__(self, verbose: bool | None) -> None:
+        self._verbose, self._lock, self._stage = verbose, threading.Lock(), "signs"
+        self._bar = None if verbose else progress_bar(verbose, bar_format="{desc} [{elapsed}]")
+
+    def say(self, message: str) -> None:
+        logger.info(message)
+        if self._verbose:
+            sys.stderr.write(message + "\n")
+
+    def begin(self, stage: str, details: str) -> None:
+        self._stage = stage
+        self.say(f"{stage}: {details}")
+
+    def iteration(self, number: int, gap: float) -> None:
+        line = f"{self._stage}, iteration {number}, gap {gap:.1e}"
+        with self._lock:
+            if self._verbose:
+                sys.stderr.write(line + "\n")
+            elif self._bar is not None:
+                self._bar.set_description_str(line, refresh=False)
+                self._bar.update()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
