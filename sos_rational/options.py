@@ -24,12 +24,13 @@ def choice(name: str, value: object, allowed: tuple[object, ...]) -> None:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {shorten(value)}.")
 
 
-def _positive(name: str, value: Any, kind: type = Real, below: float = math.inf) -> Any:
-    if isinstance(value, bool) or not isinstance(value, kind) or not (0 < value < below or value == below == math.inf):
-        wanted = "a positive whole number" if kind is Integral else "a positive number"
-        limit = f" below {below:g}" if below < math.inf else ""
+def positive(name: str, value: Any, *, whole: bool = False, below: float | None = None) -> Any:
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not (is_number and value > 0 and (below is None or value < below)):
+        wanted = "a positive whole number" if whole else "a positive number"
+        limit = "" if below is None else f" below {below:g}"
         raise ModelError(f"{name} must be {wanted}{limit}, not {shorten(value)}.")
-    return int(value) if kind is Integral else float(value)
+    return int(value) if whole else float(value)
 
 
 def read_options(
@@ -49,12 +50,12 @@ def read_options(
     return Options(
         solvers.resolve(solver, solver_options),
         dict(solver_options or {}),
-        _positive("tol", tol, below=1),
-        _positive("feasibility_tol", feasibility_tol, below=1),
-        None if memory_limit is None else _positive("memory_limit", memory_limit),
-        available_threads() if threads is None else _positive("threads", threads, Integral),
+        positive("tol", tol, below=1),
+        positive("feasibility_tol", feasibility_tol, below=1),
+        None if memory_limit is None else positive("memory_limit", memory_limit),
+        available_threads() if threads is None else positive("threads", threads, whole=True),
         verbose,
-        math.inf if time_limit is None else start + _positive("time_limit", time_limit),
+        math.inf if time_limit is None else start + positive("time_limit", time_limit),
     )
 
 
@@ -68,7 +69,7 @@ def read_order(name: str, order: object, model: Model, method: str) -> int:
     return int(order)
 
 
-def read_structure(model: Model, method: Any, symmetry: Any, pivot: object, cliques: object) -> Structure:
+def read_structure(model: Model, method: Any = "ratios", symmetry: Any = "auto", pivot: object = None, cliques: object = "auto") -> Structure:
     choice("method", method, ("ratios", "epigraph"))
     choice("symmetry", symmetry, ("auto", "per-ratio", "none"))
     has_pivot = pivot is not None or symmetry == "per-ratio"

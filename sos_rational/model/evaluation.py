@@ -9,11 +9,13 @@ from scipy import sparse
 from sos_rational.model.polynomial import Form, Polynomial
 from sos_rational.sdp.program import Array
 
+DENSE_ENTRIES = 20_000
+
 
 class Terms:
-    """All terms of a list of polynomials as one table, with one column a term.
+    """A list of polynomials as a matrix of coefficients on their distinct monomials.
 
-    A column lists the term's variables and their powers, padded with zeroth powers.
+    A monomial is a column of its variables and their powers, padded with zeroth powers.
     """
 
     def __init__(self, polynomials: Sequence[Polynomial], size: int) -> None:
@@ -32,41 +34,52 @@ class Terms:
             coefficients.append(np.tile(form.coefficients, len(members)))
             variables.append(numbers[:, places].reshape(-1, depth))
             powers.append(np.tile(np.take_along_axis(padded, places, 1), (len(members), 1)))
-        self._owners, self._coefficients = np.concatenate(owners), np.concatenate(coefficients)
-        self._variables, self._powers = np.vstack(variables).T.copy(), np.vstack(powers).T.copy()
-        self._degree = int(self._powers.max(initial=0))
-        self._places = self._variables * (self._degree + 1) + self._powers
+        all_powers = np.vstack(powers)
+        self._degree = int(all_powers.max(initial=0))
+        codes = np.where(all_powers > 0, np.vstack(variables) * (self._degree + 1) + all_powers, 0)
+        distinct, columns = np.unique(codes, axis=0, return_inverse=True)
+        self._places = distinct.T.copy()
+        self._variables, self._powers = np.divmod(self._places, self._degree + 1)
+        self._lowered = self._places - (self._powers > 0)
+        at = np.concatenate(owners), columns.ravel()
+        matrix = sparse.csr_array((np.concatenate(coefficients), at), (self.count, len(distinct)))
+        self._matrix = matrix.toarray() if self.count * len(distinct) < DENSE_ENTRIES else matrix
+        self._transposed = self._matrix.T
 
     def _table(self, x: Array) -> Array:
         return np.vander(x if len(x) else np.zeros(1), self._degree + 1, increasing=True).ravel()
 
+    def _monomials(self, x: Array) -> Array:
+        return self._table(x)[self._places].prod(axis=0)
+
     def values(self, x: Array) -> Array:
-        terms = self._coefficients * self._table(x)[self._places].prod(axis=0)
-        return np.bincount(self._owners, terms, self.count)
+        return self._matrix @ self._monomials(x) if self.count else np.zeros(0)
 
     def magnitudes(self, x: Array) -> Array:
         """The sums of the terms' absolute values."""
-        terms = self._coefficients * self._table(x)[self._places].prod(axis=0)
-        return np.bincount(self._owners, np.abs(terms), self.count)
+        return abs(self._matrix) @ np.abs(self._monomials(x))
 
     def _partials(self, x: Array) -> Array:
         table = self._table(x)
-        factors = table[self._places]
-        partials = self._coefficients * self._powers * table[self._places - (self._powers > 0)]
-        partials[1:] *= np.cumprod(factors[:-1], axis=0)
-        partials[:-1] *= np.cumprod(factors[:0:-1], axis=0)[::-1]
+        factors, partials = table[self._places], self._powers * table[self._lowered]
+        if len(factors) > 1:
+            partials[1:] *= factors[:-1].cumprod(axis=0)
+            partials[:-1] *= factors[:0:-1].cumprod(axis=0)[::-1]
         return partials
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """Of the weighted sum of the polynomials."""
-        partials = self._partials(x) * weights[self._owners]
+        partials = self._partials(x) * (self._transposed @ weights)
         return np.bincount(self._variables.ravel(), partials.ravel(), self._size)
 
     def jacobian(self, x: Array) -> sparse.csr_array:
-        at = np.tile(self._owners, len(self._powers)), self._variables.ravel()
-        return sparse.csr_array((self._partials(x).ravel(), at), (self.count, self._size))
+        depth, count = self._places.shape
+        at = np.tile(np.arange(count), depth), self._variables.ravel()
+        slopes = sparse.csr_array((self._partials(x).ravel(), at), (count, self._size))
+        return sparse.csr_array(self._matrix) @ slopes
 
     def dense_jacobian(self, x: Array) -> Array:
-        places = (self._owners * self._size + self._variables).ravel()
-        total = np.bincount(places, self._partials(x).ravel(), self.count * self._size)
-        return total.reshape(self.count, self._size).astype(float)
+        count = self._places.shape[1]
+        places = (np.arange(count) * self._size + self._variables).ravel()
+        slopes = np.bincount(places, self._partials(x).ravel(), count * self._size)
+        return self._matrix @ slopes.reshape(count, self._size)

@@ -92,11 +92,6 @@ def parse(*signed: tuple[sp.Expr, int], operation: str = "*") -> Parsed:
     else:
         parts = [("*", tree, ("c", factor, 1)) for tree, factor in trees]
     shown = [expression for expression, _ in signed if expression is not sp.S.One]
-    if len(walker.slots) > MAX_VARIABLES:
-        raise TooLargeError(
-            f"One term or constraint has {len(walker.slots):,} variables, and the limit is "
-            f"{MAX_VARIABLES}. They would all share one clique. Split it with new variables."
-        )
     source = shown[0] if len(shown) == 1 else tuple(shown)
     return Parsed((operation, *parts), tuple(walker.slots), walker.inexact, source)
 
@@ -171,6 +166,11 @@ def _constant(node: sp.Expr) -> Fraction:
 
 
 def expand(parsed: Parsed, *, cancel: bool) -> Quotient:
+    if len(parsed.symbols) > MAX_VARIABLES:
+        raise TooLargeError(
+            f"One term or constraint has {len(parsed.symbols):,} variables, and the limit is "
+            f"{MAX_VARIABLES}. They would all share one clique. Split it with new variables."
+        )
     try:
         return _expand(parsed.tree, len(parsed.symbols), parsed.inexact, cancel)
     except ZeroDivisionError:

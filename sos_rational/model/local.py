@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from fractions import Fraction
 
@@ -22,6 +23,7 @@ DENSE_VARIABLES = 150
 # Far enough for any optimizer that floats can tell, near enough that powers do not overflow.
 HORIZON = 1e12
 BARRIER = 1e100
+STAGNATION = 3
 
 Function = Callable[[Array], tuple[float, Array]]
 
@@ -120,9 +122,14 @@ class LocalSearch:
         return self._lagrangian(objective, x) if self._constrained else self._lbfgs(objective, x)
 
     def _minimize(self, objective: Function, x: Array, **how: object) -> Array:
-        def watch(_: Array) -> None:
-            if time.monotonic() > self._deadline:
+        recent = deque([x], STAGNATION)
+
+        def watch(now: Array) -> None:
+            # SLSQP goes on for ever where rounding keeps it from its own test.
+            still = len(recent) == STAGNATION and np.allclose(now, recent[0], 1e-9, 1e-9)
+            if still or time.monotonic() > self._deadline:
                 raise StopIteration
+            recent.append(now.copy())
 
         open_ended = np.array([self.lower, self.upper])
         open_ended[np.abs(open_ended) == HORIZON] *= np.inf
@@ -146,7 +153,7 @@ class LocalSearch:
         ]
         counts = self._inequalities.count, len(rows)
         used = [constraint for constraint, n in zip(constraints, counts, strict=True) if n]
-        options = {"maxiter": 200, "ftol": 1e-14}
+        options = {"maxiter": 100 + 2 * len(x), "ftol": 1e-12}
         return self._minimize(objective, x, method="SLSQP", constraints=used, options=options)
 
     def _lbfgs(self, objective: Function, x: Array) -> Array:

@@ -1,7 +1,7 @@
 """The user's objective and constraints to a `Model`."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,10 @@ Relation = tuple[sp.Expr, sp.Expr, bool]
 _DIGITS = re.compile(r"(\d+)")
 
 
-def read(objective: object, constraints: object = (), sense: object = "min") -> Model:
+def read(
+    objective: object, constraints: object = (), sense: object = "min", *, only: Container[sp.Expr] | None = None
+) -> Model:
+    """`only` names the variables, where other symbols are parameters whose assumptions are moot."""
     if not isinstance(sense, str) or sense not in ("min", "max"):
         raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
     sign = 1 if sense == "min" else -1
@@ -29,7 +32,7 @@ def read(objective: object, constraints: object = (), sense: object = "min") -> 
     parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
     parsed_relations = [_difference(relation) for relation in relations]
     symbols = _ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
-    assumed = [relation for symbol in symbols for relation in _assumptions(symbol)]
+    assumed = [relation for s in symbols if only is None or s in only for relation in _assumptions(s)]
     relations += assumed
     parsed_relations += map(_difference, assumed)
 

@@ -41,6 +41,10 @@ class Layout(Protocol):
     def block_sizes(self) -> tuple[int, ...]: ...
 
     @property
+    def moment_blocks(self) -> tuple[int, ...]:
+        """The sizes of the blocks that belong to no constraint."""
+
+    @property
     def pattern(self) -> Pattern: ...
 
     @property
@@ -93,10 +97,10 @@ def check_size(weights: Weights, order: int) -> None:
     """Refuse before a single monomial is listed."""
     count = monomials.count(weights, 2 * order)
     if count * len(weights) > MAX_EXPONENTS:
-        raise _too_large(len(weights), order, count, "monomials")
+        raise too_large(len(weights), order, count, "monomials")
 
 
-def _too_large(variables: int, order: int, count: int, what: str) -> TooLargeError:
+def too_large(variables: int, order: int, count: int, what: str) -> TooLargeError:
     return TooLargeError(
         f"A clique of {variables} variables has {count:,} {what} at order {order}, which is past "
         f"the limit (about 1e{2 * math.log10(count) - 8.1:.0f} GB for a matrix of that size). {SHRINK}"
@@ -111,13 +115,14 @@ class MonomialLayout:
         everything = monomials.monomials(self._weights, 2 * shape.order)
         self._index = Index(everything[symmetry.invariant(everything, shape.flips)])
         if len(self._index) > MAX_MOMENTS:
-            raise _too_large(len(self._weights), shape.order, len(self._index), "moments")
+            raise too_large(len(self._weights), shape.order, len(self._index), "moments")
         self._standard, self._normal_form = self._quotient.normal_form(self._index, 2 * shape.order)
         self.size = len(self._standard)
         self._blocks = list(self._list_blocks())
         self.block_sizes = tuple(len(block.basis) for block in self._blocks)
+        self.moment_blocks = tuple(len(b.basis) for b in self._blocks if b.constraint is ONE)
         if max(self.block_sizes, default=0) > MAX_BLOCK:
-            raise _too_large(len(self._weights), shape.order, max(self.block_sizes), "Gram rows")
+            raise too_large(len(self._weights), shape.order, max(self.block_sizes), "Gram rows")
 
     def _list_blocks(self) -> Iterator[_Block]:
         shape, weights = self._shape, np.array(self._weights, int)

@@ -59,6 +59,7 @@ class PhaseLayout:
             (_homogeneous(n, order - low), _homogeneous(n, low)) for low in range(order // 2 + 1)
         ]
         self.block_sizes = tuple(2 * len(a) * len(b) for a, b in self._charges)
+        self.moment_blocks = self.block_sizes
 
     @cached_property
     def links(self) -> Array:

@@ -137,6 +137,10 @@ class Plan:
         return Counter((measure.layout, len(measure.links) + 1) for measure in self.measures)
 
     @property
+    def block_sizes(self) -> list[int]:
+        return sorted((n for m in self.measures for n in m.layout.block_sizes), reverse=True)
+
+    @property
     def largest_block(self) -> int:
         return max(max(layout.block_sizes, default=0) for layout, _ in self._census)
 

@@ -1,62 +1,99 @@
 """The independent parts of a program: groups of measures that no link joins."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from sos_rational.sdp.program import Array, Program, stretches
+from sos_rational.sdp.program import Array, Program, Solution, offsets, stretches
 
 # Past this many parts, a solve for each costs more in overhead than it gains in accuracy.
 MAX_PARTS = 32
+BUNDLES = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """A program of its own, and the places of its moments, links and Gram entries in the whole."""
+class _Grouping(NamedTuple):
+    """Indices sorted by part, and where each part's begin."""
 
-    program: Program
-    moments: Array
-    rows: Array
-    grams: Array
+    order: Array
+    starts: Array
 
-    @property
-    def key(self) -> tuple[object, ...]:
-        """Equal for parts that are the same program."""
-        part, links = self.program, self.program.links
-        arrays = part.cost, part.rhs, part.limits, links.data, links.indices, links.indptr
-        return part.patterns, *(array.tobytes() for array in arrays)
+    @staticmethod
+    def of(labels: Array, count: int) -> "_Grouping":
+        order = np.flatnonzero(labels >= 0)
+        order = order[np.argsort(labels[order], kind="stable")]
+        return _Grouping(order, offsets(np.bincount(labels[order], minlength=count)))
+
+    def select(self, parts: Array) -> Array:
+        return self.order[stretches(self.starts[parts], np.diff(self.starts)[parts])]
 
 
-def split(program: Program) -> list[Part]:
-    """Split a program. Empty links, and measures without moments, are in no part."""
+class Parts:
+    """`programs` are to be solved. Parts that are the same program are in it once.
+
+    Empty links, and measures without moments, are in no part.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        measures, rows = _labels(program)
+        count = int(measures.max(initial=-1)) + 1
+        grams = np.repeat(measures, np.diff(program.gram_starts))
+        self._measures, self._rows, self._moments, self._grams = (
+            _Grouping.of(labels, count) for labels in (measures, rows, measures[program.owners], grams)
+        )
+        self._twins = self._first_twins(count)
+        distinct = np.unique(self._twins)
+        self._bundles = np.array_split(distinct, BUNDLES) if len(distinct) > MAX_PARTS else list(distinct[:, None])
+        whole = count == 1 and min(measures.min(), rows.min(initial=0)) == 0
+        self.programs = [program] if whole else list(map(self._restrict, self._bundles))
+
+    def _first_twins(self, count: int) -> Array:
+        if count < 2:
+            return np.arange(count)
+        program, moments, rows = self._program, self._moments, self._rows
+        links = program.links[rows.order][:, moments.order].sorted_indices()
+        entries = links.indptr[rows.starts]
+        columns = links.indices - np.repeat(moments.starts[:-1], np.diff(entries))
+        patterns = np.array([id(pattern) for pattern in program.patterns])[self._measures.order]
+        fields = [
+            (patterns, self._measures.starts),
+            (np.column_stack([program.cost, program.limits])[moments.order], moments.starts),
+            (np.column_stack([program.rhs[rows.order], np.diff(links.indptr)]), rows.starts),
+            (np.column_stack([links.data, columns]), entries),
+        ]
+        first: dict[tuple[bytes, ...], int] = {}
+        keys = zip(*([part.tobytes() for part in np.split(data, at[1:-1])] for data, at in fields), strict=True)
+        return np.array([first.setdefault(key, part) for part, key in enumerate(keys)])
+
+    def _restrict(self, bundle: Array) -> Program:
+        program, moments, rows = self._program, self._moments.select(bundle), self._rows.select(bundle)
+        return Program(
+            tuple(program.patterns[measure] for measure in self._measures.select(bundle)),
+            program.cost[moments],
+            program.links[rows][:, moments],
+            program.rhs[rows],
+            program.limits[moments],
+        )
+
+    def join(self, solutions: dict[int, Solution], whole: Solution) -> None:
+        """Write the solutions for some of `programs` into one for the whole."""
+        for grouping, name in ((self._moments, "moments"), (self._rows, "multipliers"), (self._grams, "grams")):
+            values = getattr(whole, name)
+            for index, solution in solutions.items():
+                values[grouping.select(self._bundles[index])] = getattr(solution, name)
+            values[grouping.order] = values[grouping.select(self._twins)]
+
+
+def _labels(program: Program) -> tuple[Array, Array]:
+    """The part of each measure and of each link, or -1."""
     count, entries = len(program.patterns), program.links.tocoo()
     nodes = count + len(program.rhs)
     edges = count + entries.row, program.owners[entries.col]
     graph = sparse.coo_array((np.ones(entries.nnz, bool), edges), (nodes, nodes))
-    labels = connected_components(graph, directed=False)[1]
-    widths, heights = np.diff(program.moment_starts), np.diff(program.gram_starts)
-    in_use = np.concatenate([widths > 0, np.diff(program.links.indptr) > 0])
-    distinct, labels[in_use] = np.unique(labels[in_use], return_inverse=True)
-    if len(distinct) > MAX_PARTS:
-        labels = labels * (MAX_PARTS // 8) // len(distinct)
-    parts = []
-    for label in np.unique(labels[in_use]):
-        members = in_use & (labels == label)
-        measures, rows = np.flatnonzero(members[:count]), np.flatnonzero(members[count:])
-        moments = stretches(program.moment_starts[measures], widths[measures])
-        grams = stretches(program.gram_starts[measures], heights[measures])
-        own = program if members.all() else _restrict(program, measures, moments, rows)
-        parts.append(Part(own, moments, rows, grams))
-    return parts
-
-
-def _restrict(program: Program, measures: Array, moments: Array, rows: Array) -> Program:
-    return Program(
-        tuple(program.patterns[measure] for measure in measures),
-        program.cost[moments],
-        program.links[rows][:, moments],
-        program.rhs[rows],
-        program.limits[moments],
-    )
+    components = connected_components(graph, directed=False)[1]
+    in_use = np.concatenate([np.diff(program.moment_starts) > 0, np.diff(program.links.indptr) > 0])
+    labels = np.full(nodes, -1)
+    labels[in_use] = np.unique(components[in_use], return_inverse=True)[1]
+    return labels[:count], labels[count:]

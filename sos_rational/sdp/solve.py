@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sos_rational.sdp import parts, presolve
+from sos_rational.sdp import presolve
 from sos_rational.sdp.block.solver import solve_block
 from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
+from sos_rational.sdp.parts import Parts
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import numerical_context, workers
 
@@ -42,14 +43,10 @@ def _solve_parts(program: Program, settings: Settings) -> Solution:
     if contradictions.any():
         return replace(whole, multipliers=program.rhs * contradictions)
 
-    pieces = [(part.key, part) for part in parts.split(program)]
-    distinct = {key: part.program for key, part in pieces}
-    solved = dict(zip(distinct, _solve_each(list(distinct.values()), settings), strict=True))
-    rays = [(key, part) for key, part in pieces if solved[key].outcome == Outcome.INFEASIBLE]
-    for key, part in rays[:1] or pieces:
-        whole.moments[part.moments] = solved[key].moments
-        whole.multipliers[part.rows] = solved[key].multipliers
-        whole.grams[part.grams] = solved[key].grams
+    parts = Parts(program)
+    solved = dict(enumerate(_solve_each(parts.programs, settings)))
+    rays = {index: own for index, own in solved.items() if own.outcome == Outcome.INFEASIBLE}
+    parts.join(rays or solved, whole)
     if rays:
         return whole
     outcomes = [solution.outcome for solution in solved.values()]

@@ -26,7 +26,7 @@ def resolve(solver: object, options: object = None) -> str:
                 )
     elif name == "mosek":
         require_mosek()
-    elif name not in (known := _cvxpy_solvers()):
+    elif name not in (known := cvxpy_solvers()):
         raise SolverError(
             f"{solver!r} is not an installed semidefinite solver. Those here are: block, "
             f"{', '.join(known)}. {_USE_DEFAULT}"
@@ -34,7 +34,7 @@ def resolve(solver: object, options: object = None) -> str:
     return name
 
 
-def _cvxpy_solvers() -> list[str]:
+def cvxpy_solvers() -> list[str]:
     defines = importlib.import_module("cvxpy.reductions.solvers.defines")
     return [
         name.lower()

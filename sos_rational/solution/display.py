@@ -1,19 +1,24 @@
 """Tables as text and as HTML. All cells are escaped, since symbols' names are the user's."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any
 
 WIDTH = 88
 _FORMATS = {"gap": ".1e", "seconds": ".2f"}
 
 
-def cells(row: tuple[object, ...]) -> list[str]:
+def cells(row: Any) -> list[str]:
     """A named tuple's fields, with floats rounded for reading."""
-    return [
-        "-" if value is None else format(value, _FORMATS.get(name, ".8g")) if isinstance(value, float) else str(value)
-        for name, value in zip(getattr(row, "_fields"), row, strict=True)  # noqa: B009
-    ]
+    return [_cell(name, value) for name, value in row._asdict().items()]
+
+
+def _cell(name: str, value: object) -> str:
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else format(value, _FORMATS.get(name, ".8g"))
+    return "-" if value is None else str(value)
 
 
 def fields_text(fields: Sequence[tuple[str, str]]) -> str:

@@ -51,7 +51,7 @@ class Search:
                 return
 
     def seed(self, points: Sequence[Array]) -> None:
-        self.polish(self._ranked(map(self._scaled.to_working, points))[: 3 * POLISHES])
+        self.polish(self._ranked(map(self._scaled.to_working, points))[: self._tries])
 
     def refine(self, focused: Scaled) -> None:
         """Polish the best point in coordinates centred on it, where floats see more digits."""

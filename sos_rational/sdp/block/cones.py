@@ -60,6 +60,12 @@ class Cones:
         self.r = np.sqrt(ratios[self.order]) * self.identity
         self._r_transposed = self.r.copy()
 
+    def save(self) -> tuple[Array, Array, Array]:
+        return self.point.copy(), self.r.copy(), self._r_transposed.copy()
+
+    def load(self, saved: tuple[Array, Array, Array]) -> None:
+        self.point, self.r, self._r_transposed = saved
+
     def _each(self, work: Callable[[Stack], object]) -> list:
         done = self._run(lambda share: [work(stack) for stack in share], self._shares)
         return [result for share in done for result in share]

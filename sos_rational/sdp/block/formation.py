@@ -87,7 +87,7 @@ class SparseFormation(Formation):
                 np.vstack([ranges[pattern] for pattern in program.patterns]),
             ]
         )
-        self._scratch_size = (program.block_sizes.max() + 1) ** 2
+        self._scratch_size = 3 * program.block_sizes.max() ** 2
 
     def form(self, h: Array, w: Array, first: int, last: int) -> None:
         h[self._h_starts[first] : self._h_starts[last]] = 0
@@ -101,10 +101,11 @@ def _entries(pattern: Pattern) -> tuple[Array, Array, Array]:
     entries = pattern.matrix.tocoo()
     block = np.searchsorted(pattern.starts, entries.row, "right") - 1
     place = entries.row - pattern.starts[block]
-    row, column = np.divmod(place, np.array(pattern.sizes)[block])
+    size = np.array(pattern.sizes)[block]
+    row, column = np.divmod(place, size)
     order = np.lexsort((place, entries.col, block))
     order = order[row[order] <= column[order]]
-    table = np.array([entries.col, row, column, place], np.uint32)[:, order]
+    table = np.array([entries.col, row, column, place, column * size + row], np.uint32)[:, order]
     values = np.where(row == column, entries.data / 2, entries.data)[order]
     ends = offsets(np.bincount(block[order], minlength=len(pattern.sizes)))
     return np.ascontiguousarray(table), values, ends

@@ -47,38 +47,38 @@ def form(
 ) -> None:
     """Add <B_a, W B_b W> to H[a, b], for b >= a, block by block.
 
-    A row of `blocks` is (size, start in w, start in h, first entry, last entry + 1). The columns of
-    `entries` are (moment, row, column, place in the block) for the upper triangle, sorted, and
-    `values` has the diagonal ones halved.
+    A row of `blocks` is (size, start in w, start in h, first entry, last entry + 1). `entries` has
+    a column (moment, row, column, place, mirrored place) for each entry of an upper triangle A_a,
+    sorted. `values` has the diagonal ones halved, so that B_a = A_a + A_a'. Only the few nonzero
+    rows of A_a W enter the product W A_a W.
     """
-    moments, rows, columns, places = entries[0], entries[1], entries[2], entries[3]
+    moments, rows, columns = entries[0], entries[1], entries[2]
+    places, mirrors = entries[3], entries[4]
     for block in range(len(blocks)):
         size, w_start, h_start = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         entry, stop = blocks[block, 3], blocks[block, 4]
-        matrix = w[w_start : w_start + size * size]
-        image, mixed = scratch[: size * size], scratch[size * size : size * size + size]
+        area = size * size
+        matrix, image = w[w_start : w_start + area].reshape(size, size), scratch[:area]
+        left = scratch[area : 2 * area].reshape(size, size)
+        right = scratch[2 * area : 3 * area].reshape(size, size)
+        square = image.reshape(size, size)
         while entry < stop:
-            first, moment = entry, moments[entry]
-            for i in range(len(image)):
-                image[i] = 0.0
+            first, moment, rank = entry, moments[entry], 0
             while entry < stop and moments[entry] == moment:
-                row = rows[entry]
-                for i in range(size):
-                    mixed[i] = 0.0
-                while entry < stop and moments[entry] == moment and rows[entry] == row:
-                    at = np.uint64(columns[entry] * size)
+                row, column, value = rows[entry], columns[entry], values[entry]
+                if entry == first or row != rows[entry - 1]:
                     for i in range(size):
-                        mixed[i] += values[entry] * matrix[at + np.uint64(i)]
-                    entry += 1
-                at = np.uint64(row * size)
-                for i in range(size):
-                    # Starting on a multiple of 8 trades a few spare entries for whole vectors.
-                    base, own, other = np.uint64(i * size), matrix[at + np.uint64(i)], mixed[i]
-                    for j in range(np.uint64(size - min(size, (size - i + 7) & -8)), np.uint64(size)):
-                        image[base + j] += own * mixed[j] + other * matrix[at + j]
+                        left[rank, i], right[rank, i] = matrix[row, i], value * matrix[column, i]
+                    rank += 1
+                else:
+                    for i in range(size):
+                        right[rank - 1, i] += value * matrix[column, i]
+                entry += 1
+            np.dot(left[:rank].T, right[:rank], square)
             base = np.uint64(h_start + moment * n)
             for later in range(np.uint64(first), np.uint64(stop)):
-                h[base + moments[later]] += 2.0 * values[later] * image[places[later]]
+                both = image[places[later]] + image[mirrors[later]]
+                h[base + moments[later]] += 2.0 * values[later] * both
 
 
 @_kernel

@@ -6,6 +6,7 @@ shows one side to be infeasible.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ MAX_REFINEMENTS = 6
 # A step may miss its equations by this share of mu. When it misses by LOST times as much, the
 # factorization has run out of digits.
 MISS = 1e-2
-LOST = 1e4
+LOST = 1e2
 # Starting beyond the solution leaves the Gram blocks the margin to absorb their residual.
 HEAD_START = 10.0
 
@@ -62,6 +63,7 @@ class Iterate:
         self.cones.start_at(root, np.repeat(root / moment, np.diff(program.gram_starts)))
         # s is not stored. Its residual B y - s is a multiple of the first one, of this size.
         self.shrinkage = float(moment.max())
+        self._checkpoint: tuple[Any, ...] | None = None
         self._measure()
 
     def _measure(self) -> None:
@@ -84,10 +86,22 @@ class Iterate:
         point = self.cones.point
         self._schur.factor(self.cones)
         difference = self._fixed_tau(1.0, -2 * point)
-        if self._shortfall > LOST and self._schur.sharpen():
-            self._schur.factor(self.cones)
-            difference = self._fixed_tau(1.0, -2 * point)
+        if self._shortfall > LOST and self._checkpoint is None:
+            self._checkpoint = self.y, self.m, self.tau, self.kappa, self.shrinkage, self.cones.save()
         self._ray = difference.plus(1.0, Direction(self.y, self.m, point, point, self.tau, -self.kappa))
+
+    @property
+    def has_lost_digits(self) -> bool:
+        return self._checkpoint is not None and not self._schur.is_sharp
+
+    def go_back(self) -> bool:
+        """Return to where the factorization ran out of digits, if a better one is affordable."""
+        if self._checkpoint is None or not self._schur.sharpen():
+            return False
+        self.y, self.m, self.tau, self.kappa, self.shrinkage, cones = self._checkpoint
+        self.cones.load(cones)
+        self._measure()
+        return True
 
     def predictor(self) -> Direction:
         return self._with_tau(self._fixed_tau(1.0, -self.cones.point), 1.0, -self.tau * self.kappa)

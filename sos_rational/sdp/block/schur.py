@@ -39,7 +39,7 @@ class Schur:
         self._h, self._t, self._g = (np.empty(length) for length in self._starts[-1, 2:])
         self._shifts = np.zeros(len(n), int)
         qr_flops = np.diff(program.gram_starts) * n.astype(float) ** 2 + 1e7
-        self._sharp, self._can_sharpen = False, bool(qr_flops.sum() < SHARP_FLOPS)
+        self.is_sharp, self._can_sharpen = False, bool(qr_flops.sum() < SHARP_FLOPS)
 
         q = self._ports.matrix.tocoo()
         owner = program.owners[q.col]
@@ -65,8 +65,8 @@ class Schur:
         Where the optimal moments are not unique, H has condition 1 / mu^2 and Cholesky loses the
         SOS identity at about mu = 1e-8. QR of the square root does not, at several times the cost.
         """
-        wanted = self._can_sharpen and not self._sharp
-        self._sharp |= wanted
+        wanted = self._can_sharpen and not self.is_sharp
+        self.is_sharp |= wanted
         return wanted
 
     def factor(self, cones: Cones) -> None:
@@ -80,13 +80,13 @@ class Schur:
         self._t[self._starts[first, 3] : self._starts[last, 3]] = 0
         self._t[self._q_places[own]] = self._q_values[own]
         self._form(metric, first, last)
-        if self._compiled and self._shapes[first, 0] <= SMALL_MEASURE and not self._sharp:
+        if self._compiled and self._shapes[first, 0] <= SMALL_MEASURE and not self.is_sharp:
             self._kernels.factor_small(self._shapes[first:last], self._h, self._t, self._g)
             return
         for measure in range(first, last):
             n, ports, _, _, h_start, t_start, g_start = self._shapes[measure].tolist()
             h = self._h[h_start : h_start + n * n].reshape(n, n)
-            if self._sharp:
+            if self.is_sharp:
                 floor = np.diag(1e-15 * np.sqrt(h.diagonal()))
                 rows = self._formation.square_root(r, measure), self._anchors.root(measure), floor
                 h[:] = np.linalg.qr(np.vstack(rows), "r")

@@ -1,5 +1,6 @@
 """A primal-dual interior-point method: Nesterov-Todd scaling and Mehrotra's corrector."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,6 @@ from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import workers
 
-MAX_ITERATIONS = 120
 
 
 def solve_block(program: Program, settings: Settings) -> Solution:
@@ -19,35 +19,33 @@ def solve_block(program: Program, settings: Settings) -> Solution:
     with workers(threads) as run:
         iterate = Iterate(program, run, threads)
         monitor = Monitor(iterate, settings)
-        try:
-            outcome = _follow_path(
-                iterate, monitor, settings.options.get("max_iterations", MAX_ITERATIONS)
-            )
-        except np.linalg.LinAlgError:
-            outcome = Outcome.STALLED
+        outcome = _follow_path(iterate, monitor)
+        if outcome == Outcome.STALLED and not monitor.is_nearly_solved() and iterate.go_back():
+            monitor.resume()
+            outcome = _follow_path(iterate, monitor)
     return monitor.solution(outcome)
 
 
-def _follow_path(iterate: Iterate, monitor: Monitor, max_iterations: int) -> Outcome:
-    for iteration in range(max_iterations):
-        if outcome := monitor.verdict(iteration):
-            return outcome
-        iterate.factor()
-        monitor.try_projection()
-        if monitor.is_solved():
-            return Outcome.SOLVED
+def _follow_path(iterate: Iterate, monitor: Monitor) -> Outcome:
+    with suppress(np.linalg.LinAlgError):
+        while (outcome := monitor.verdict()) is None:
+            iterate.factor()
+            monitor.try_projection()
+            if monitor.is_solved():
+                return Outcome.SOLVED
 
-        predictor = iterate.predictor()
-        # The predictor has ds + dz = -L, so one spectrum gives both.
-        low, high = iterate.cones.spectrum(predictor.s)
-        reach = min(1.0, _longest_step(iterate, predictor, min(low, -1 - high)))
-        sigma = (1 - reach) ** 3
+            predictor = iterate.predictor()
+            # The predictor has ds + dz = -L, so one spectrum gives both.
+            low, high = iterate.cones.spectrum(predictor.s)
+            reach = min(1.0, _longest_step(iterate, predictor, min(low, -1 - high)))
+            sigma = (1 - reach) ** 3
 
-        direction = iterate.corrector(predictor, sigma)
-        low = min(iterate.cones.spectrum(step)[0] for step in (direction.s, direction.z))
-        step = min(1.0, (0.9 + 0.09 * reach) * _longest_step(iterate, direction, low))
-        iterate.advance(direction, step, sigma)
-    return monitor.verdict(max_iterations) or Outcome.STALLED
+            direction = iterate.corrector(predictor, sigma)
+            low = min(iterate.cones.spectrum(step)[0] for step in (direction.s, direction.z))
+            step = min(1.0, (0.9 + 0.09 * reach) * _longest_step(iterate, direction, low))
+            iterate.advance(direction, step, sigma)
+        return outcome
+    return Outcome.STALLED
 
 
 def _longest_step(iterate: Iterate, direction: Direction, least_eigenvalue: float) -> float:

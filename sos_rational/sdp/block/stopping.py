@@ -13,7 +13,9 @@ from sos_rational.sdp.residual import weights
 logger = logging.getLogger(__name__)
 
 RAY_TOLERANCE = 1e-9
-PATIENCE = 5
+MAX_ITERATIONS = 120
+# Iterations without progress before giving up: usually, and once the factorization is failing.
+PATIENCE, SHORT_PATIENCE = 5, 1
 # Beyond this, rounding alone costs too much, and the bound rests on absorbing the residual.
 USEFUL_LIMIT = 1e9
 # Projections are tried once the gap is this small. Before that the iterate is far from optimal.
@@ -27,18 +29,18 @@ class Monitor:
         self._iterate, self._settings, self._program = iterate, settings, iterate.program
         self._rigorous = bool(self._program.limits.max() < USEFUL_LIMIT)
         self._limits = self._program.limits if self._rigorous else np.full(len(iterate.y), np.inf)
-        self._best = Solution.blank(self._program, Outcome.STALLED)
-        self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, 0
+        self._best, self._first_mu = Solution.blank(self._program, Outcome.STALLED), iterate.mu
+        self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, -1
 
     def solution(self, outcome: Outcome) -> Solution:
         grams = np.empty_like(self._best.grams)
         grams[self._iterate.cones.order] = self._best.grams
         return replace(self._best, outcome=outcome, grams=grams, iterations=self._iteration)
 
-    def verdict(self, iteration: int) -> Outcome | None:
+    def verdict(self) -> Outcome | None:
         """Take note of a new iterate, and say whether to stop."""
         now, program = self._iterate, self._program
-        self._iteration, self._idle = iteration, self._idle + 1
+        self._iteration, self._idle = self._iteration + 1, self._idle + 1
         if outcome := self._ray():
             return outcome
         self._y = now.y / now.tau
@@ -53,15 +55,30 @@ class Monitor:
         self._offer(now.m, now.z, now.sos_residual)
         logger.debug(
             "iteration %2d  moment side %+.10e  SOS side %+.10e  gap %.1e  mu %.1e  tau %.1e",
-            *(iteration, self._value, self._bound, self._gap, now.mu, now.tau),
+            *(self._iteration, self._value, self._bound, self._gap, now.mu, now.tau),
         )
-        self._settings.progress(iteration, self._best.error)
+        self._settings.progress(self._iteration, self._best.error)
         if self.is_solved():
             return Outcome.SOLVED
         if time.monotonic() > self._settings.deadline:
             return Outcome.TIMED_OUT
-        stuck = self._idle > PATIENCE and self._best.error < 1e-3
-        return Outcome.STALLED if stuck or now.mu < 1e-18 * now.tau**2 or now.mu < 1e-30 else None
+        return Outcome.STALLED if self._is_stuck() else None
+
+    def _is_stuck(self) -> bool:
+        now = self._iterate
+        patience = SHORT_PATIENCE if now.has_lost_digits else PATIENCE
+        return (
+            (self._idle > patience and self._gap < 1e-4)
+            or self._gap < 1e-16
+            or now.mu < 1e-32 * self._first_mu
+            or self._iteration >= self._settings.options.get("max_iterations", MAX_ITERATIONS)
+        )
+
+    def resume(self) -> None:
+        self._idle = -PATIENCE
+
+    def is_nearly_solved(self) -> bool:
+        return self._best.error <= 10 * self._settings.tolerance
 
     def is_solved(self) -> bool:
         return self._best.error <= self._settings.tolerance

@@ -1,0 +1,171 @@
+"""`relax`, and the relaxation that can be looked at, exported and solved."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from sos_rational import plots
+from sos_rational.model.reading import read
+from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.relaxation.plan import Plan
+from sos_rational.relaxation.prepare import Prepared, prepare
+from sos_rational.sdp.program import Program, Settings
+from sos_rational.sdp.sdpa import write_sdpa
+from sos_rational.sdp.threads import numerical_context
+from sos_rational.solution import display
+from sos_rational.solution.limits import show_bytes
+from sos_rational.solution.result import Result
+from sos_rational.solution.run import Task, run
+
+if TYPE_CHECKING:
+    from sos_rational.plugin.problem import SOSProblem
+
+SHOWN = 6
+
+
+def relax(
+    objective: Any,
+    constraints: Any = (),
+    *,
+    order: int,
+    sense: str = "min",
+    method: str = "ratios",
+    symmetry: str = "auto",
+    pivot: Any = None,
+    cliques: Any = "auto",
+) -> "Relaxation":
+    """Set up the relaxation at one order without solving it.
+
+    `sense` is "min" or "max". The other arguments are those of `minimize`.
+
+    Examples
+    --------
+    >>> x, y = sp.symbols("x y")
+    >>> relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).block_sizes
+    [4, 2, 2, 1]
+    """
+    model = read(objective, constraints, sense)
+    structure = read_structure(model, method, symmetry, pivot, cliques)
+    order = read_order("order", order, model, structure.method)
+    with numerical_context():
+        prepared = prepare(model, Settings())
+        return Relaxation(prepared, structure, prepared.plan(order, structure))
+
+
+class Relaxation:
+    """One semidefinite relaxation of a problem. Get it from `relax`."""
+
+    def __init__(self, prepared: Prepared, structure: Structure, plan: Plan, /) -> None:
+        self._prepared, self._structure, self._plan = prepared, structure, plan
+        self._model = prepared.model
+        count = plan.scaled.source.lifted
+        self._symbols = [*self._model.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(count))]
+
+    @property
+    def block_sizes(self) -> list[int]:
+        """The sizes of all semidefinite blocks, largest first."""
+        return self._plan.block_sizes
+
+    @property
+    def cliques(self) -> list[tuple[sp.Expr, ...]]:
+        """The cliques' symbols, in an order with running intersection."""
+        return [tuple(self._symbols[v] for v in clique) for clique in self._plan.cliques]
+
+    def summary(self) -> str:
+        """Describe the symmetries, cliques, block sizes and estimated cost."""
+        return display.fields_text(self._fields())
+
+    def plot(self) -> Any:
+        """Draw the largest Gram matrix without and with symmetry. Returns a matplotlib Figure."""
+        measure = max(self._plan.measures, key=lambda m: max(m.layout.moment_blocks, default=0))
+        dense = math.comb(len(measure.clique) + self._plan.order, self._plan.order)
+        return plots.gram_patterns(dense, measure.layout.moment_blocks)
+
+    def solve(self, **options: Any) -> Result:
+        """Solve at this order.
+
+        The options are `solver`, `solver_options`, `tol`, `feasibility_tol`, `time_limit`,
+        `memory_limit`, `threads` and `verbose`, as in `minimize`.
+        """
+        task = Task(self._model, self._structure, read_options(**options), self._plan.order)
+        return run(task, self._prepared, self._plan)
+
+    def to_sos_problem(self) -> "SOSProblem":
+        """Return the SOS side. After a solve, its `value` is the bound in the user's units."""
+        from sos_rational.plugin.problem import SOSProblem
+        from sos_rational.plugin.rational import RationalConstraint
+
+        problem = SOSProblem()
+        constraint = RationalConstraint(self._prepared, self._structure, self._plan, {}, {})
+        problem._set_bound(constraint, self._model.symbols)
+        return problem
+
+    def to_cvxpy(self) -> Any:
+        """Return the moment side as a `cvxpy.Problem`, whose value is the bound in the user's units."""
+        import cvxpy
+
+        from sos_rational.sdp.cvxpy_backend import moment_side
+
+        cost, constraints = moment_side(self._in_users_units())
+        objective = cvxpy.Minimize(cost) if self._model.sign > 0 else cvxpy.Maximize(-cost)
+        return cvxpy.Problem(objective, [c for c in constraints if c.size])
+
+    def write_sdpa(self, path: str | os.PathLike[str]) -> None:
+        """Write the moment side in the sparse SDPA format, whole or not at all.
+
+        The file's optimal value is the bound in the user's units, negated for a maximum. Its first
+        line says so, as a scale and an offset.
+        """
+        comment = f"sos-rational: bound = scale * optimal value + offset, scale = {self._model.sign}, offset = 0"
+        write_sdpa(self._in_users_units(), Path(path), comment)
+
+    def _in_users_units(self) -> Program:
+        """The first link says that a sum of moments is 1, so it can carry the constant."""
+        program, scaled = self._plan.program, self._plan.scaled
+        constant = float(scaled.problem.constant) * program.links[:1].toarray()[0]
+        return replace(program, cost=scaled.unit * (program.cost + constant))
+
+    def _fields(self) -> list[tuple[str, str]]:
+        plan, problem, structure = self._plan, self._model.problem, self._structure
+        counts = problem.size, len(problem.ratios), len(problem.inequalities), len(problem.equalities)
+        sizes = Counter(self.block_sizes)
+        fields = [
+            ("problem", "variables: {}, ratios: {}, inequalities: {}, equalities: {}".format(*counts)),
+            ("hierarchy", f"{structure.method}, order {plan.order}, symmetry {structure.symmetry}"),
+            ("symmetries", self._symmetries()),
+            ("cliques", f"{len(plan.cliques)}: {_some([_names(c) for c in self.cliques])}"),
+            ("blocks", _some([f"{count} of size {size}" for size, count in sizes.items()])),
+            ("moments", f"{plan.moments:,}, with {plan.ties.shape[0]:,} links"),
+            ("estimate", f"{show_bytes(plan.memory)} of memory, {plan.seconds:.2g} s on one core"),
+        ]
+        if plan.pivot is not None:
+            fields.insert(2, ("pivot", f"the ratio over {self._model.show(problem.ratios[plan.pivot].denominator)}"))
+        return fields + [("note", note) for note in self._model.notes]
+
+    def _symmetries(self) -> str:
+        """The flips that some measure uses, each as the symbols that flip together."""
+        plan = self._plan
+        flips = {tuple(m.clique[i] for i in flip) for m in plan.measures for flip in m.flips}
+        flips |= {(v,) for v, weight in enumerate(plan.scaled.weights) if weight == 2}
+        return _some([_names([self._symbols[v] for v in flip]) for flip in sorted(flips)]) or "none"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return display.fields_html(self._fields())
+
+
+def _names(symbols: Any) -> str:
+    return f"({', '.join(map(str, symbols))})"
+
+
+def _some(items: list[str]) -> str:
+    more = [f"and {len(items) - SHOWN:,} more"] if len(items) > SHOWN else []
+    return ", ".join(items[:SHOWN] + more)

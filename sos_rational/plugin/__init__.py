@@ -1,0 +1,1 @@
+"""The adapter for SumOfSquares: subclasses of its problem and constraint."""

@@ -1,0 +1,179 @@
+"""A rational constraint: the package's own relaxation, with a cost affine in decision symbols."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import picos
+import sympy as sp
+from scipy import sparse
+
+from sos_rational.errors import ModelError
+from sos_rational.model.polynomial import ZERO, Form, Polynomial, add, split_by_support
+from sos_rational.model.problem import Model, Problem, Ratio
+from sos_rational.model.reading import read
+from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.plugin.affine import not_affine
+from sos_rational.plugin.membership import NONNEGATIVE, Membership
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.relaxation.plan import Plan
+from sos_rational.relaxation.prepare import Prepared, prepare
+from sos_rational.sdp.program import Array, Settings
+from sos_rational.sdp.threads import numerical_context
+from sos_rational.solution.result import Result
+from sos_rational.solution.run import Task, run
+
+
+@dataclass
+class Share:
+    """What one decision symbol multiplies: numerators by ratio, and a polynomial part."""
+
+    numerators: dict[int, Polynomial] = field(default_factory=dict)
+    pieces: list[Polynomial] = field(default_factory=list)
+
+
+class RationalConstraint:
+    """What `SOSProblem.add_rational_constraint` returns.
+
+    It says: bound(expression) + sum(offsets[s] * s) >= 0, over decision symbols s. `shares` is
+    empty when no other decision symbol changes the expression.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        structure: Structure,
+        plan: Plan,
+        shares: dict[sp.Expr | None, Share],
+        offsets: dict[sp.Expr, float],
+    ) -> None:
+        self._prepared, self._structure, self._plan = prepared, structure, plan
+        self._shares, self._offsets = shares, offsets
+
+    @property
+    def _symbols(self) -> list[sp.Expr]:
+        return [s for s in dict.fromkeys([*self._shares, *self._offsets]) if s is not None]
+
+    @property
+    def block_sizes(self) -> list[int]:
+        """The sizes of all Gram blocks, largest first."""
+        return self._plan.block_sizes
+
+    def _bound(self, **options: Any) -> Result:
+        """The checked bound, where the expression is fixed."""
+        task = Task(self._prepared.model, self._structure, read_options(**options), self._plan.order)
+        return run(task, self._prepared, self._plan)
+
+    def _linear(self, problem: Any, bound: float) -> Membership:
+        row = [[bound, *(self._offsets.get(symbol, 0.0) for symbol in self._symbols)]]
+        return Membership((NONNEGATIVE,), [problem[s] for s in self._symbols], sparse.csr_array(row))
+
+    def _membership(self, problem: Any, name: str) -> Membership:
+        """c - E'm is a sum of squares, and e.m with the constants is nonnegative."""
+        program, scaled = self._plan.program, self._plan.scaled
+        own = np.r_[program.cost, float(scaled.problem.constant)]
+        columns = [self._column(self._shares[None]) if self._shares else own]
+        for symbol in self._symbols:
+            columns.append(self._column(self._shares[symbol]) if symbol in self._shares else 0 * own)
+            columns[-1][-1] += self._offsets.get(symbol, 0.0) / scaled.unit
+        links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
+        return Membership(
+            (*program.patterns, NONNEGATIVE),
+            [*(problem[s] for s in self._symbols), picos.RealVariable(f"{name}h", len(program.rhs))],
+            sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="csr"),
+        )
+
+    def _column(self, share: Share) -> Array:
+        """The share's cost and then its constant, in the plan's working units."""
+        plan, scaled, given = self._plan, self._plan.scaled, self._prepared.model.problem.ratios
+        numerators = [ZERO] * len(given)
+        for i, p in share.numerators.items():
+            flip = scaled.source.ratios[i].denominator.form.lead / given[i].denominator.form.lead
+            numerators[i] = scaled.forward(p).times(flip / Fraction(scaled.norms[i]))
+        constant, pieces = split_by_support(map(scaled.forward, share.pieces))
+        return np.r_[plan.cost(plan.numerators(numerators, pieces)), float(constant)] / scaled.unit
+
+
+def build(
+    expression: object,
+    variables: Sequence[sp.Expr],
+    constraints: list[object],
+    sense: str,
+    deg: object,
+    options: dict[str, Any],
+) -> RationalConstraint:
+    """The constraint that the expression is nonnegative, or for the sense "max" nonpositive."""
+    model, shares, offsets = _separate(read(expression, constraints, sense, only=set(variables)), variables)
+    structure = read_structure(model, **options)
+    if shares and structure.method == "epigraph":
+        raise ModelError("The epigraph is not linear in decision symbols. Use method='ratios'.")
+    least = model.least_order(structure.method)
+    order = read_order("deg", least if deg is None else deg, model, structure.method)
+    with numerical_context():
+        prepared = prepare(model, Settings())
+        return RationalConstraint(prepared, structure, prepared.plan(order, structure), shares, offsets)
+
+
+def _separate(
+    model: Model, variables: Sequence[sp.Expr]
+) -> tuple[Model, dict[sp.Expr | None, Share], dict[sp.Expr, float]]:
+    """Take the decision symbols out. The model gets generic values for them, to fix its structure."""
+    problem, known = model.problem, set(variables)
+    kept = [i for i, symbol in enumerate(model.symbols) if symbol in known]
+    if len(kept) == problem.size:
+        return model, {}, {}
+    numbers = {old: new for new, old in enumerate(kept)}
+
+    def fixed(p: Polynomial, role: str = "denominator") -> Polynomial:
+        if strangers := [str(model.symbols[v]) for v in p.variables if v not in numbers]:
+            raise ModelError(
+                f"The {role} {model.show(p)} holds the decision symbol {strangers[0]}, so the program "
+                "is not affine in it. Only numerators may. List the symbol as a variable, or fix its value."
+            )
+        return p.renumbered(numbers)
+
+    def parts(p: Polynomial) -> dict[sp.Expr | None, Polynomial]:
+        own = [place for place, v in enumerate(p.variables) if v in numbers]
+        groups: dict[sp.Expr | None, dict[tuple[int, ...], Fraction]] = defaultdict(dict)
+        for powers, c in p.form.terms.items():
+            decisions = [model.symbols[v] for v, k in zip(p.variables, powers, strict=True) if v not in numbers for _ in range(k)]
+            if len(decisions) > 1:
+                term = Polynomial.of(p.variables, Form.from_terms(len(powers), {powers: c}))
+                raise not_affine(model.expression(term), variables)
+            groups[decisions[0] if decisions else None][tuple(powers[place] for place in own)] = c
+        places = [numbers[p.variables[place]] for place in own]
+        return {s: Polynomial.of(places, Form.from_terms(len(own), terms)) for s, terms in groups.items()}
+
+    denominators = [fixed(ratio.denominator) for ratio in problem.ratios]
+    shares: dict[sp.Expr | None, Share] = defaultdict(Share, {None: Share({}, [Polynomial.constant(problem.constant)])})
+    offsets: dict[sp.Expr, float] = {}
+    for index, ratio in enumerate(problem.ratios):
+        for symbol, part in parts(ratio.numerator).items():
+            shares[symbol].numerators[index] = part
+    for piece in problem.pieces:
+        for symbol, part in parts(piece).items():
+            if part.variables:
+                shares[symbol].pieces.append(part)
+            else:
+                offsets[symbol] = float(part.form.lead)
+
+    values = [1.0, *np.random.default_rng(0).uniform(0.5, 1.5, len(shares) - 1).tolist()]
+    weighted = list(zip(values, shares.values(), strict=True))
+    constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
+    generic = Problem(
+        len(kept),
+        tuple(
+            Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)
+            for i, q in enumerate(denominators)
+        ),
+        pieces,
+        constant,
+        tuple(fixed(g, "constraint") for g in problem.inequalities),
+        tuple(fixed(h, "constraint") for h in problem.equalities),
+    )
+    symbols = tuple(model.symbols[i] for i in kept)
+    model = replace(model, symbols=symbols, problem=generic, poles=tuple(map(fixed, model.poles)))
+    return model, dict(shares) if len(shares) > 1 else {}, offsets
