@@ -74,11 +74,10 @@ class Solve:
     def _members(self) -> list[Membership] | str:
         """Or a status, where one rational constraint settles it."""
         members = [gram.membership for gram in self._grams]
-        can_check = not self._for_picos or self._solver in solvers.cvxpy_solvers()
         for index, rational in enumerate(self._rationals):
             if rational._prepared.box.empty:
                 continue
-            if rational._shares or not can_check:
+            if rational._shares or (self._for_picos and self._solver not in solvers.cvxpy_solvers()):
                 members.append(rational._membership(self._problem, f"_rational{index}"))
                 continue
             result = rational._bound(solver=self._solver, time_limit=self._options.timelimit)

@@ -9,6 +9,7 @@ logger = logging.getLogger("sos_rational")
 
 # Work shorter than this many seconds shows no bar.
 DELAY = 2.0
+INTERVAL = 0.1
 
 
 def progress_bar(verbose: bool | None, **options: Any) -> Any:
@@ -20,7 +21,7 @@ def progress_bar(verbose: bool | None, **options: Any) -> Any:
 
     # Without its monitor, tqdm leaves no thread behind.
     bar = type("Bar", (tqdm,), {"monitor_interval": 0})
-    return bar(delay=0 if verbose else DELAY, leave=False, **options)
+    return bar(delay=0 if verbose else DELAY, mininterval=INTERVAL, leave=False, **options)
 
 
 class Reporter:

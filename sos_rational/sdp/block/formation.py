@@ -6,8 +6,8 @@ import numpy as np
 
 from sos_rational.sdp.program import Array, Pattern, Program, offsets
 
-# An iteration that numpy does in about 15 ms is not worth loading numba for.
-PLAIN_FLOPS = 3e8
+# An iteration that numpy does in about 25 ms is not worth loading numba for.
+PLAIN_FLOPS = 6e8
 CALL_OVERHEAD = 3e5
 
 

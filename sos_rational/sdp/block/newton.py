@@ -22,7 +22,7 @@ MAX_REFINEMENTS = 6
 MISS = 1e-2
 LOST = 1e2
 # Starting beyond the solution leaves the Gram blocks the margin to absorb their residual.
-HEAD_START = 10.0
+HEAD_START = 3.0
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def _follow_path(iterate: Iterate, monitor: Monitor) -> Outcome:
             # The predictor has ds + dz = -L, so one spectrum gives both.
             low, high = iterate.cones.spectrum(predictor.s)
             reach = min(1.0, _longest_step(iterate, predictor, min(low, -1 - high)))
-            sigma = (1 - reach) ** 3
+            sigma = (1 - reach) ** 2
 
             direction = iterate.corrector(predictor, sigma)
             low = min(iterate.cones.spectrum(step)[0] for step in (direction.s, direction.z))

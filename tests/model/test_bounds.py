@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import sympy as sp
+from support import x, y, z
+
+from sos_rational import minimize
+from sos_rational.model.bounds import derive_box
+from sos_rational.model.evaluation import Terms
+from sos_rational.model.reading import read
+
+
+@pytest.mark.parametrize(
+    ("constraints", "low", "high"),
+    [
+        ([(x - 1) ** 2 + y**2 <= 2], 1 - 2**0.5, 1 + 2**0.5),
+        ([x**2 + x * y + y**2 <= 3], -2, 2),
+        ([x + y <= 1, x - y <= 1, -x + y <= 1, -x - y <= 1], -1, 1),
+        ([x >= 0, y >= 0, z >= 0, sp.Eq(3 * x + y + z, 1)], 0, 1 / 3),
+        ([(x**2 - 5) ** 2 + (y**2 - 5) ** 2 <= 16], -3, 3),
+        ([x**2 <= y, y <= z, z <= 4], -2, 2),
+    ],
+)
+def test_box_holds_the_set_tightly_and_the_checker_follows_it(constraints, low, high):
+    problem = read(x, constraints).problem
+    found = derive_box(problem.size, problem.inequalities, problem.equalities).intervals[0]
+    assert list(map(float, found)) == pytest.approx([low, high], abs=1e-9)
+    assert low - 1e-5 < minimize(x + 10, constraints).certificate.verify() - 10 <= low + 1e-15
+
+
+def test_derivatives_are_sympys():
+    expressions = [x**3 * y * z**2 - 2 * y + 1, x * z - z**4]
+    terms = Terms(read(0, expressions).problem.inequalities, 3)
+    point = np.array([0.5, 0.0, -2.0])
+    expected = np.array(sp.Matrix(expressions).jacobian([x, y, z]).subs({x: 0.5, y: 0, z: -2}), float)
+    assert terms.dense_jacobian(point) == pytest.approx(expected)
+    assert terms.jacobian(point).toarray() == pytest.approx(expected)
+    assert terms.gradient(point, np.array([2.0, 3.0])) == pytest.approx(np.array([2, 3]) @ expected)

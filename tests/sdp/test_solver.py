@@ -1,0 +1,101 @@
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+
+from sos_rational import problems, relax
+from sos_rational.sdp.block import formation, schur
+from sos_rational.sdp.cvxpy_backend import moment_side
+from sos_rational.sdp.elimination import null_space
+from sos_rational.sdp.program import Outcome, Pattern, Program, Settings
+from sos_rational.sdp.residual import audit
+from sos_rational.sdp.solve import solve
+
+# The moments (1, x, x^2) in one 2-by-2 block.
+HANKEL = Pattern((2,), sparse.csr_array(np.eye(3)[[0, 1, 1, 2]]))
+
+
+def program(cost, links, rhs, patterns=(HANKEL,), limit=np.inf):
+    arrays = np.array(cost, float), sparse.csr_array(np.array(links, float)), np.array(rhs, float)
+    return Program(patterns, *arrays, np.full(len(cost), limit))
+
+
+def random_program(seed, count, moments, sizes):
+    """Strictly feasible on both sides, with links along a random tree."""
+    generator = np.random.default_rng(seed)
+    patterns = []
+    for _ in range(count):
+        blocks = [generator.standard_normal((n, n, moments)) for n in sizes]
+        blocks = [block + block.transpose(1, 0, 2) for block in blocks]
+        for block in blocks:
+            block[:, :, 0] = np.eye(len(block))
+        patterns.append(Pattern(sizes, sparse.csr_array(np.vstack([b.reshape(-1, moments) for b in blocks]))))
+    links = np.zeros((3 * count, count, moments))
+    for i in range(count):
+        links[3 * i : 3 * i + 3, i] = generator.standard_normal((3, moments))
+        links[3 * i : 3 * i + 2, generator.integers(i + 1)] += generator.standard_normal((2, moments))
+    links = links.reshape(3 * count, -1)
+    identity = np.concatenate([np.eye(n).ravel() for n in sizes])
+    cost = np.concatenate([pattern.matrix.T @ identity for pattern in patterns])
+    return program(cost, links, links @ np.tile(np.eye(moments)[0], count), tuple(patterns))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(
+    ("count", "moments", "sizes"), [(1, 6, (4,)), (40, 8, (4, 1, 2)), (400, 5, (3, 1)), (3, 60, (30, 2))]
+)
+@pytest.mark.parametrize("plain_flops", [0, np.inf])
+def test_agrees_with_clarabel(count, moments, sizes, threads, plain_flops, monkeypatch):
+    monkeypatch.setattr(formation, "PLAIN_FLOPS", plain_flops)
+    given = random_program(0, count, moments, sizes)
+    cost, constraints = moment_side(given)
+    expected = cp.Problem(cp.Minimize(cost), [c for c in constraints if c.size]).solve("CLARABEL")
+    solution = solve(given, Settings(threads=threads))
+    assert solution.outcome == Outcome.SOLVED
+    assert given.cost @ solution.moments == pytest.approx(expected, rel=1e-6)
+    assert given.rhs @ solution.multipliers == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["block", "clarabel", "scs"])
+def test_infeasible_program_comes_with_a_ray(solver):
+    given = program([0, 0, 1], [[1, 0, 0], [0, 1, 0], [0, 0, 1]], [1, 2, 1], limit=10)
+    solution = solve(given, Settings(solver))
+    assert solution.outcome == Outcome.INFEASIBLE
+    assert audit(given, solution).charge < audit(given, solution).value
+
+
+@pytest.mark.parametrize("cost", [[0, 0, -1], [0, 1, 0]])
+def test_unbounded_with_and_without_a_ray(cost):
+    assert solve(program(cost, [[1, 0, 0]], [1]), Settings()).outcome == Outcome.UNBOUNDED
+
+
+def test_dependent_links():
+    given = program([0, -2, 1], [[1, 0, 0], [2, 0, 0]], [1, 2])
+    assert given.rhs @ solve(given, Settings()).multipliers == pytest.approx(-1)
+
+
+def test_a_wrong_number_is_charged_back_below_the_optimum():
+    given = program([0, -2, 1], [[1, 0, 0]], [1], limit=4)
+    solution = solve(given, Settings())
+    found = audit(given, replace(solution, multipliers=solution.multipliers + 0.01))
+    assert found.rigorous
+    assert found.value - found.charge <= -1 < found.value
+
+
+def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch):
+    given = relax(*problems.robinson_chain(1, 4), order=12)._plan.program
+    sharp = solve(given, Settings()).error
+    monkeypatch.setattr(schur, "SHARP_FLOPS", 0)
+    assert sharp < 1e-6
+    assert sharp < solve(given, Settings()).error
+
+
+def test_null_space_of_dependent_rows():
+    generator = np.random.default_rng(0)
+    matrix = generator.standard_normal((6, 3)) @ generator.standard_normal((3, 8))
+    free, basis = null_space(sparse.csr_array(matrix))
+    assert len(free) == 5
+    assert np.abs(matrix @ basis).max() < 1e-12
+    assert basis.toarray()[free] == pytest.approx(np.eye(5))

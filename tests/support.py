@@ -1,0 +1,35 @@
+"""What several test files need."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import sympy as sp
+
+ROOT = Path(__file__).parent.parent
+x, y, z = sp.symbols("x y z")
+BALL = x**2 + y**2 + z**2 <= 1
+THREE_RATIOS = -0.34651012
+
+
+def box(*symbols, low=-1, high=1):
+    return [bound for symbol in symbols for bound in (symbol >= low, symbol <= high)]
+
+
+def assert_optimal(result, value, sign=1, zero=1e-8):
+    """The value is known from elsewhere, to at least eight digits."""
+    assert result.status == "optimal", result
+    assert result.value == pytest.approx(value, rel=1e-6, abs=0 if value else zero)
+    assert result.bound == pytest.approx(value, rel=1e-5, abs=0 if value else zero)
+    assert sign * (result.bound - value) <= 1e-7 * abs(value)
+
+
+def python(code, **environment):
+    """The output of code that runs in a fresh interpreter."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
