@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 import sympy as sp
 
 import sos_rational
@@ -52,6 +53,16 @@ class Case:
         return self.is_near(bound) and not beyond
 
 
+def real_rayleigh(a, b):
+    """A sum of Rayleigh quotients in the real and imaginary parts of the vector."""
+    v = np.array(sp.symbols(f"v:{2 * a.shape[1]}"))
+
+    def form(m):
+        return sp.expand(v @ np.block([[m.real, -m.imag], [m.imag, m.real]]) @ v)
+
+    return sum(form(p) / form(q) for p, q in zip(a, b, strict=True)), [sp.Eq(v @ v, 1)]
+
+
 def _three_ratios():
     name, make, best = "three ratios", problems.three_ratios, -0.34651012
     yield Case(name, make, 2, -0.356346, best, quick=True)
@@ -79,7 +90,12 @@ def _one_clique():
         for order, right, paper in rows:
             make, best = partial(problems.shekel, n), rows[-1][1]
             yield Case(f"Shekel {n}", make, order, right, best, paper=paper, quick=paper < 2)
-    wells = {(10, 6, 4, 0.05): 0.92, (8, 5, 5, 0.1): 1.57, (6, 8, 4, 0.03): 2.79, (12, 7, 5, 0.05): 19.8}
+    wells = {
+        (10, 6, 4, 0.05): 0.92,
+        (8, 5, 5, 0.1): 1.57,
+        (6, 8, 4, 0.03): 2.79,
+        (12, 7, 5, 0.05): 19.8,
+    }
     for size, paper in wells.items():
         name, make = "wells {}, {}, {}".format(*size), partial(problems.random_wells, *size)
         options = {"symmetry": "per-ratio"}
@@ -129,7 +145,17 @@ def _rayleigh():
     for (n, count), (best, *rows) in table.items():
         name, make = f"Rayleigh {n}, {count}", partial(problems.rayleigh, n, count)
         for order, (right, paper) in enumerate(rows, 2):
-            yield Case(name, make, order, right, best, {}, "maximize_rayleigh", paper=paper, quick=paper < 6)
+            yield Case(
+                name,
+                make,
+                order,
+                right,
+                best,
+                {},
+                "maximize_rayleigh",
+                paper=paper,
+                quick=paper < 6,
+            )
 
 
 CASES = {

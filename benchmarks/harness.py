@@ -22,8 +22,14 @@ def peak_bytes():
 
 def warm_up():
     """Import everything and load the compiled kernels."""
-    for problem, order in ((problems.shekel(5), 3), (problems.shekel(10), 2), (problems.banded(9, 3), 3)):
-        sos_rational.minimize(*problem, order=order, solver_options={"max_iterations": 1}, time_limit=60)
+    for problem, order in (
+        (problems.shekel(5), 3),
+        (problems.shekel(10), 2),
+        (problems.banded(9, 3), 3),
+    ):
+        sos_rational.minimize(
+            *problem, order=order, solver_options={"max_iterations": 1}, time_limit=60
+        )
 
 
 def _child(pipe, function, args, memory):

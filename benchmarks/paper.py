@@ -18,7 +18,9 @@ def run(labels):
         verdict = "yes" if case.is_right(result.bound) else "NO"
         block, memory = result.history[-1].largest_block, f"{peak_bytes() / 1e6:.0f}"
         bounds = f"{result.bound:.9g}", f"{case.right:.9g}"
-        rows.append((case.label, *bounds, verdict, block, f"{seconds:.2f}", case.paper or "", memory))
+        rows.append(
+            (case.label, *bounds, verdict, block, f"{seconds:.2f}", case.paper or "", memory)
+        )
     return rows
 
 

@@ -68,15 +68,35 @@ def whole(label):
 
 def main():
     warm_up()
-    print_row("problem", "dpotrf, s", "1 thread, s", "2 threads, s", "over dpotrf", "speed-up", "dpotrf's speed-up", header=True)
+    print_row(
+        "problem",
+        "dpotrf, s",
+        "1 thread, s",
+        "2 threads, s",
+        "over dpotrf",
+        "speed-up",
+        "dpotrf's speed-up",
+        header=True,
+    )
     for label in LARGE:
         floor, shared, one, two = iterations(label)
-        print_row(label, *(f"{x:.2f}" for x in (floor, one, two, two / floor, one / two, floor / shared)))
+        print_row(
+            label, *(f"{x:.2f}" for x in (floor, one, two, two / floor, one / two, floor / shared))
+        )
     print()
-    print_row("problem", "seconds", "outside the solver", "Schur blocks, MB", "peak over them", header=True)
+    print_row(
+        "problem",
+        "seconds",
+        "outside the solver",
+        "Schur blocks, MB",
+        "peak over them",
+        header=True,
+    )
     for label in LARGE + OTHERS:
         seconds, outside, schur, peak = apart(whole, label)
-        print_row(label, f"{seconds:.1f}", f"{outside:.0%}", f"{schur / 1e6:.0f}", f"{peak / schur:.1f}")
+        print_row(
+            label, f"{seconds:.1f}", f"{outside:.0%}", f"{schur / 1e6:.0f}", f"{peak / schur:.1f}"
+        )
 
 
 if __name__ == "__main__":

@@ -83,7 +83,9 @@ def _outcomes(
         for index, problem in enumerate(problems):
             try:
                 futures[executor.submit(_solve, _portable(problem), options)] = index
-            except Exception as error:  # A broken pool must not cost the results that it did return.
+            except (
+                Exception
+            ) as error:  # A broken pool must not cost the results that it did return.
                 yield index, error
         for future in as_completed(futures):
             try:
@@ -105,7 +107,9 @@ def _portable(problem: Any) -> Any:
 def _solve(problem: Any, options: dict[str, Any]) -> Result | Exception:
     try:
         if not (isinstance(problem, tuple | list) and len(problem) == 2):
-            raise ModelError(f"A problem must be a pair (objective, constraints), not {shorten(problem)}.")
+            raise ModelError(
+                f"A problem must be a pair (objective, constraints), not {shorten(problem)}."
+            )
         return run(read_task(*problem, **options))
     except Exception as error:
         return error

@@ -61,7 +61,9 @@ class Comparison:
 
     def plot(self) -> Any:
         """Draw bound against order and gap against time. Returns a matplotlib Figure."""
-        series = {name: [row for row in self.rows if row[:3] == key] for name, key in _HIERARCHIES.items()}
+        series = {
+            name: [row for row in self.rows if row[:3] == key] for name, key in _HIERARCHIES.items()
+        }
         return plots.comparison(series, self._value)
 
     def __repr__(self) -> str:
@@ -102,7 +104,11 @@ def compare(
     read_options(time_limit=time_limit)
     with numerical_context():
         prepared = prepare(read(objective, constraints, sense), Settings())
-        runs = [_run(prepared, Row(*key, order), time_limit) for key in _HIERARCHIES.values() for order in listed]
+        runs = [
+            _run(prepared, Row(*key, order), time_limit)
+            for key in _HIERARCHIES.values()
+            for order in listed
+        ]
         sign = prepared.model.sign
         values = [sign * result.value for _, result in runs if result and result.value is not None]
         best = min(values, default=math.inf)
@@ -128,7 +134,13 @@ def _run(prepared: Prepared, row: Row, time_limit: float | None) -> tuple[Row, R
     notes += ["stopped by the time limit"] * (OUT_OF_TIME in result.message)
     notes += ["numerical"] * (result.guarantee == "numerical" and math.isfinite(result.bound))
     seconds = time.monotonic() - start
-    return row._replace(bound=result.bound, gap=result.gap, status=result.status, seconds=seconds, note=", ".join(notes)), result
+    return row._replace(
+        bound=result.bound,
+        gap=result.gap,
+        status=result.status,
+        seconds=seconds,
+        note=", ".join(notes),
+    ), result
 
 
 def _against(row: Row, best: float, prepared: Prepared) -> Row:
@@ -137,6 +149,10 @@ def _against(row: Row, best: float, prepared: Prepared) -> Row:
     gap = best - sign * row.bound
     if gap < -SLACK * size:
         note = "beaten by another run's point"
-        return row._replace(bound=-sign * math.inf, gap=math.inf, status=Status.INACCURATE, note=note)
+        return row._replace(
+            bound=-sign * math.inf, gap=math.inf, status=Status.INACCURATE, note=note
+        )
     status = Status.OPTIMAL if gap <= read_options().tol * size else row.status
-    return row._replace(bound=row.bound if gap >= 0 else sign * best, gap=max(gap, 0.0), status=status)
+    return row._replace(
+        bound=row.bound if gap >= 0 else sign * best, gap=max(gap, 0.0), status=status
+    )

@@ -133,10 +133,18 @@ class Relaxation:
 
     def _fields(self) -> list[tuple[str, str]]:
         plan, problem, structure = self._plan, self._model.problem, self._structure
-        counts = problem.size, len(problem.ratios), len(problem.inequalities), len(problem.equalities)
+        counts = (
+            problem.size,
+            len(problem.ratios),
+            len(problem.inequalities),
+            len(problem.equalities),
+        )
         sizes = Counter(self.block_sizes)
         fields = [
-            ("problem", "variables: {}, ratios: {}, inequalities: {}, equalities: {}".format(*counts)),
+            (
+                "problem",
+                "variables: {}, ratios: {}, inequalities: {}, equalities: {}".format(*counts),
+            ),
             ("hierarchy", f"{structure.method}, order {plan.order}, symmetry {structure.symmetry}"),
             ("symmetries", self._symmetries()),
             ("cliques", f"{len(plan.cliques)}: {_some([_names(c) for c in self.cliques])}"),
@@ -145,7 +153,13 @@ class Relaxation:
             ("estimate", f"{show_bytes(plan.memory)} of memory, {plan.seconds:.2g} s on one core"),
         ]
         if plan.pivot is not None:
-            fields.insert(2, ("pivot", f"the ratio over {self._model.show(problem.ratios[plan.pivot].denominator)}"))
+            fields.insert(
+                2,
+                (
+                    "pivot",
+                    f"the ratio over {self._model.show(problem.ratios[plan.pivot].denominator)}",
+                ),
+            )
         return fields + [("note", note) for note in self._model.notes]
 
     def _symmetries(self) -> str:

@@ -152,5 +152,7 @@ def read_task(
         for name, value in (("order", order), ("max_order", max_order))
     )
     if fixed and last and fixed > last:
-        raise ModelError(f"order is {fixed}, which is above max_order {last}. Pass only one of them.")
+        raise ModelError(
+            f"order is {fixed}, which is above max_order {last}. Pass only one of them."
+        )
     return Task(model, structure, options, fixed, last)

@@ -21,7 +21,9 @@ from sos_rational.structure.cliques import Clique, Holders, in_running_order
 
 def choice(name: str, value: object, allowed: tuple[object, ...]) -> None:
     if not any(type(value) is type(option) and value == option for option in allowed):
-        raise ModelError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {shorten(value)}.")
+        raise ModelError(
+            f"{name} must be one of {', '.join(map(repr, allowed))}, not {shorten(value)}."
+        )
 
 
 def positive(name: str, value: Any, *, whole: bool = False, below: float | None = None) -> Any:
@@ -69,12 +71,20 @@ def read_order(name: str, order: object, model: Model, method: str) -> int:
     return int(order)
 
 
-def read_structure(model: Model, method: Any = "ratios", symmetry: Any = "auto", pivot: object = None, cliques: object = "auto") -> Structure:
+def read_structure(
+    model: Model,
+    method: Any = "ratios",
+    symmetry: Any = "auto",
+    pivot: object = None,
+    cliques: object = "auto",
+) -> Structure:
     choice("method", method, ("ratios", "epigraph"))
     choice("symmetry", symmetry, ("auto", "per-ratio", "none"))
     has_pivot = pivot is not None or symmetry == "per-ratio"
     if has_pivot and method == "epigraph":
-        raise ModelError("The epigraph has no pivot and no per-ratio symmetry. Use method='ratios'.")
+        raise ModelError(
+            "The epigraph has no pivot and no per-ratio symmetry. Use method='ratios'."
+        )
     everything = (tuple(range(model.problem.size)),)
     if isinstance(cliques, str) or not isinstance(cliques, Iterable):
         choice("cliques, unless it is lists of symbols,", cliques, ("auto", "none"))
@@ -107,15 +117,23 @@ def _read_pivot(model: Model, pivot: object) -> int:
             if ratio.denominator.monic() == wanted:
                 return index
     known = "; ".join(model.show(ratio.denominator) for ratio in ratios[:5]) or "none"
-    raise ModelError(f"pivot {shorten(pivot)} is no denominator of the objective. Those are: {known}.")
+    raise ModelError(
+        f"pivot {shorten(pivot)} is no denominator of the objective. Those are: {known}."
+    )
 
 
 def _read_cliques(model: Model, cliques: Iterable[Any]) -> tuple[Clique, ...]:
     numbers, given = Reader(model.symbols).numbers, []
     for clique in cliques:
-        members = list(clique) if isinstance(clique, Iterable) and not isinstance(clique, sp.Expr | str) else [None]
+        members = (
+            list(clique)
+            if isinstance(clique, Iterable) and not isinstance(clique, sp.Expr | str)
+            else [None]
+        )
         if not all(isinstance(member, sp.Expr) and member in numbers for member in members):
-            raise ModelError(f"The clique {shorten(clique)} must be a list of the problem's symbols.")
+            raise ModelError(
+                f"The clique {shorten(clique)} must be a list of the problem's symbols."
+            )
         given.append(tuple(sorted({numbers[member] for member in members})))
     holders, problem = Holders(given), model.problem
     edges = [p.variables + q.variables for p, q, _ in problem.ratios]

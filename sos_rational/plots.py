@@ -17,7 +17,9 @@ def _two_panels(height: float) -> tuple[Any, Any]:
 def gram_patterns(dense: int, blocks: Sequence[int]) -> Any:
     figure, panels = _two_panels(5.2)
     side = max(dense, sum(blocks))
-    for panel, title, sizes in zip(panels, ("Without symmetry", "With symmetry"), ([dense], blocks), strict=True):
+    for panel, title, sizes in zip(
+        panels, ("Without symmetry", "With symmetry"), ([dense], blocks), strict=True
+    ):
         start = 0
         for size in sorted(sizes, reverse=True):
             panel.fill_between([start, start + size], start, start + size, color="C0", linewidth=0)
@@ -25,7 +27,9 @@ def gram_patterns(dense: int, blocks: Sequence[int]) -> Any:
         count = "one block" if len(sizes) == 1 else f"{len(sizes)} blocks"
         entries = sum(size * size for size in sizes)
         panel.set(xlim=(0, side), ylim=(side, 0), aspect="equal", xlabel="basis polynomial")
-        panel.set_title(f"{title}\n{entries:,} entries in {count} (largest: {max(sizes, default=0)})")
+        panel.set_title(
+            f"{title}\n{entries:,} entries in {count} (largest: {max(sizes, default=0)})"
+        )
         panel.locator_params(integer=True)
     return figure
 
@@ -35,13 +39,23 @@ def comparison(series: dict[str, list[Any]], value: float | None) -> Any:
     figure, (left, right) = _two_panels(4)
     for index, (label, rows) in enumerate(series.items()):
         solved = [row for row in rows if math.isfinite(row.bound)]
-        style = {"color": f"C{index}", "marker": _MARKERS[index % 5], "markersize": 12 - 1.5 * index, "fillstyle": "none"}
-        left.plot([row.order for row in solved], [row.bound for row in solved], label=label, **style)
+        style = {
+            "color": f"C{index}",
+            "marker": _MARKERS[index % 5],
+            "markersize": 12 - 1.5 * index,
+            "fillstyle": "none",
+        }
+        left.plot(
+            [row.order for row in solved], [row.bound for row in solved], label=label, **style
+        )
         known = [row for row in solved if 0 < row.gap < math.inf]
         right.plot([row.seconds for row in known], [row.gap for row in known], **style)
     if value is not None:
         left.axhline(value, color="black", linestyle=":", label="best point")
-    left.set(xlabel="order", ylabel="bound", )
+    left.set(
+        xlabel="order",
+        ylabel="bound",
+    )
     left.locator_params(axis="x", integer=True)
     left.legend()
     right.set(xlabel="seconds", ylabel="gap to the best point")

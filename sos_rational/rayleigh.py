@@ -60,7 +60,10 @@ def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, 
     is_complex = field == "complex" or (field is None and any(map(np.iscomplexobj, tops + bottoms)))
     n = len(tops[0])
     symbols = sp.symbols(f"x:{n}") + (sp.symbols(f"y:{n}") if is_complex else ())
-    pairs = [(_real_form(p, is_complex), _real_form(q, is_complex)) for p, q in zip(tops, bottoms, strict=True)]
+    pairs = [
+        (_real_form(p, is_complex), _real_form(q, is_complex))
+        for p, q in zip(tops, bottoms, strict=True)
+    ]
     sphere = sp.Eq(sp.Add(*(symbol**2 for symbol in symbols)), 1)
     quotients = [(_quadratic(p, symbols), _quadratic(q, symbols)) for p, q in pairs]
     task = read_task(quotients, [sphere], sense=sense, **options)
@@ -68,7 +71,9 @@ def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, 
     # On the sphere, the least eigenvalue is the denominator's floor, which saves an SOS program.
     spectra = [np.linalg.eigvalsh(q) for _, q in pairs]
     floors = [max(values[0] - 1e-13 * values[-1], 0.0) for values in spectra]
-    ratios = [r._replace(floor=floor) for r, floor in zip(task.model.problem.ratios, floors, strict=True)]
+    ratios = [
+        r._replace(floor=floor) for r, floor in zip(task.model.problem.ratios, floors, strict=True)
+    ]
     model = replace(task.model, problem=replace(task.model.problem, ratios=tuple(ratios)))
     structure = replace(task.structure, phase=is_complex and task.structure == Structure())
     seeds = [seed for p, q in pairs for seed in _eigenvectors(p, q)]
@@ -114,14 +119,18 @@ def _read_matrix(name: str, item: Any) -> Array:
         raise ModelError(f"{name} holds NaN or infinity. Check the data.")
     allowed = max(ROUNDING, 10 * np.finfo(kind).eps if kind.kind in "fc" else 0)
     if np.abs(matrix - matrix.conj().T).max() > allowed * np.abs(matrix).max():
-        raise ModelError(f"{name} is not Hermitian. Pass (M + M.conj().T) / 2 if that is what you mean.")
+        raise ModelError(
+            f"{name} is not Hermitian. Pass (M + M.conj().T) / 2 if that is what you mean."
+        )
     matrix = (matrix + matrix.conj().T) / 2
     return matrix if kind.kind == "c" or matrix.imag.any() else matrix.real
 
 
 def _check_pairs(tops: list[Array], bottoms: list[Array]) -> None:
     if len(tops) != len(bottoms):
-        raise ModelError(f"A has {len(tops)} matrices and B has {len(bottoms)}. Pass one of each a quotient.")
+        raise ModelError(
+            f"A has {len(tops)} matrices and B has {len(bottoms)}. Pass one of each a quotient."
+        )
     for name, stack in (("A", tops), ("B", bottoms)):
         for index, matrix in enumerate(stack):
             if matrix.shape != tops[0].shape:
@@ -147,7 +156,9 @@ def _real_form(matrix: Array, is_complex: bool) -> Array:
 def _quadratic(matrix: Array, symbols: tuple[sp.Symbol, ...]) -> sp.Expr:
     rows, columns = np.triu_indices(len(symbols))
     values = (matrix[rows, columns] * np.where(rows == columns, 1, 2)).tolist()
-    return sp.Add(*(c * symbols[i] * symbols[j] for c, i, j in zip(values, rows, columns, strict=True)))
+    return sp.Add(
+        *(c * symbols[i] * symbols[j] for c, i, j in zip(values, rows, columns, strict=True))
+    )
 
 
 def _eigenvectors(p: Array, q: Array) -> Array:

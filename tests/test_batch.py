@@ -14,11 +14,21 @@ MAXIMA = [1 / (2 * a) for a in range(1, 13)]
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: None, ThreadPoolExecutor, lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))]
+    "make",
+    [
+        lambda: None,
+        ThreadPoolExecutor,
+        lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+    ],
 )
 def test_order_is_kept_and_failures_stay_in_place(make):
     executor = make()
-    given = [PROBLEMS[0], (1 / x, [x**2 <= 1]), "nonsense", (PROBLEMS[1][0], (g for g in PROBLEMS[1][1]))]
+    given = [
+        PROBLEMS[0],
+        (1 / x, [x**2 <= 1]),
+        "nonsense",
+        (PROBLEMS[1][0], (g for g in PROBLEMS[1][1])),
+    ]
     first, changes_sign, nonsense, last = solve_many(given, sense="max", executor=executor)
     assert [first.value, last.value] == pytest.approx(MAXIMA[:2])
     assert isinstance(changes_sign, DenominatorError)
@@ -55,7 +65,12 @@ class Watched(Executor):
 
 
 def test_dask_cluster_that_loses_a_worker():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         victim, unfinished = next(iter(client.run(os.getpid).values())), []
 

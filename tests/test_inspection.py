@@ -18,7 +18,9 @@ BOUND = 100 * -0.3563465 + 3
 def signed(request):
     """A relaxation whose bound is sign * BOUND, with that sign."""
     (objective, constraints), sign = problems.three_ratios(), request.param
-    return relax(sign * (100 * objective + 3), constraints, order=2, sense="min" if sign > 0 else "max"), sign
+    return relax(
+        sign * (100 * objective + 3), constraints, order=2, sense="min" if sign > 0 else "max"
+    ), sign
 
 
 def test_exports_keep_the_users_units(signed):
@@ -27,7 +29,12 @@ def test_exports_keep_the_users_units(signed):
     problem.solve()
     written_out = problem.copy()
     written_out.solve(solver="cvxopt")
-    values = [relaxation.solve().bound, problem.value, written_out.value, relaxation.to_cvxpy().solve("CLARABEL")]
+    values = [
+        relaxation.solve().bound,
+        problem.value,
+        written_out.value,
+        relaxation.to_cvxpy().solve("CLARABEL"),
+    ]
     assert values == pytest.approx([sign * BOUND] * 4, rel=1e-6)
 
 
@@ -42,7 +49,9 @@ def test_sdpa_file_read_by_the_formats_rules(signed, tmp_path):
         blocks[b - 1][i - 1, j - 1, a] = blocks[b - 1][j - 1, i - 1, a] = float(value)
     y = cp.Variable(int(count))
     point = cp.hstack([-1, y])
-    constraints = [cp.reshape(b.reshape(len(b) ** 2, -1) @ point, b.shape[:2], "C") >> 0 for b in blocks[:-1]]
+    constraints = [
+        cp.reshape(b.reshape(len(b) ** 2, -1) @ point, b.shape[:2], "C") >> 0 for b in blocks[:-1]
+    ]
     constraints.append(blocks[-1].diagonal().T @ point >= 0)
     problem = cp.Problem(cp.Minimize(np.array(cost.split(), float) @ y), constraints)
     assert problem.solve("CLARABEL") == pytest.approx(BOUND, rel=1e-6)

@@ -17,7 +17,9 @@ def test_one_quotient_is_an_eigenvalue_problem(n, part):
     result = maximize_rayleigh(list(a), list(b))
     assert_optimal(result, values[-1], sign=-1)
     assert result.vector.dtype == a.dtype
-    assert abs(np.vdot(result.vector, vectors[:, -1])) == pytest.approx(np.linalg.norm(vectors[:, -1]))
+    assert abs(np.vdot(result.vector, vectors[:, -1])) == pytest.approx(
+        np.linalg.norm(vectors[:, -1])
+    )
 
 
 def test_narrow_peak_is_found():
@@ -25,7 +27,11 @@ def test_narrow_peak_is_found():
     result = maximize_rayleigh(a, b, order=2)
     z = result.vector
     assert np.linalg.norm(z) == pytest.approx(1)
-    assert 32.63446 <= result.value == pytest.approx(((a @ z @ z.conj()) / (b @ z @ z.conj())).real.sum())
+    assert (
+        32.63446
+        <= result.value
+        == pytest.approx(((a @ z @ z.conj()) / (b @ z @ z.conj())).real.sum())
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -40,7 +46,9 @@ def test_phase_reduction_keeps_the_real_hierarchys_bound(order):
 def test_fields_can_differ_on_real_matrices():
     """Over complex vectors, both off-diagonal and diagonal differences can vanish at once."""
     a = [EYE] * 4
-    b = [EYE + s * 0.8 * np.array(m) for m in ([[1, 0], [0, -1]], [[0, 1], [1, 0]]) for s in (1, -1)]
+    b = [
+        EYE + s * 0.8 * np.array(m) for m in ([[1, 0], [0, -1]], [[0, 1], [1, 0]]) for s in (1, -1)
+    ]
     assert_optimal(minimize_rayleigh(a, b, field="complex"), 4)
     assert_optimal(minimize_rayleigh(a, b), 4 / (1 - 0.32))
 

@@ -37,7 +37,9 @@ class Space:
     """Polynomials in the variables of some expressions. Given a box, in those that map it to [-1, 1]."""
 
     def __init__(self, expressions: Iterable[sp.Expr], box: Mapping[sp.Expr, Ends] | None = None):
-        self.symbols = sorted(set().union(*map(_variables, set(expressions))), key=sp.default_sort_key)
+        self.symbols = sorted(
+            set().union(*map(_variables, set(expressions))), key=sp.default_sort_key
+        )
         ring = fmpq_mpoly_ctx.get(("t", len(self.symbols)), "deglex")
         self.one = ring.constant(1)
         self._known = {}
@@ -87,7 +89,9 @@ class Space:
     def sparse(self, polynomial: Any) -> Sparse:
         """In a form that does not depend on this space's list of variables."""
         return {
-            frozenset((s, int(k)) for s, k in zip(self.symbols, powers, strict=True) if k): fraction(c)
+            frozenset(
+                (s, int(k)) for s, k in zip(self.symbols, powers, strict=True) if k
+            ): fraction(c)
             for powers, c in polynomial.terms()
         }
 

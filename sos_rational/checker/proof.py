@@ -44,14 +44,24 @@ def prove(
     """
     box: Box = {}
     facts = _Facts(relations, box, scaled=False)
+    postponed = []
     for step in steps:
-        space = Space(e for _, e in (*step.constraints, *step.squares))
-        parts = [(w, space.polynomial(s) ** 2) for w, s in step.squares]
-        parts += [(w, facts.nonnegative(space, g)) for w, g in step.constraints]
-        if any(w < 0 for w, _ in parts):
-            raise CertificateError("A step towards the box has a negative weight.")
-        narrow(total(space.sparse(exact(w) * part) for w, part in parts), box)
+        try:
+            _take(step, facts)
+        except CertificateError:  # A rational constraint may need the box to show its sign.
+            postponed.append(step)
+    for step in [*postponed, *steps] if postponed else ():
+        _take(step, facts)
     return _lower_bound(terms, identities, lemmas, _Facts(relations, box, scaled=True))
+
+
+def _take(step: Step, facts: "_Facts") -> None:
+    space = Space(e for _, e in (*step.constraints, *step.squares))
+    parts = [(w, space.polynomial(s) ** 2) for w, s in step.squares]
+    parts += [(w, facts.nonnegative(space, g)) for w, g in step.constraints]
+    if any(w < 0 for w, _ in parts):
+        raise CertificateError("A step towards the box has a negative weight.")
+    narrow(total(space.sparse(exact(w) * part) for w, part in parts), facts.box)
 
 
 class _Facts:
@@ -66,7 +76,11 @@ class _Facts:
             plain = Space([difference])
             space = Space([difference], box) if scaled else plain
             p, q = plain.quotient(difference)
-            top, bottom = (space.polynomial(_expression(plain, part)) for part in (p, q)) if scaled else (p, q)
+            top, bottom = (
+                (space.polynomial(_expression(plain, part)) for part in (p, q))
+                if scaled
+                else (p, q)
+            )
             self._nonnegative.add(space.direction(top * bottom))
             for sign in (1, -1):
                 if is_equality:
@@ -86,7 +100,9 @@ class _Facts:
         if not self.holds(space, g):
             plain = Space([expression])
             if not is_nonnegative(plain.sparse(plain.polynomial(expression)), self.box):
-                raise CertificateError(f"{expression} >= 0 does not plainly follow from the constraints.")
+                raise CertificateError(
+                    f"{expression} >= 0 does not plainly follow from the constraints."
+                )
             self._nonnegative.add(space.direction(g))
         return g
 
@@ -170,7 +186,10 @@ def _sum_of_squares(space: Space, basis: Sequence[sp.Expr], gram: Any) -> Any:
     root = scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     factor = fmpq_mat([[exact(entry) for entry in row] for row in root.tolist()])
     rows, b = (factor * factor.transpose()).tolist(), list(map(space.polynomial, basis))
-    return sum(b[i] * sum(row[j] * b[j] * (1 + (j < i)) for j in range(i + 1)) for i, row in enumerate(rows))
+    return sum(
+        b[i] * sum(row[j] * b[j] * (1 + (j < i)) for j in range(i + 1))
+        for i, row in enumerate(rows)
+    )
 
 
 def _require_zero_sum(terms: Sequence[sp.Expr], box: Box) -> None:

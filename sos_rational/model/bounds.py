@@ -70,9 +70,11 @@ def derive_box(
                 propagate.derived(rest.times(-1), Derivation(((Fraction(1), g),), squares))
     linear = [g for g in facts if g.form.degree == 1]
     open_ends = [(v, side) for v in variables_of(linear) if box.is_open(v) for side in (0, 1)]
-    for variable, side in open_ends if len(open_ends) <= MAX_LINEAR_PROGRAMS else ():
-        wanted = isinstance(box.intervals[variable][side], float) and not box.empty
-        if wanted and (weighted := _combination(box, linear, variable, 1 - 2 * side)):
+    if not box.empty and len(open_ends) <= MAX_LINEAR_PROGRAMS:
+        wanted = [(v, side) for v, side in open_ends if isinstance(box.intervals[v][side], float)]
+        for weighted in filter(
+            None, [_combination(box, linear, v, 1 - 2 * side) for v, side in wanted]
+        ):
             propagate.derived(add([g.times(w) for w, g in weighted]), Derivation(weighted))
     return box
 

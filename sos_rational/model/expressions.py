@@ -235,7 +235,9 @@ class _Expander:
         if not self._inexact:
             return total
         noise = to_fmpq(Fraction(1, 10 ** (DIGITS - 20)))
-        return self._ring.from_dict({m: c for m, c in total.terms() if abs(c) > noise * abs(left[m])})
+        return self._ring.from_dict(
+            {m: c for m, c in total.terms() if abs(c) > noise * abs(left[m])}
+        )
 
     def _product(self, left: Any, right: Any) -> Any:
         self._check(left.total_degree() + right.total_degree(), len(left) * len(right))
@@ -244,7 +246,9 @@ class _Expander:
     def _power(self, base: Any, power: int) -> Any:
         if power > MAX_DEGREE:
             raise OverflowError(f"degree {power * max(base.total_degree(), 1)}")
-        self._check(base.total_degree() * power, math.comb(len(base) + power - 1, power) if base else 1)
+        self._check(
+            base.total_degree() * power, math.comb(len(base) + power - 1, power) if base else 1
+        )
         return base**power
 
     def _check(self, degree: int, terms: int) -> None:

@@ -165,11 +165,15 @@ class LocalSearch:
         prices, penalty = (np.zeros(g.count), np.zeros(h.count)), 100 / len(x)
 
         def updated(x: Array) -> tuple[Array, Array]:
-            return np.maximum(prices[0] - penalty * g.values(x), 0), prices[1] - penalty * h.values(x)
+            return np.maximum(prices[0] - penalty * g.values(x), 0), prices[1] - penalty * h.values(
+                x
+            )
 
         def merit(x: Array) -> tuple[float, Array]:
             (value, gradient), (a, b) = objective(x), updated(x)
-            return value + (a @ a + b @ b) / (2 * penalty), gradient - g.gradient(x, a) - h.gradient(x, b)
+            return value + (a @ a + b @ b) / (2 * penalty), gradient - g.gradient(
+                x, a
+            ) - h.gradient(x, b)
 
         for _ in range(10):
             x = self._lbfgs(merit, x)

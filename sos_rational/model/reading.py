@@ -20,19 +20,27 @@ _DIGITS = re.compile(r"(\d+)")
 
 
 def read(
-    objective: object, constraints: object = (), sense: object = "min", *, only: Container[sp.Expr] | None = None
+    objective: object,
+    constraints: object = (),
+    sense: object = "min",
+    *,
+    only: Container[sp.Expr] | None = None,
 ) -> Model:
     """`only` names the variables, where other symbols are parameters whose assumptions are moot."""
     if not isinstance(sense, str) or sense not in ("min", "max"):
         raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
     sign = 1 if sense == "min" else -1
     from_pairs = _is_collection(objective) and getattr(objective, "size", 0) != 1
-    terms = _pairs(objective) if from_pairs else _summands(as_expression(objective, "The objective"))
+    terms = (
+        _pairs(objective) if from_pairs else _summands(as_expression(objective, "The objective"))
+    )
     relations = list(_relations(constraints, 0))
     parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
     parsed_relations = [_difference(relation) for relation in relations]
     symbols = _ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
-    assumed = [relation for s in symbols if only is None or s in only for relation in _assumptions(s)]
+    assumed = [
+        relation for s in symbols if only is None or s in only for relation in _assumptions(s)
+    ]
     relations += assumed
     parsed_relations += map(_difference, assumed)
 
@@ -86,7 +94,9 @@ def _pairs(objective: object) -> list[Term]:
         p, q = (as_expression(half, f"A part of pair {index}") for half in pair)
         pairs.append((p, q))
     if not pairs:
-        raise ModelError("The objective is an empty list. Pass an expression, or at least one pair.")
+        raise ModelError(
+            "The objective is an empty list. Pass an expression, or at least one pair."
+        )
     return pairs
 
 
@@ -173,7 +183,11 @@ def _comparison(item: sp.Rel) -> Iterator[Relation]:
     left, right = (item.rhs, item.lhs) if item.rel_op in ("<", "<=") else item.args
     matrices = isinstance(left, sp.MatrixBase) and isinstance(right, sp.MatrixBase)
     for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
-        yield as_expression(a, "A constraint"), as_expression(b, "A constraint"), item.rel_op == "=="
+        yield (
+            as_expression(a, "A constraint"),
+            as_expression(b, "A constraint"),
+            item.rel_op == "==",
+        )
 
 
 def _difference(relation: Relation) -> Parsed:
@@ -225,7 +239,9 @@ def _grouped(size: int, terms: list[Ratio]) -> Problem:
     ratios = []
     for group in groups.values():
         q = group[0].denominator
-        total = add([p if own is q else p.times(q.form.lead / own.form.lead) for p, own, _ in group])
+        total = add(
+            [p if own is q else p.times(q.form.lead / own.form.lead) for p, own, _ in group]
+        )
         if not total.is_zero:
             ratios.append(Ratio(total, q))
     constant, pieces = split_by_support(polynomials)

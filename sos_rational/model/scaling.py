@@ -102,7 +102,9 @@ class Scaled:
     @cached_property
     def total(self) -> float:
         """The size of the objective: the sum of its terms' sizes, in the user's units."""
-        sizes = [r.numerator.form.norm / (r.denominator.form.norm or 1) for r in self.problem.ratios]
+        sizes = [
+            r.numerator.form.norm / (r.denominator.form.norm or 1) for r in self.problem.ratios
+        ]
         sizes += [piece.form.norm for piece in self.problem.pieces]
         return self.unit * math.fsum(map(float, sizes))
 
@@ -174,7 +176,9 @@ def _mapped(problem: Problem, change: Callable[[Polynomial], Polynomial]) -> Pro
 def _box_axis(interval: Interval) -> Axis:
     low, high = interval
     if not is_finite(interval):
-        return Axis(next((e for e in interval if isinstance(e, Fraction)), Fraction(0)), Fraction(1))
+        return Axis(
+            next((e for e in interval if isinstance(e, Fraction)), Fraction(0)), Fraction(1)
+        )
     return Axis(Fraction(low + high) / 2, Fraction(high - low) / 2)
 
 
@@ -204,7 +208,9 @@ def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
     return axes
 
 
-def _with_squares(moved: Problem, box: Box, axes: Sequence[Axis], focus: Focus | None) -> list[Axis]:
+def _with_squares(
+    moved: Problem, box: Box, axes: Sequence[Axis], focus: Focus | None
+) -> list[Axis]:
     odd = {p.variables[i] for p in moved.polynomials() for part in p.form.odd_parts for i in part}
     # A sphere has a better basis than a centred one, and an open variable has no centre.
     on_sphere = {v for h in moved.equalities if is_sphere(h.form) for v in h.variables}
@@ -288,7 +294,9 @@ def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
 @remember
 def _affine_form(form: Form, axes: tuple[Axis, ...]) -> Form:
     target = ring(form.size)
-    images = [to_fmpq(a.shift) + to_fmpq(a.scale) * t for a, t in zip(axes, target.gens(), strict=True)]
+    images = [
+        to_fmpq(a.shift) + to_fmpq(a.scale) * t for a, t in zip(axes, target.gens(), strict=True)
+    ]
     return Form(form.exact.compose(*images, ctx=target))
 
 

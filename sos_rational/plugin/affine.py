@@ -44,18 +44,28 @@ class Affine(NamedTuple):
 
     @property
     def exponents(self) -> Array:
-        return np.array(list(self.coefficients), int).reshape(len(self.coefficients), len(self.variables))
+        return np.array(list(self.coefficients), int).reshape(
+            len(self.coefficients), len(self.variables)
+        )
 
     def term(self, monomial: Monomial) -> sp.Expr:
         parts = self.coefficients[monomial].items()
-        coefficient = sp.Add(*((int(c) if c.is_integer() else c) * (1 if s is None else s) for s, c in parts))
+        coefficient = sp.Add(
+            *((int(c) if c.is_integer() else c) * (1 if s is None else s) for s, c in parts)
+        )
         return coefficient * sp.Mul(*map(sp.Pow, self.variables, monomial))
 
 
 def read_variables(variables: object) -> list[sp.Expr]:
-    listed = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str | sp.Expr) else [variables]
+    listed = (
+        list(variables)
+        if isinstance(variables, Iterable) and not isinstance(variables, str | sp.Expr)
+        else [variables]
+    )
     if not all(isinstance(v, VARIABLE_TYPES) for v in listed) or len(set(listed)) < len(listed):
-        raise ModelError(f"The variables must be a list of distinct sympy symbols, not {shorten(variables)}.")
+        raise ModelError(
+            f"The variables must be a list of distinct sympy symbols, not {shorten(variables)}."
+        )
     return listed
 
 
@@ -100,7 +110,9 @@ class _Expander:
         result = factors.pop() if factors else {self._one: Fraction(1)}
         for factor in factors:
             if len(result) * len(factor) > 10 * MAX_TERMS:
-                raise TooLargeError(f"A product has over {10 * MAX_TERMS:,} terms. Lower the degree.")
+                raise TooLargeError(
+                    f"A product has over {10 * MAX_TERMS:,} terms. Lower the degree."
+                )
             result = _collect(
                 ((tuple(map(add, a, b)), tuple(sorted(s + t))), c * d)
                 for (a, s), c in result.items()
@@ -115,7 +127,14 @@ class _Expander:
         if power < 0:
             symbols = [self._symbols[slot] for _, slots in terms for slot in slots]
             denominator = sp.Add(
-                *(sp.Mul(sp.Rational(c), *map(sp.Pow, self._variables, a), *(self._symbols[i] for i in s)) for (a, s), c in terms.items())
+                *(
+                    sp.Mul(
+                        sp.Rational(c),
+                        *map(sp.Pow, self._variables, a),
+                        *(self._symbols[i] for i in s),
+                    )
+                    for (a, s), c in terms.items()
+                )
             )
             if symbols:
                 raise not_affine(1 / denominator, self._variables)
@@ -124,7 +143,10 @@ class _Expander:
                 "Use add_rational_constraint for ratios."
             )
         degree = power * max((sum(monomial) for monomial, _ in terms), default=0)
-        if power > 1 and (max(power, degree) > MAX_DEGREE or math.comb(len(self._variables) + degree, degree) > MAX_TERMS < len(terms) ** power):
+        if power > 1 and (
+            max(power, degree) > MAX_DEGREE
+            or math.comb(len(self._variables) + degree, degree) > MAX_TERMS < len(terms) ** power
+        ):
             raise TooLargeError(
                 f"A power has degree {degree}. The limits are degree {MAX_DEGREE} and {MAX_TERMS:,} terms."
             )

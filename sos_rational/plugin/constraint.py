@@ -50,7 +50,9 @@ class Gram:
     the blocks lose nothing, unless the program says something of its own about that matrix.
     """
 
-    def __init__(self, problem: Any, polynomial: Affine, name: str, newton: bool, split: bool) -> None:
+    def __init__(
+        self, problem: Any, polynomial: Affine, name: str, newton: bool, split: bool
+    ) -> None:
         basis, size = gram_basis(polynomial, newton), len(polynomial.variables)
         rows = np.array(basis.monoms, int).reshape(len(basis), size)
         support = list(dict.fromkeys([*basis.sos_sym_entries, *polynomial.coefficients]))
@@ -64,7 +66,9 @@ class Gram:
         self.equation = coefficients.expression(f"coefficients({name})") == gram_expression(
             [matrix], self._whole, f"b'{name} b"
         )
-        self.public = SOSConstraint(matrix >> 0, matrix, basis, polynomial.variables, polynomial.degree)
+        self.public = SOSConstraint(
+            matrix >> 0, matrix, basis, polynomial.variables, polynomial.degree
+        )
 
         flips = flips_of([polynomial], size) if split else []
         blocks = symmetry.classes(rows, flips)
@@ -72,7 +76,9 @@ class Gram:
         self._entries = np.concatenate([np.add.outer(len(basis) * b, b).ravel() for b in blocks])
         self._kept = symmetry.invariant(index.exponents, flips)
         pattern = Pattern(tuple(map(len, blocks)), self._whole[self._entries][:, self._kept])
-        self.membership = Membership((pattern,), coefficients.variables, coefficients.matrix[self._kept])
+        self.membership = Membership(
+            (pattern,), coefficients.variables, coefficients.matrix[self._kept]
+        )
 
     @property
     def constraints(self) -> list[Any]:
@@ -100,7 +106,9 @@ def _coefficients(problem: Any, polynomial: Affine, index: Index) -> Membership:
         for symbol, value in parts.items()
     ]
     at_row, at_column, values = np.array(entries).reshape(-1, 3).T
-    matrix = sparse.csr_array((values, (at_row.astype(int), at_column.astype(int))), (len(index), len(columns)))
+    matrix = sparse.csr_array(
+        (values, (at_row.astype(int), at_column.astype(int))), (len(index), len(columns))
+    )
     return Membership((), [problem.sym_to_var(symbol) for symbol in list(columns)[1:]], matrix)
 
 

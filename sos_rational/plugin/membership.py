@@ -41,7 +41,9 @@ class Membership:
         columns, starts = self.matrix.tocsc(), offsets([1, *(v.dim for v in self.variables)])
         parts = [_columns(columns, *ends) for ends in zip(starts, starts[1:], strict=False)]
         keys = [(), *((variable,) for variable in self.variables)]
-        return AffineExpression(name, (self.matrix.shape[0], 1), dict(zip(keys, parts, strict=True)))
+        return AffineExpression(
+            name, (self.matrix.shape[0], 1), dict(zip(keys, parts, strict=True))
+        )
 
 
 def to_scipy(matrix: Any) -> sparse.csr_array:
@@ -55,7 +57,9 @@ def _columns(matrix: sparse.csc_array, first: int, last: int) -> cvxopt.spmatrix
     ends = matrix.indptr[first : last + 1]
     columns = np.repeat(np.arange(last - first), np.diff(ends))
     own, shape = slice(ends[0], ends[-1]), (int(matrix.shape[0]), int(last - first))
-    return cvxopt.spmatrix(matrix.data[own].tolist(), matrix.indices[own].tolist(), columns.tolist(), shape)
+    return cvxopt.spmatrix(
+        matrix.data[own].tolist(), matrix.indices[own].tolist(), columns.tolist(), shape
+    )
 
 
 def entries_of(variable: Any) -> sparse.csr_array:
@@ -79,7 +83,9 @@ def to_program(memberships: Sequence[Membership], gain: Membership) -> tuple[Pro
     for member in everything:
         places = np.concatenate([[0], *(starts[v] + np.arange(v.dim) for v in member.variables)])
         own = member.matrix
-        rows.append(sparse.csr_array((own.data, places[own.indices], own.indptr), (own.shape[0], width)))
+        rows.append(
+            sparse.csr_array((own.data, places[own.indices], own.indptr), (own.shape[0], width))
+        )
     table = sparse.vstack(rows, format="csr")
     table.eliminate_zeros()
     program = Program(

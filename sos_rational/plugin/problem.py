@@ -31,7 +31,11 @@ def fresh_name(name: str, taken: Collection[str]) -> str:
 def as_list(items: Any) -> list[Any]:
     if items is None:
         return []
-    return list(items) if isinstance(items, Iterable) and not isinstance(items, sp.Expr | str) else [items]
+    return (
+        list(items)
+        if isinstance(items, Iterable) and not isinstance(items, sp.Expr | str)
+        else [items]
+    )
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
@@ -83,9 +87,13 @@ class SOSProblem(SumOfSquares.SOSProblem):
             raise odd_degree(polynomial, max(polynomial.coefficients, key=sum))
         return self._add_gram(polynomial, name, sparse, symmetry)
 
-    def _add_gram(self, polynomial: Affine, name: str, newton: bool, symmetry: str) -> SOSConstraint:
+    def _add_gram(
+        self, polynomial: Affine, name: str, newton: bool, symmetry: str
+    ) -> SOSConstraint:
         choice("symmetry", symmetry, ("auto", "none"))
-        gram = Gram(self, polynomial, name or f"_Q{self._sos_const_count + 1}", newton, symmetry == "auto")
+        gram = Gram(
+            self, polynomial, name or f"_Q{self._sos_const_count + 1}", newton, symmetry == "auto"
+        )
         for constraint in gram.constraints:
             self.add_constraint(constraint)
         self._sos_const_count += 1
@@ -103,7 +111,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         """Require a square polynomial matrix M to be a sum of squares, through y' M y."""
         if not isinstance(mat, sp.MatrixBase) or not mat.is_square:
             raise ModelError(f"The matrix must be a square sympy Matrix, not {shorten(mat)}.")
-        return super().add_matrix_sos_constraint(mat, read_variables(variables), name, sparse, aux_var_name)
+        return super().add_matrix_sos_constraint(
+            mat, read_variables(variables), name, sparse, aux_var_name
+        )
 
     def get_pexpect(
         self, variables: Iterable[sp.Expr], deg: int, hom: bool = False, name: str = ""
@@ -112,13 +122,20 @@ class SOSProblem(SumOfSquares.SOSProblem):
         self._pexpect_count += 1
         names = sorted(read_variables(variables), key=str)
         basis = Basis.from_degree(len(names), deg // 2)
-        matrix, n = picos.SymmetricVariable(name or f"_X{self._pexpect_count}", len(basis)), len(basis)
-        upper = [[n * i + j for i, j in pairs if i <= j] for pairs in basis.sos_sym_entries.values()]
+        matrix, n = (
+            picos.SymmetricVariable(name or f"_X{self._pexpect_count}", len(basis)),
+            len(basis),
+        )
+        upper = [
+            [n * i + j for i, j in pairs if i <= j] for pairs in basis.sos_sym_entries.values()
+        ]
         if equal := [(own[0], other) for own in upper for other in own[1:]]:
             entries = sparse.eye_array(n * n, format="csr")
             first, other = np.array(equal).T
             differences = sparse.csr_array((entries[first] - entries[other]).T)
-            self.add_constraint(gram_expression([matrix], differences, f"hankel({matrix.name})") == 0)
+            self.add_constraint(
+                gram_expression([matrix], differences, f"hankel({matrix.name})") == 0
+            )
         self.add_constraint(matrix >> 0)
 
         def pexpect(p: sp.Expr) -> Any:
@@ -154,7 +171,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         object
             The constraint, with the attribute `block_sizes`.
         """
-        constraint = rational.build(expr, read_variables(variables), _set(ineqs, eqs), "min", deg, {})
+        constraint = rational.build(
+            expr, read_variables(variables), _set(ineqs, eqs), "min", deg, {}
+        )
         self._rationals += (constraint,)
         return constraint
 
@@ -181,7 +200,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         choice("direction", direction, ("min", "max"))
         options = {"method": method, "symmetry": symmetry, "pivot": pivot, "cliques": cliques}
         names = read_variables(variables)
-        self._set_bound(rational.build(expr, names, _set(ineqs, eqs), direction, deg, options), names)
+        self._set_bound(
+            rational.build(expr, names, _set(ineqs, eqs), direction, deg, options), names
+        )
 
     def _set_bound(self, constraint: RationalConstraint, variables: Iterable[sp.Expr]) -> None:
         taken = [*map(str, (*variables, *constraint._symbols, *self._sym_var_map)), *self.mutables]
@@ -209,7 +230,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         """Those that the user's own constraints and objective mention."""
         own = {constraint.id for gram in self._grams for constraint in gram.constraints}
         others = (c for key, c in self.constraints.items() if key not in own)
-        return set(self.objective.normalized.function.variables).union(*(c.variables for c in others))
+        return set(self.objective.normalized.function.variables).union(
+            *(c.variables for c in others)
+        )
 
     def _written_out(self) -> picos.Problem:
         """With the rational constraints, which PICOS does not otherwise hold."""
@@ -241,5 +264,8 @@ def odd_degree(polynomial: Affine, monomial: tuple[int, ...]) -> ModelError:
 
 
 def _set(ineqs: Any, eqs: Any) -> list[object]:
-    zeros = (h if isinstance(h, sp.Eq) else sp.Eq(as_expression(h, "An equality"), 0, evaluate=False) for h in as_list(eqs))
+    zeros = (
+        h if isinstance(h, sp.Eq) else sp.Eq(as_expression(h, "An equality"), 0, evaluate=False)
+        for h in as_list(eqs)
+    )
     return [*as_list(ineqs), *zeros]

@@ -108,7 +108,11 @@ def poly_cert_prob(
 
 
 def _are_polynomials(items: Sequence[Any], variables: Sequence[sp.Expr]) -> bool:
-    if any(isinstance(item, list | tuple | Iterator | sp.logic.boolalg.Boolean) and not isinstance(item, sp.Expr) for item in items):
+    if any(
+        isinstance(item, list | tuple | Iterator | sp.logic.boolalg.Boolean)
+        and not isinstance(item, sp.Expr)
+        for item in items
+    ):
         return False
     try:
         for item in items:
@@ -123,9 +127,15 @@ def _subsets(ineqs: Sequence[sp.Expr]) -> Iterator[Sequence[sp.Expr]]:
     return (subset for count in range(len(ineqs)) for subset in combinations(ineqs, count))
 
 
-def _products(obj: Any, eqs: list[Any], ineqs: list[Any], variables: Sequence[sp.Expr], deg: Any) -> list[sp.Expr]:
+def _products(
+    obj: Any, eqs: list[Any], ineqs: list[Any], variables: Sequence[sp.Expr], deg: Any
+) -> list[sp.Expr]:
     order = deg or read(obj, [*ineqs, *eqs], only=set(variables)).problem.least_order
-    products = (sp.Mul(*(as_expression(g, "With ineq_prods, an inequality") for g in s)) for s in _subsets(ineqs) if len(s) > 1)
+    products = (
+        sp.Mul(*(as_expression(g, "With ineq_prods, an inequality") for g in s))
+        for s in _subsets(ineqs)
+        if len(s) > 1
+    )
     return [g for g in products if expand_affine(g, variables).degree <= 2 * order]
 
 
@@ -152,33 +162,47 @@ class _Putinar:
         self.ineqs, self._terms = data[1 + len(eqs) :], data[:1]
         names = {str(symbol) for item in (*data, *variables) for symbol in item.free_symbols}
         # A multiplier's name is also the stem of its coefficients' names.
-        self.taken = names | {name.rpartition("_")[0] for name in names if not name.startswith("gamma")}
+        self.taken = names | {
+            name.rpartition("_")[0] for name in names if not name.startswith("gamma")
+        }
         expanded = [expand_affine(item, self._variables) for item in data]
         self._degrees = {item: p.degree for item, p in zip(data, expanded, strict=True)}
         least = (max(self._degrees.values()) + 1) // 2
         if deg is not None and not (isinstance(deg, Integral) and int(deg) >= least):
-            raise ModelError(f"deg is {shorten(deg)}, but the least order for this problem is {least}.")
+            raise ModelError(
+                f"deg is {shorten(deg)}, but the least order for this problem is {least}."
+            )
         self._degree = 2 * (int(deg) if isinstance(deg, Integral) else least)
         flips = flips_of(expanded, len(variables)) if symmetry == "auto" else []
         self._flips = [tuple(self._variables[i] for i in flip) for flip in flips]
         for index, h in enumerate(data[1 : 1 + len(eqs)]):
-            self._terms.append(-h * self._multiplier(f"c{index}", self._degree - self._degrees[h])[1])
+            self._terms.append(
+                -h * self._multiplier(f"c{index}", self._degree - self._degrees[h])[1]
+            )
 
     def _multiplier(self, name: str, degree: int) -> tuple[str, sp.Expr]:
         name = fresh_name(name, self.taken)
         return name, poly_variable(name, self._variables, degree, invariant_under=self._flips)
 
     def add_multipliers(self, letter: str, products: Iterable[Sequence[sp.Expr]]) -> None:
-        room = ((factors, self._degree - sum(self._degrees[g] for g in factors)) for factors in products)
+        room = (
+            (factors, self._degree - sum(self._degrees[g] for g in factors)) for factors in products
+        )
         for index, (factors, degree) in enumerate(pair for pair in room if pair[1] >= 0):
             name, sigma = self._multiplier(f"{letter}{index}", degree // 2 * 2)
-            self._problem.add_sos_constraint(sigma, self._variables, name, self._newton, symmetry=self._symmetry)
+            self._problem.add_sos_constraint(
+                sigma, self._variables, name, self._newton, symmetry=self._symmetry
+            )
             self._terms.append(sp.Mul(-1, sigma, *factors, evaluate=False))
 
     def close(self, extra: sp.Expr) -> None:
         """An odd degree is fine where multipliers can cancel it, as with linear constraints."""
         polynomial = expand_affine(sp.Add(*self._terms, extra, evaluate=False), self._variables)
         for monomial, parts in polynomial.coefficients.items():
-            if sum(monomial) == polynomial.degree and polynomial.degree % 2 and list(parts) == [None]:
+            if (
+                sum(monomial) == polynomial.degree
+                and polynomial.degree % 2
+                and list(parts) == [None]
+            ):
                 raise odd_degree(polynomial, monomial)
         self._problem._add_gram(polynomial, "", self._newton, self._symmetry)

@@ -64,12 +64,16 @@ class RationalConstraint:
 
     def _bound(self, **options: Any) -> Result:
         """The checked bound, where the expression is fixed."""
-        task = Task(self._prepared.model, self._structure, read_options(**options), self._plan.order)
+        task = Task(
+            self._prepared.model, self._structure, read_options(**options), self._plan.order
+        )
         return run(task, self._prepared, self._plan)
 
     def _linear(self, problem: Any, bound: float) -> Membership:
         row = [[bound, *(self._offsets.get(symbol, 0.0) for symbol in self._symbols)]]
-        return Membership((NONNEGATIVE,), [problem[s] for s in self._symbols], sparse.csr_array(row))
+        return Membership(
+            (NONNEGATIVE,), [problem[s] for s in self._symbols], sparse.csr_array(row)
+        )
 
     def _membership(self, problem: Any, name: str) -> Membership:
         """c - E'm is a sum of squares, and e.m with the constants is nonnegative."""
@@ -77,12 +81,17 @@ class RationalConstraint:
         own = np.r_[program.cost, float(scaled.problem.constant)]
         columns = [self._column(self._shares[None]) if self._shares else own]
         for symbol in self._symbols:
-            columns.append(self._column(self._shares[symbol]) if symbol in self._shares else 0 * own)
+            columns.append(
+                self._column(self._shares[symbol]) if symbol in self._shares else 0 * own
+            )
             columns[-1][-1] += self._offsets.get(symbol, 0.0) / scaled.unit
         links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
         return Membership(
             (*program.patterns, NONNEGATIVE),
-            [*(problem[s] for s in self._symbols), picos.RealVariable(f"{name}h", len(program.rhs))],
+            [
+                *(problem[s] for s in self._symbols),
+                picos.RealVariable(f"{name}h", len(program.rhs)),
+            ],
             sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="csr"),
         )
 
@@ -106,7 +115,9 @@ def build(
     options: dict[str, Any],
 ) -> RationalConstraint:
     """The constraint that the expression is nonnegative, or for the sense "max" nonpositive."""
-    model, shares, offsets = _separate(read(expression, constraints, sense, only=set(variables)), variables)
+    model, shares, offsets = _separate(
+        read(expression, constraints, sense, only=set(variables)), variables
+    )
     structure = read_structure(model, **options)
     if shares and structure.method == "epigraph":
         raise ModelError("The epigraph is not linear in decision symbols. Use method='ratios'.")
@@ -114,7 +125,9 @@ def build(
     order = read_order("deg", least if deg is None else deg, model, structure.method)
     with numerical_context():
         prepared = prepare(model, Settings())
-        return RationalConstraint(prepared, structure, prepared.plan(order, structure), shares, offsets)
+        return RationalConstraint(
+            prepared, structure, prepared.plan(order, structure), shares, offsets
+        )
 
 
 def _separate(
@@ -139,16 +152,26 @@ def _separate(
         own = [place for place, v in enumerate(p.variables) if v in numbers]
         groups: dict[sp.Expr | None, dict[tuple[int, ...], Fraction]] = defaultdict(dict)
         for powers, c in p.form.terms.items():
-            decisions = [model.symbols[v] for v, k in zip(p.variables, powers, strict=True) if v not in numbers for _ in range(k)]
+            decisions = [
+                model.symbols[v]
+                for v, k in zip(p.variables, powers, strict=True)
+                if v not in numbers
+                for _ in range(k)
+            ]
             if len(decisions) > 1:
                 term = Polynomial.of(p.variables, Form.from_terms(len(powers), {powers: c}))
                 raise not_affine(model.expression(term), variables)
             groups[decisions[0] if decisions else None][tuple(powers[place] for place in own)] = c
         places = [numbers[p.variables[place]] for place in own]
-        return {s: Polynomial.of(places, Form.from_terms(len(own), terms)) for s, terms in groups.items()}
+        return {
+            s: Polynomial.of(places, Form.from_terms(len(own), terms))
+            for s, terms in groups.items()
+        }
 
     denominators = [fixed(ratio.denominator) for ratio in problem.ratios]
-    shares: dict[sp.Expr | None, Share] = defaultdict(Share, {None: Share({}, [Polynomial.constant(problem.constant)])})
+    shares: dict[sp.Expr | None, Share] = defaultdict(
+        Share, {None: Share({}, [Polynomial.constant(problem.constant)])}
+    )
     offsets: dict[sp.Expr, float] = {}
     for index, ratio in enumerate(problem.ratios):
         for symbol, part in parts(ratio.numerator).items():

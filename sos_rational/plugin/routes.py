@@ -32,10 +32,12 @@ class Answer:
     moments: dict[Membership, Array] = field(default_factory=dict)
 
 
-def is_plainly_infeasible(members: Sequence[Membership], gain: Membership) -> bool:
-    """By exact reductions alone. Solvers crash on such programs, or take them for feasible."""
-    face = presolve.drop_zero_rows(to_program(members, gain)[0])[0]
-    return presolve.drop_free_moments(face)[0] is None
+def is_infeasible_on_a_face(members: Sequence[Membership], gain: Membership) -> bool:
+    """Other solvers crash on such programs, never stop, or take them for feasible."""
+    program = to_program(members, gain)[0]
+    if presolve.drop_zero_rows(program)[0] is program:
+        return presolve.drop_free_moments(program)[0] is None
+    return solve(program, Settings(tolerance=ACCEPTABLE, floor=1.0)).outcome == Outcome.UNBOUNDED
 
 
 def by_blocks(members: Sequence[Membership], gain: Membership, settings: Settings) -> Answer:
@@ -46,7 +48,9 @@ def by_blocks(members: Sequence[Membership], gain: Membership, settings: Setting
     if solution.outcome == Outcome.INFEASIBLE:
         # No moments means an objective without bound, provided that the program is feasible at all.
         feasible = _solve_scaled(replace(program, rhs=0 * program.rhs), settings)
-        return Answer("infeasible" if feasible.outcome == Outcome.UNBOUNDED else "unbounded", settings.solver)
+        return Answer(
+            "infeasible" if feasible.outcome == Outcome.UNBOUNDED else "unbounded", settings.solver
+        )
     if not solution.error <= ACCEPTABLE:
         return Answer("unknown", settings.solver)
 
@@ -68,7 +72,10 @@ def _solve_scaled(program: Program, settings: Settings) -> Solution:
     """With each variable's coefficients, the constants and the objective scaled to size one."""
     rows = np.sqrt(program.links.power(2).sum(axis=1))
     rows[rows == 0] = 1
-    cost, gain = np.abs(program.cost).max(initial=0) or 1.0, np.abs(program.rhs / rows).max(initial=0) or 1.0
+    cost, gain = (
+        np.abs(program.cost).max(initial=0) or 1.0,
+        np.abs(program.rhs / rows).max(initial=0) or 1.0,
+    )
     links = sparse.csr_array(sparse.diags_array(1 / rows) @ program.links)
     scaled = replace(program, cost=program.cost / cost, links=links, rhs=program.rhs / rows / gain)
     solution = solve(scaled, settings)
@@ -97,13 +104,18 @@ def picos_problem(
 
 
 def by_picos(
-    source: picos.Problem, members: Sequence[Membership], others: Sequence[Any], options: dict[str, Any]
+    source: picos.Problem,
+    members: Sequence[Membership],
+    others: Sequence[Any],
+    options: dict[str, Any],
 ) -> Answer:
     problem, forms = picos_problem(source, members, others)
     options = options | {"solver": options["solver"] or _choose(problem, options)}
     duals = source.options.self_or_updated(**options).duals and None
     try:
-        found = problem.solve(**options | {"apply_solution": False, "primals": None, "duals": duals})
+        found = problem.solve(
+            **options | {"apply_solution": False, "primals": None, "duals": duals}
+        )
     except (ArithmeticError, ValueError):
         return Answer("unknown", options["solver"])
     found = found[0] if isinstance(found, list) else found
@@ -115,7 +127,9 @@ def by_picos(
         return np.ravel(value if found.vectorizedPrimals else variable._load_vectorized(value))
 
     answer = Answer("optimal", found.solver, duals=dict(found.duals))
-    answer.primals = {v: internal(v, value) for v, value in found.primals.items() if value is not None}
+    answer.primals = {
+        v: internal(v, value) for v, value in found.primals.items() if value is not None
+    }
     for member, form in zip(members, forms, strict=True):
         answer.grams[member] = form.read(answer.primals)
         if found.duals.get(form.equation) is not None:

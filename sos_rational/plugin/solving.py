@@ -41,7 +41,11 @@ class Solve:
     """One call of `solve`."""
 
     def __init__(
-        self, problem: Any, grams: Sequence[Gram], rationals: Sequence[RationalConstraint], extra: dict[str, Any]
+        self,
+        problem: Any,
+        grams: Sequence[Gram],
+        rationals: Sequence[RationalConstraint],
+        extra: dict[str, Any],
     ) -> None:
         self._problem, self._rationals, self._start = problem, rationals, time.monotonic()
         named = extra.get("solver", problem.options.solver)
@@ -52,7 +56,9 @@ class Solve:
         elif not self._for_picos:
             solvers.resolve(self._solver)
         elif self._solver not in picos.available_solvers():
-            raise SolverError(f"The solver {named!r} is not installed. Leave out solver= to use the built-in one.")
+            raise SolverError(
+                f"The solver {named!r} is not installed. Leave out solver= to use the built-in one."
+            )
         self._extra = extra | {"solver": self._solver if self._for_picos else None}
         self._options = problem.options.self_or_updated(**self._extra)
 
@@ -77,7 +83,9 @@ class Solve:
         for index, rational in enumerate(self._rationals):
             if rational._prepared.box.empty:
                 continue
-            if rational._shares or (self._for_picos and self._solver not in solvers.cvxpy_solvers()):
+            if rational._shares or (
+                self._for_picos and self._solver not in solvers.cvxpy_solvers()
+            ):
                 members.append(rational._membership(self._problem, f"_rational{index}"))
                 continue
             result = rational._bound(solver=self._solver, time_limit=self._options.timelimit)
@@ -85,7 +93,9 @@ class Solve:
                 on_time = time.monotonic() < self._settings.deadline
                 return "infeasible" if result.status == Status.NO_BOUND and on_time else "unknown"
             if result.status != Status.INFEASIBLE:
-                members.append(rational._linear(self._problem, rational._prepared.model.sign * result.bound))
+                members.append(
+                    rational._linear(self._problem, rational._prepared.model.sign * result.bound)
+                )
         return members
 
     @cached_property
@@ -113,8 +123,13 @@ class Solve:
 
     def _answer(self, members: list[Membership]) -> Answer:
         direction, function = self._problem.objective.normalized
-        relaxed, nothing = [*members, *self._linear.values()], Membership.of(picos.Constant(0), ZERO)
-        fits = _is_linear(function) and all(constraint in self._linear for constraint in self._others)
+        relaxed, nothing = (
+            [*members, *self._linear.values()],
+            Membership.of(picos.Constant(0), ZERO),
+        )
+        fits = _is_linear(function) and all(
+            constraint in self._linear for constraint in self._others
+        )
         fits &= self._problem.continuous
         if fits and not self._for_picos and (members or self._rationals or self._solver):
             gain = Membership.of(function if direction == "max" else -function, ZERO)
@@ -128,8 +143,8 @@ class Solve:
                 f"The solver {self._solver!r} takes only SOS, rational and linear constraints with a "
                 "linear objective here. Leave out solver=, and PICOS chooses one."
             )
-        if routes.is_plainly_infeasible(relaxed, nothing):
-            return Answer("infeasible", "presolve")
+        if routes.is_infeasible_on_a_face(relaxed, nothing):
+            return Answer("infeasible", "block")
         answer = routes.by_picos(self._problem, members, self._others, self._extra)
         if answer.status == "unknown":
             second = routes.by_blocks(relaxed, nothing, Settings())
@@ -143,15 +158,22 @@ class Solve:
             if gram.membership in answer.moments:
                 answer.duals |= gram.duals(answer.moments[gram.membership])
         symbols = [symbol for rational in self._rationals for symbol in rational._symbols]
-        variables = dict.fromkeys([*problem.variables.values(), *(problem[s] for s in symbols)])
+        variables = [*problem.variables.values(), *(problem[s] for s in symbols)]
+        # PICOS calls a solution without values empty, whatever its status.
+        variables = variables or [picos.RealVariable("_unused")]
         primal, dual, whole = {
             "optimal": ("optimal", "optimal", "feasible"),
             "infeasible": ("infeasible", "infeasible", "infeasible"),
             "unbounded": ("unknown", "infeasible", "unbounded"),
         }.get(answer.status, ("unknown",) * 3)
         solution = picos.Solution(
-            {v: answer.primals.get(v, np.zeros(v.dim)).tolist() if optimal else None for v in variables},
-            {c: _shaped(answer.duals.get(c), c) for c in problem.constraints.values()} if self._options.duals is not False else {},
+            {
+                v: answer.primals.get(v, np.zeros(v.dim)).tolist() if optimal else None
+                for v in variables
+            },
+            {c: _shaped(answer.duals.get(c), c) for c in problem.constraints.values()}
+            if self._options.duals is not False
+            else {},
             problem,
             answer.solver,
             primal,
@@ -163,7 +185,9 @@ class Solve:
         if self._options.apply_solution:
             solution.apply(snapshotStatus=optimal)
         if not optimal and (self._options.primals or self._options.duals):
-            raise picos.SolutionFailure(3 if self._options.primals else 4, f"{_REASONS[answer.status]}.")
+            raise picos.SolutionFailure(
+                3 if self._options.primals else 4, f"{_REASONS[answer.status]}."
+            )
         return solution
 
 

@@ -40,7 +40,9 @@ def sign_symmetries(polynomials: Any, variables: Iterable[sp.Expr]) -> list[tupl
     [(x, y), (z,)]
     """
     names = read_variables(variables)
-    single = isinstance(polynomials, sp.Expr | sp.Poly | str) or not isinstance(polynomials, Iterable)
+    single = isinstance(polynomials, sp.Expr | sp.Poly | str) or not isinstance(
+        polynomials, Iterable
+    )
     expanded = [expand_affine(p, names) for p in ([polynomials] if single else polynomials)]
     return [tuple(names[i] for i in flip) for flip in flips_of(expanded, len(names))]
 

@@ -67,7 +67,9 @@ class Prover:
         if len(constraints) > len(near):
             yield self.scope(q)
 
-    def scope(self, q: Polynomial, chosen: list[int] | None = None) -> tuple[Scope, tuple[int, ...]]:
+    def scope(
+        self, q: Polynomial, chosen: list[int] | None = None
+    ) -> tuple[Scope, tuple[int, ...]]:
         everything, count = self._problem.constraints, len(self._problem.inequalities)
         indices = range(len(everything)) if chosen is None else chosen
         variables = variables_of([q, *(everything[index] for index in indices)])
@@ -120,7 +122,7 @@ class Prover:
 
 
 def _proves_positive(found: Bound) -> bool:
-    return found.checked and found.value > 0 or found.value > TOUCHING * found.plan.scaled.unit
+    return (found.checked and found.value > 0) or found.value > TOUCHING * found.plan.scaled.unit
 
 
 def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) -> Problem:
@@ -165,7 +167,11 @@ def _better_floor(prover: Prover, q: Polynomial, sign: int) -> float:
 def _decide(model: Model, prover: Prover, q: Polynomial) -> Sign:
     first = next(prover.scopes(q))[0].scaled()
     search = LocalSearch(first)
-    likely = 1 if search.value(search.restore(search.random_point(np.random.default_rng(0)))) >= 0 else -1
+    likely = (
+        1
+        if search.value(search.restore(search.random_point(np.random.default_rng(0)))) >= 0
+        else -1
+    )
     for sign in (likely, -likely):
         attempts = ((s, found) for s, _ in prover.scopes(q) for found in prover.bounds(s, sign))
         for scope, found in attempts:

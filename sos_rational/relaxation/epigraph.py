@@ -38,7 +38,9 @@ def lift(base: Scaled, *, squares: bool, focus: Focus | None) -> Scaled:
     if focus is not None:
         focus = focus._replace(point=np.r_[focus.point, np.zeros(len(ratios))])
     axes = [_axis(*pair) for pair in zip(_samples(base)[proper], intervals, strict=True)]
-    return scale(lifted, Box(box.intervals + intervals), squares=squares, focus=focus, last_axes=axes)
+    return scale(
+        lifted, Box(box.intervals + intervals), squares=squares, focus=focus, last_axes=axes
+    )
 
 
 def _interval(ratio: Ratio, box: Box) -> Interval:
@@ -46,13 +48,17 @@ def _interval(ratio: Ratio, box: Box) -> Interval:
     low, high = box.infimum(ratio.numerator), -box.infimum(ratio.numerator.times(-1))
     if not (ratio.floor and is_finite((low, high))):
         return LINE
-    return min(low, Fraction(0)) / Fraction(ratio.floor), max(high, Fraction(0)) / Fraction(ratio.floor)
+    return min(low, Fraction(0)) / Fraction(ratio.floor), max(high, Fraction(0)) / Fraction(
+        ratio.floor
+    )
 
 
 def _samples(base: Scaled) -> np.ndarray:
     """Each ratio's values at points near the set, one row a ratio."""
     search, generator, ratios = LocalSearch(base), np.random.default_rng(0), base.problem.ratios
-    terms = Terms([r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size)
+    terms = Terms(
+        [r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size
+    )
     points = [search.restore(search.random_point(generator)) for _ in range(SAMPLES)]
     points.append(search.polish(points[0]))
     p, q = np.array([terms.values(x) for x in points]).T.reshape(2, len(ratios), len(points))

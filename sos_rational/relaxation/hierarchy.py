@@ -25,6 +25,8 @@ from sos_rational.structure.cliques import Clique, Holders, find_cliques
 
 Flips = tuple[tuple[int, ...], ...]
 MAX_PIVOT_CANDIDATES = 12
+# The share of a floor that becomes a constraint. The rest is the exact checker's room for error.
+GUARD = 1 - 2e-6
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class _Seat(NamedTuple):
     numerator: Polynomial
     denominator: Polynomial
     shape: Shape
+    guarded: bool = False
 
     @property
     def link_degree(self) -> int:
@@ -76,7 +79,8 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
         measures.append(
             Measure(seat.clique, seat.ratio, seat.denominator, equalities, flips, layout, own)
         )
-    return Plan(scaled, order, cliques, measures, ties, homes, pivot)
+    guarded = frozenset(seat.ratio for seat in seats if seat.guarded and seat.ratio is not None)
+    return Plan(scaled, order, cliques, measures, ties, homes, pivot, guarded)
 
 
 def _cliques(scaled: Scaled, structure: Structure) -> list[Clique]:
@@ -88,7 +92,9 @@ def _cliques(scaled: Scaled, structure: Structure) -> list[Clique]:
     return find_cliques(edges + [p.variables for p in problem.pieces + problem.constraints]) or [()]
 
 
-def _seats(scaled: Scaled, cliques: list[Clique], order: int) -> tuple[list[_Seat], dict[Clique, int]]:
+def _seats(
+    scaled: Scaled, cliques: list[Clique], order: int
+) -> tuple[list[_Seat], dict[Clique, int]]:
     """One for each ratio and for each clique's polynomial part, in the order of the cliques."""
     problem, holders = scaled.problem, Holders(cliques)
     shapes, exposed = _shapes(scaled, cliques, holders, order)
@@ -107,13 +113,15 @@ def _seats(scaled: Scaled, cliques: list[Clique], order: int) -> tuple[list[_Sea
             p, q, held = localize(p, clique), localize(q, clique), shape
             # The sign of q may rest on constraints that this clique does not see.
             if index in scaled.source.conditional and not exposed.isdisjoint(clique):
-                guard = add([q, Polynomial.constant(-floor / 2)])
+                guard = add([q, Polynomial.constant(-GUARD * floor)])
                 held = shape._replace(inequalities=(*shape.inequalities, guard))
-            own.append(_Seat(clique, index, p, q, held))
+            own.append(_Seat(clique, index, p, q, held, held is not shape))
         if pieces[number] or not own:
             # It carries the most links, so it goes first and the others tie to it.
             homes |= {piece.variables: len(seats) for piece in pieces[number]}
-            seats.append(_Seat(clique, None, localize(add(pieces[number] or [ZERO]), clique), ONE, shape))
+            seats.append(
+                _Seat(clique, None, localize(add(pieces[number] or [ZERO]), clique), ONE, shape)
+            )
         seats += own
     return seats, homes
 
@@ -148,9 +156,13 @@ def _shapes(
 @remember
 def _uncovered(shape: Shape) -> list[int]:
     """The variables that the clique's own constraints of even degree leave unbounded."""
-    signs = [Polynomial.univariate(v, square) for v, square in enumerate(shape.squares) if square[1]]
+    signs = [
+        Polynomial.univariate(v, square) for v, square in enumerate(shape.squares) if square[1]
+    ]
     groups = [*shape.inequalities, *signs], shape.equalities
-    covered = bounded_by(*([g for g in group if _degree(g, shape.squares) % 2 == 0] for group in groups))
+    covered = bounded_by(
+        *([g for g in group if _degree(g, shape.squares) % 2 == 0] for group in groups)
+    )
     return [variable for variable in range(len(shape.squares)) if variable not in covered]
 
 
@@ -161,7 +173,9 @@ def _degree(polynomial: Polynomial, squares: tuple[tuple[float, float], ...]) ->
 
 def _offered_links(scaled: Scaled, seats: list[_Seat], pivot: int | None, mode: str) -> list[Array]:
     """The monomials that each measure could carry. With a pivot, only those that it carries too."""
-    limit = min((seat.link_degree for seat in seats if seat.ratio == pivot is not None), default=np.inf)
+    limit = min(
+        (seat.link_degree for seat in seats if seat.ratio == pivot is not None), default=np.inf
+    )
     reaches = [int(min(seat.link_degree, limit)) for seat in seats]
     labels = common_labels(scaled) if mode == "auto" and any(reaches) else None
     offered = []

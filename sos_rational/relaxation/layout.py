@@ -183,7 +183,13 @@ class MonomialLayout:
         self, t: Sequence[Any], working: Sequence[Any], one: Any
     ) -> list[tuple[Polynomial, list[Any]]]:
         return [
-            (g, [product_of(working, row, math.prod([t[v] for v in odd], start=one)) for row in basis])
+            (
+                g,
+                [
+                    product_of(working, row, math.prod([t[v] for v in odd], start=one))
+                    for row in basis
+                ],
+            )
             for g, odd, basis, _ in self._blocks
         ]
 

@@ -37,7 +37,9 @@ def previous_carriers(cliques: Sequence[tuple[int, ...]], offered: Sequence[Arra
         for key, exponents in distinct.items()
     }
     pairs = zip(cliques, offered, strict=True)
-    words = np.vstack([np.array([*clique, -1])[spelled[id(own)]] for clique, own in pairs if len(own)])
+    words = np.vstack(
+        [np.array([*clique, -1])[spelled[id(own)]] for clique, own in pairs if len(own)]
+    )
     order = np.lexsort(words.T)
     same = (words[order[1:]] == words[order[:-1]]).all(axis=1)
     previous = np.full(len(words), -1)
@@ -68,7 +70,9 @@ def tie(offered: Sequence[Array], previous: Array) -> tuple[list[Array], sparse.
     rows = count + np.arange(len(later))
     at = (
         np.concatenate([np.arange(count), rows, rows]),
-        np.concatenate([before[starts[:-1]] + np.arange(count), place[later], place[previous[later]]]),
+        np.concatenate(
+            [before[starts[:-1]] + np.arange(count), place[later], place[previous[later]]]
+        ),
     )
     signs = np.repeat([1.0, -1.0], [count + len(later), len(later)])
     links = [

@@ -78,7 +78,9 @@ class PhaseLayout:
     def _contraction(self, matrix: Array, degree: int) -> sparse.csr_array:
         """From the entries at a degree to L(z^a conj(z)^b z* M z) at one degree less."""
         small, large = _homogeneous(self._n, degree - 1), _homogeneous(self._n, degree)
-        raised = large.find(large.keys(small.exponents)[:, None] + large.keys(np.eye(self._n, dtype=int)))
+        raised = large.find(
+            large.keys(small.exponents)[:, None] + large.keys(np.eye(self._n, dtype=int))
+        )
         columns = raised[:, None, None, :] * len(large) + raised[None, :, :, None]
         count = len(small) ** 2
         at = np.repeat(np.arange(count), self._n**2), columns.ravel()
@@ -104,10 +106,14 @@ class PhaseLayout:
         return (real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:])) / 2
 
     def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
-        matrix = self._hermitian(exponents_of(polynomial, 2 * self._n), polynomial.form.coefficients)
+        matrix = self._hermitian(
+            exponents_of(polynomial, 2 * self._n), polynomial.form.coefficients
+        )
         rows = [(self._contraction(matrix, 1) @ self._second_moments).real]
         if len(links):
-            rows.append(_stored(self._contraction(matrix, self._order) @ self._entries)[links[:, 0]])
+            rows.append(
+                _stored(self._contraction(matrix, self._order) @ self._entries)[links[:, 0]]
+            )
         stacked = sparse.csr_array(sparse.vstack(rows, format="csr"), copy=True)
         stacked.eliminate_zeros()
         return stacked
@@ -136,7 +142,9 @@ class PhaseLayout:
 
     @staticmethod
     def _scales(plain: Index, conjugated: Index) -> Array:
-        return np.sqrt(np.outer(_multinomials(plain.exponents), _multinomials(conjugated.exponents))).ravel()
+        return np.sqrt(
+            np.outer(_multinomials(plain.exponents), _multinomials(conjugated.exponents))
+        ).ravel()
 
     def limits(self, radii: Array) -> Array:
         return np.ones(self.size)
@@ -160,7 +168,9 @@ class PhaseLayout:
     ) -> list[tuple[Polynomial, list[Any]]]:
         result = []
         for plain, conjugated in self._charges:
-            parts = [self._parts(a, b, t, one) for a in plain.exponents for b in conjugated.exponents]
+            parts = [
+                self._parts(a, b, t, one) for a in plain.exponents for b in conjugated.exponents
+            ]
             result.append((ONE, [re for re, _ in parts] + [im for _, im in parts]))
         return result
 

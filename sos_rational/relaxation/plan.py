@@ -44,7 +44,7 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 class Plan:
     """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
 
-    A `weight` w > 0 multiplies the objective and the bound alike, so that each h is over w.
+    The `guarded` ratios have their denominator's floor as a constraint of their own. A `weight` w > 0 multiplies the objective and the bound alike, so that each h is over w.
     """
 
     scaled: Scaled
@@ -54,6 +54,7 @@ class Plan:
     ties: sparse.csr_array
     homes: dict[Clique, int]
     pivot: int | None = None
+    guarded: frozenset[int] = frozenset()
     weight: Polynomial = ONE
 
     def numerators(
@@ -65,7 +66,9 @@ class Plan:
             shares[self.homes[piece.variables]].append(piece)
         return [
             localize(
-                add(shares.get(index, [ZERO])) if measure.ratio is None else numerators[measure.ratio],
+                add(shares.get(index, [ZERO]))
+                if measure.ratio is None
+                else numerators[measure.ratio],
                 measure.clique,
             )
             for index, measure in enumerate(self.measures)
@@ -118,7 +121,11 @@ class Plan:
         @cache
         def own(layout: Layout, radii: tuple[float, ...], floor: float) -> Array:
             with np.errstate(over="ignore"):
-                return layout.limits(np.array(radii)) / floor if floor else np.full(layout.size, np.inf)
+                return (
+                    layout.limits(np.array(radii)) / floor
+                    if floor
+                    else np.full(layout.size, np.inf)
+                )
 
         radii, ratios = np.abs(self.scaled.bounds).max(axis=0).tolist(), self.scaled.problem.ratios
         return np.concatenate(

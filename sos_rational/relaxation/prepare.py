@@ -58,7 +58,9 @@ class Prepared:
         which the objective bends would inflate that, so the smaller of the two sizes counts.
         """
         scaled = self.scaled()
-        radii = np.where(np.isinf(scaled.ends).any(axis=0), scaled.table[1], np.abs(scaled.ends).max(axis=0))
+        radii = np.where(
+            np.isinf(scaled.ends).any(axis=0), scaled.table[1], np.abs(scaled.ends).max(axis=0)
+        )
         objective = replace(self.problem, inequalities=(), equalities=())
 
         def around_origin(lengths: Array) -> Scaled:

@@ -17,8 +17,11 @@ _OUTCOMES = {
     cp.UNBOUNDED: Outcome.UNBOUNDED,
     cp.UNBOUNDED_INACCURATE: Outcome.UNBOUNDED,
 }
-# SCS stops at 1e-4 by default, which leaves a residual that would eat the bound.
-_DEFAULTS: dict[str, dict[str, Any]] = {"scs": {"eps_abs": 1e-9, "eps_rel": 1e-9}}
+# The solvers' own tolerances leave a residual whose charge would eat the bound's last digits.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    "clarabel": {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10},
+}
 _TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
@@ -43,7 +46,9 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
         options[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
     try:
         # The steps of Problem.solve, less its warnings: accuracy is judged by our own check.
-        data, chain, inverse = problem.get_problem_data(settings.solver.upper(), solver_opts=options)
+        data, chain, inverse = problem.get_problem_data(
+            settings.solver.upper(), solver_opts=options
+        )
         answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
     except (ArithmeticError, cp.SolverError):
         return Solution.blank(program, Outcome.STALLED)
@@ -62,5 +67,7 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, np.concatenate([[], *blocks])
     y = np.ravel(next(iter(answer.primal_vars.values()), blank.moments))
     value = program.cost @ y
-    error = abs(value + program.rhs @ links) / max(abs(value), settings.floor)
-    return Solution(blank.outcome, y, -links, clip_to_cone(program, blank.grams), float(error))
+    grams = clip_to_cone(program, blank.grams)
+    residual = np.abs(program.cost + program.links.T @ links - program.matrix.T @ grams).max()
+    error = max(abs(value + program.rhs @ links) / max(abs(value), settings.floor), residual)
+    return Solution(blank.outcome, y, -links, grams, float(error))

@@ -10,10 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
+from sos_rational.errors import TooLargeError
 from sos_rational.sdp.program import Array
 
 CANCELLED = 1e-11
 PIVOT_THRESHOLD = 0.1
+MAX_WORK = 10_000_000
 
 Row = dict[int, float]
 
@@ -32,11 +34,20 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
     """
     rules: dict[int, Row] = {}
     users: dict[int, set[int]] = defaultdict(set)
+    work = 0
     for given in rows_of(matrix):
+        if work > MAX_WORK:
+            raise TooLargeError(
+                f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes over "
+                f"{MAX_WORK:,} steps. Lower the order, or solve some equalities for a variable yourself."
+            )
         row: Row = {}
         for column, value in given.items():
             _add(row, rules.get(column, {column: 1.0}), value)
-        if not row:
+            work += len(rules.get(column, ()))
+        if max(map(abs, row.values()), default=0) <= CANCELLED * max(
+            map(abs, given.values()), default=0
+        ):
             continue
         candidates = [column for column in row if column >= protected] or list(row)
         least = PIVOT_THRESHOLD * max(abs(row[column]) for column in candidates)
@@ -44,6 +55,7 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
         lead = row.pop(pivot)
         rules[pivot] = {column: -value / lead for column, value in row.items()}
         changed = users.pop(pivot, set())
+        work += len(changed) * len(row)
         for other in changed:
             _add(rules[other], rules[pivot], rules[other].pop(pivot, 0.0))
         for column in row:

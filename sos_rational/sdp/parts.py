@@ -41,11 +41,16 @@ class Parts:
         count = int(measures.max(initial=-1)) + 1
         grams = np.repeat(measures, np.diff(program.gram_starts))
         self._measures, self._rows, self._moments, self._grams = (
-            _Grouping.of(labels, count) for labels in (measures, rows, measures[program.owners], grams)
+            _Grouping.of(labels, count)
+            for labels in (measures, rows, measures[program.owners], grams)
         )
         self._twins = self._first_twins(count)
         distinct = np.unique(self._twins)
-        self._bundles = np.array_split(distinct, BUNDLES) if len(distinct) > MAX_PARTS else list(distinct[:, None])
+        self._bundles = (
+            np.array_split(distinct, BUNDLES)
+            if len(distinct) > MAX_PARTS
+            else list(distinct[:, None])
+        )
         whole = count == 1 and min(measures.min(), rows.min(initial=0)) == 0
         self.programs = [program] if whole else list(map(self._restrict, self._bundles))
 
@@ -64,11 +69,18 @@ class Parts:
             (np.column_stack([links.data, columns]), entries),
         ]
         first: dict[tuple[bytes, ...], int] = {}
-        keys = zip(*([part.tobytes() for part in np.split(data, at[1:-1])] for data, at in fields), strict=True)
+        keys = zip(
+            *([part.tobytes() for part in np.split(data, at[1:-1])] for data, at in fields),
+            strict=True,
+        )
         return np.array([first.setdefault(key, part) for part, key in enumerate(keys)])
 
     def _restrict(self, bundle: Array) -> Program:
-        program, moments, rows = self._program, self._moments.select(bundle), self._rows.select(bundle)
+        program, moments, rows = (
+            self._program,
+            self._moments.select(bundle),
+            self._rows.select(bundle),
+        )
         return Program(
             tuple(program.patterns[measure] for measure in self._measures.select(bundle)),
             program.cost[moments],
@@ -79,7 +91,11 @@ class Parts:
 
     def join(self, solutions: dict[int, Solution], whole: Solution) -> None:
         """Write the solutions for some of `programs` into one for the whole."""
-        for grouping, name in ((self._moments, "moments"), (self._rows, "multipliers"), (self._grams, "grams")):
+        for grouping, name in (
+            (self._moments, "moments"),
+            (self._rows, "multipliers"),
+            (self._grams, "grams"),
+        ):
             values = getattr(whole, name)
             for index, solution in solutions.items():
                 values[grouping.select(self._bundles[index])] = getattr(solution, name)

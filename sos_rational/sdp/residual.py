@@ -51,7 +51,10 @@ def audit(program: Program, solution: Solution) -> Audit:
     charges = np.bincount(program.owners, doubt * weights(program.limits, solution.moments))
     if rigorous and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:
-            own, grams = (slice(*s[measure : measure + 2]) for s in (program.moment_starts, program.gram_starts))
+            own, grams = (
+                slice(*s[measure : measure + 2])
+                for s in (program.moment_starts, program.gram_starts)
+            )
             if _has_margin(program.patterns[measure], z[grams], doubt[own]):
                 charges[measure] = 0
     return Audit(value, float(np.nan_to_num(charges.sum(), nan=np.inf, posinf=np.inf)), rigorous)

@@ -19,7 +19,9 @@ def write_sdpa(program: Program, path: Path, comment: str) -> None:
             file.writelines(_lines(program, comment))
         os.replace(temporary, path)
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write the SDPA file: {error.strerror}", str(path)) from error
+        raise OSError(
+            error.errno, f"Cannot write the SDPA file: {error.strerror}", str(path)
+        ) from error
     finally:
         if temporary.exists():
             temporary.unlink()

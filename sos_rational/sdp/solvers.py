@@ -39,7 +39,9 @@ def cvxpy_solvers() -> list[str]:
     return [
         name.lower()
         for name in defines.INSTALLED_CONIC_SOLVERS
-        if any("PSD" in cone.__name__ for cone in defines.SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS)
+        if any(
+            "PSD" in cone.__name__ for cone in defines.SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS
+        )
     ]
 
 

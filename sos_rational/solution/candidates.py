@@ -14,6 +14,7 @@ from sos_rational.structure.symmetry import echelon
 
 RANK_THRESHOLD = 1e-5
 MAX_ATOMS = 32
+MAX_OWN_MEANS = 200
 MAX_ATOM_BASIS = 300
 SIGN_BIT = -1
 
@@ -69,6 +70,16 @@ class Moments:
     def mean(self) -> Array:
         return self._first_and_second[0]
 
+    def own_means(self) -> list[Array]:
+        """With one clique, each measure's mean. It leans to where that ratio's denominator is small."""
+        measures = self._plan.measures[:MAX_OWN_MEANS] if len(self._chosen) == 1 else []
+        points = np.zeros((len(measures), self._size))
+        for index, measure in enumerate(measures):
+            points[index, list(measure.clique)] = self._read(index, "pure")[1][
+                : len(measure.clique)
+            ]
+        return list(points)
+
     def signed_magnitudes(self) -> Array:
         """Symmetry makes first moments zero. Second moments give sizes, and odd ones signs.
 
@@ -86,8 +97,12 @@ class Moments:
             clarity = np.abs(values) / (np.prod(sizes[clique] ** exponents, axis=1) + 1e-4)
             for row in np.argsort(-clarity)[: 4 * len(clique)]:
                 if clarity[row] > 1e-3:
-                    equation = clique[exponents[row] > 0].tolist() + [SIGN_BIT] * bool(values[row] < 0)
-                    evidence[frozenset(equation)] = max(clarity[row], evidence.get(frozenset(equation), 0))
+                    equation = clique[exponents[row] > 0].tolist() + [SIGN_BIT] * bool(
+                        values[row] < 0
+                    )
+                    evidence[frozenset(equation)] = max(
+                        clarity[row], evidence.get(frozenset(equation), 0)
+                    )
         negative = {SIGN_BIT}
         for pivot, row in sorted(echelon(sorted(evidence, key=lambda e: -evidence[e])).items()):
             if pivot != SIGN_BIT and len(row & negative) % 2:
@@ -114,7 +129,9 @@ class Moments:
 
     def atoms(self) -> Iterator[Array]:
         """The atoms of each clique, joined by nearness on the variables that cliques share."""
-        found = [(np.array(clique), self._own_atoms(clique, i)) for clique, i in self._chosen.items()]
+        found = [
+            (np.array(clique), self._own_atoms(clique, i)) for clique, i in self._chosen.items()
+        ]
         for choice in range(max((len(atoms) for _, atoms in found), default=0)):
             point, done = np.zeros(self._size), np.zeros(self._size, bool)
             for variables, atoms in found:

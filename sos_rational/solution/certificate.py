@@ -33,7 +33,10 @@ class GramBlock:
     @property
     def expression(self) -> sp.Expr:
         """The term, unexpanded."""
-        rows = (sp.Add(*(c * b for c, b in zip(row, self.basis, strict=True))) for row in self.gram.tolist())
+        rows = (
+            sp.Add(*(c * b for c, b in zip(row, self.basis, strict=True)))
+            for row in self.gram.tolist()
+        )
         return self.multiplier * sp.Add(*(b * row for b, row in zip(self.basis, rows, strict=True)))
 
 
@@ -69,6 +72,10 @@ class Identity:
 class Context(Protocol):
     """The problem that a certificate is about."""
 
+    @property
+    def sign(self) -> int:
+        """1 for a minimum and -1 for a maximum."""
+
     def prove(self, identities: Sequence[Identity]) -> Fraction: ...
 
     def allowance(self, bound: float) -> float: ...
@@ -85,14 +92,11 @@ class Certificate:
     ----------
     bound : float
         The bound that is claimed.
-    sense : str
-        ``"min"`` or ``"max"``.
     identities : tuple of Identity
         One for each ratio, and one for each share of the polynomial part.
     """
 
     bound: float
-    sense: str
     identities: tuple[Identity, ...]
     _context: Context = field(kw_only=True)
 
@@ -112,7 +116,7 @@ class Certificate:
         CertificateError
             If no such proof is found. The message gives the reason.
         """
-        sign = 1 if self.sense == "min" else -1
+        sign = self._context.sign
         proved = self._context.prove(self.identities)
         if not proved >= sign * self.bound - self._context.allowance(float(proved)):
             raise CertificateError(

@@ -23,6 +23,8 @@ from sos_rational.solution.search import Search
 
 MAX_IDLE_ORDERS = 3
 MAX_ORDERS = 12
+# A solve estimated below this is not worth avoiding.
+CHEAP_SECONDS = 5.0
 OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 
@@ -107,7 +109,11 @@ class Climb:
 
     def _variants(self, plan: Plan) -> Iterator[tuple[Plan, Structure, str]]:
         """The plan, after any relative of it that is likely to close the gap sooner."""
-        if self._structure == Structure() and len(plan.cliques) == 1 and plan.seconds > 5:
+        if (
+            self._structure == Structure()
+            and len(plan.cliques) == 1
+            and plan.seconds > CHEAP_SECONDS
+        ):
             structure = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
             smaller = self._prepared.plan(plan.order, structure)
             if smaller.seconds < plan.seconds / 8:
@@ -128,7 +134,9 @@ class Climb:
             return now is None
         return self.ledger.within(now.value - before.value, self._options.tol / 10)
 
-    def _round(self, plan: Plan, structure: Structure, note: str = "", *, alone: bool = False) -> None:
+    def _round(
+        self, plan: Plan, structure: Structure, note: str = "", *, alone: bool = False
+    ) -> None:
         """Solve, and while accuracy is what holds the bound back, rescale and solve again."""
         rounds, start = self.ledger.rounds, time.monotonic()
         if not rounds or rounds[-1].order != plan.order:
@@ -148,7 +156,9 @@ class Climb:
         try:
             found = bound(plan, settings)
         except MemoryError:
-            raise TooLargeError(f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}") from None
+            raise TooLargeError(
+                f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}"
+            ) from None
         self.ledger.rounds[-1].bounds.append(found)
         self._unsearched = found
         if found.finding != Finding.INFEASIBLE:
@@ -170,7 +180,7 @@ class Climb:
         if ledger.is_infeasible() or ledger.runs_away():
             return False
         if ledger.is_closed():
-            return ledger.is_closed_by_floor() and found.plan.seconds < 5
+            return ledger.is_closed_by_floor() and found.plan.seconds < CHEAP_SECONDS
         if found.finding == Finding.UNBOUNDED:
             # On a box the program is rarely unbounded. More often it is badly scaled.
             return found.solution.iterations > 0 and np.isfinite(found.plan.program.limits).all()
@@ -186,9 +196,13 @@ class Climb:
             return None
         flipped = {m.clique[place] for m in plan.measures for flip in m.flips for place in flip}
         flipped |= {variable for variable, weight in enumerate(plan.scaled.weights) if weight == 2}
-        flipped |= {v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables}
+        flipped |= {
+            v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables
+        }
         focus = Focus(point.x, frozenset(flipped))
-        if "rescaled" in notes and self.ledger.within(self._focused_at - point.value, self._options.tol):
+        if "rescaled" in notes and self.ledger.within(
+            self._focused_at - point.value, self._options.tol
+        ):
             return None
         self._focused_at = point.value
         self._search.refine(self._prepared.scaled(focus=focus))

@@ -24,7 +24,10 @@ def _cell(name: str, value: object) -> str:
 def fields_text(fields: Sequence[tuple[str, str]]) -> str:
     margin = max(len(name) for name, _ in fields) + 2
     return "\n".join(
-        textwrap.fill(text, WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin) or name
+        textwrap.fill(
+            text, WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
+        )
+        or name
         for name, text in fields
     )
 

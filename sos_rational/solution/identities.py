@@ -14,6 +14,7 @@ from sos_rational.model.bounds import Derivation, Weighted
 from sos_rational.model.polynomial import Polynomial, product_of, ring, to_fmpq
 from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.denominators import Prover
+from sos_rational.relaxation.hierarchy import GUARD
 from sos_rational.relaxation.plan import Measure, Plan
 from sos_rational.relaxation.prepare import Prepared
 from sos_rational.sdp.program import Array, Settings, offsets
@@ -38,7 +39,11 @@ class Evidence:
         symbols = [*model.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(lifted))]
         with numerical_context():
             found = tuple(identities(self.bound, symbols))
-        return Certificate(claimed, "min" if model.sign > 0 else "max", found, _context=self)
+        return Certificate(claimed, found, _context=self)
+
+    @property
+    def sign(self) -> int:
+        return self.prepared.model.sign
 
     def allowance(self, bound: float) -> float:
         return VERIFY_TOLERANCE * max(abs(bound), self.prepared.floor)
@@ -65,14 +70,20 @@ class Evidence:
     def _lemmas(self) -> Iterator[tuple[sp.Expr, list[Identity]]]:
         """For each denominator that stays away from zero, the identities that show it."""
         prepared, scaled = self.prepared, self.bound.plan.scaled
-        prover, symbols = Prover(prepared.problem, prepared.box, Settings()), prepared.model.symbols
-        for ratio, norm in zip(scaled.problem.ratios, scaled.norms, strict=True):
+        prover, symbols = (
+            Prover(prepared.problem, prepared.box, Settings(tolerance=1e-9)),
+            prepared.model.symbols,
+        )
+        for index, (ratio, norm) in enumerate(
+            zip(scaled.problem.ratios, scaled.norms, strict=True)
+        ):
+            needed = GUARD if index in self.bound.plan.guarded else 0.5
             q = scaled.backward(ratio.denominator).times(norm)
             if not (q.variables and ratio.floor and prepared.is_bounded):
                 continue
             attempts = ((b, names) for s, names in prover.scopes(q) for b in prover.bounds(s, 1))
             for found, variables in attempts:
-                if 0.75 * ratio.floor * norm < found.value < np.inf:
+                if needed * ratio.floor * norm < found.value < np.inf:
                     own = [symbols[variable] for variable in variables]
                     yield prepared.model.expression(q), list(identities(found, own))
                     break
@@ -83,11 +94,15 @@ def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:
     coefficients = plan.ties.T @ solution.multipliers
     port_starts = offsets(len(measure.links) + 1 for measure in plan.measures)
     writer = _Writer(plan, symbols)
-    for index, (measure, numerator) in enumerate(zip(plan.measures, plan.own_numerators, strict=True)):
+    for index, (measure, numerator) in enumerate(
+        zip(plan.measures, plan.own_numerators, strict=True)
+    ):
         layout, entries = measure.layout, solution.grams[plan.program.gram_starts[index] :]
         grams = [
             layout.gram(block, entries[start : start + n * n].reshape(n, n))
-            for block, (n, start) in enumerate(zip(layout.block_sizes, layout.pattern.starts, strict=False))
+            for block, (n, start) in enumerate(
+                zip(layout.block_sizes, layout.pattern.starts, strict=False)
+            )
         ]
         h = coefficients[port_starts[index] : port_starts[index + 1]]
         yield writer.identity(measure, numerator, h, grams)
@@ -109,8 +124,12 @@ class _Writer:
     def _find_bases(self, layout: Any, clique: tuple[int, ...]) -> list[tuple[Polynomial, Any]]:
         return layout.bases(*self._coordinates(clique), ONE)
 
-    def _find_links(self, layout: Any, clique: tuple[int, ...], links: tuple[Any, ...]) -> list[sp.Expr]:
-        terms = layout.link_terms(np.array(links), self._coordinates(clique)[1], ONE) if links else []
+    def _find_links(
+        self, layout: Any, clique: tuple[int, ...], links: tuple[Any, ...]
+    ) -> list[sp.Expr]:
+        terms = (
+            layout.link_terms(np.array(links), self._coordinates(clique)[1], ONE) if links else []
+        )
         return [self._weight.at(self._coordinates(clique)[1], ONE), *terms]
 
     def _back(self, local: Polynomial, clique: tuple[int, ...]) -> Polynomial:
@@ -121,13 +140,17 @@ class _Writer:
         g = self._back(local, clique)
         return g.direction().at(self._symbols, ONE), float(abs(g.form.lead))
 
-    def identity(self, measure: Measure, numerator: Polynomial, h: Array, grams: list[Array]) -> Identity:
+    def identity(
+        self, measure: Measure, numerator: Polynomial, h: Array, grams: list[Array]
+    ) -> Identity:
         clique, unit = measure.clique, self._scaled.unit
         norm = 1.0 if measure.ratio is None else self._scaled.norms[measure.ratio]
         blocks = []
         for (g, basis), gram in zip(self._bases(measure.layout, clique), grams, strict=True):
             multiplier, factor = self._constraint(g, clique)
-            blocks.append(GramBlock(multiplier, tuple(basis), unit * norm * factor * (gram + gram.T) / 2))
+            blocks.append(
+                GramBlock(multiplier, tuple(basis), unit * norm * factor * (gram + gram.T) / 2)
+            )
         equalities = []
         for e, powers, values in self._multipliers(measure, numerator, h, grams):
             polynomial, factor = self._constraint(e, clique)
@@ -160,10 +183,14 @@ class _Writer:
         lower = combine(h, [weight, *layout.link_terms(measure.links, working, one)])
         rest = weight * numerator.at(working, one) - lower * measure.denominator.at(working, one)
         for (g, basis), gram in zip(layout.bases(t, working, one), grams, strict=True):
-            rest -= g.at(working, one) * sum(b * combine(row, basis) for b, row in zip(basis, gram, strict=True))
+            rest -= g.at(working, one) * sum(
+                b * combine(row, basis) for b, row in zip(basis, gram, strict=True)
+            )
 
         weights = tuple(self._scaled.weights[variable] for variable in measure.clique)
-        supports = [monomials(weights, 2 * self._order - degree_of(e, weights)) for e in measure.equalities]
+        supports = [
+            monomials(weights, 2 * self._order - degree_of(e, weights)) for e in measure.equalities
+        ]
         supports = [rows[invariant(rows, measure.flips)] for rows in supports]
         columns = [
             product_of(working, row, e.at(working, one))

@@ -79,13 +79,21 @@ class Ledger:
             if self.is_infeasible():
                 return Status.INFEASIBLE
             return Status.OPTIMAL if self.is_closed() else Status.BOUNDED
-        bounds = [b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT]
+        bounds = [
+            b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT
+        ]
         unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
-        return Status.INACCURATE if bounds and not (unbounded or self.runs_away()) else Status.NO_BOUND
+        return (
+            Status.INACCURATE if bounds and not (unbounded or self.runs_away()) else Status.NO_BOUND
+        )
 
     def _reported(self, bound: Bound | None) -> float:
         value = -math.inf if bound is None else bound.value
-        return self.prepared.model.sign * min(value, self.search.best.value if self.search.best else math.inf) + 0.0
+        return (
+            self.prepared.model.sign
+            * min(value, self.search.best.value if self.search.best else math.inf)
+            + 0.0
+        )
 
     def _attempt(self, round_: Round) -> Attempt:
         plan, sign = round_.bounds[-1].plan, self.prepared.model.sign
@@ -101,11 +109,18 @@ class Ledger:
         )
 
     def result(self, advice: str) -> Result:
-        model, bound, point, status = self.prepared.model, self.best(), self.search.best, self.status()
+        model, bound, point, status = (
+            self.prepared.model,
+            self.best(),
+            self.search.best,
+            self.status(),
+        )
         history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
         fields = {}
         if point is not None:
-            close = [p.x for p in self.search.found if self.within(p.value - point.value, SLACK)]
+            close = [
+                p.x for p in self.search.found if self.within(p.value - point.value, self.tol / 10)
+            ]
             fields = {
                 "value": model.sign * point.value + 0.0,
                 "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
@@ -144,9 +159,13 @@ class Ledger:
                 "units, or another order or solver."
             ]
         if status == Status.BOUNDED and bound and not self.within(bound.loss, self.tol):
-            sentences.append(f"The solver's limited accuracy costs the bound about {bound.loss:.1e}.")
+            sentences.append(
+                f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."
+            )
         if bound and bound.plan.pivot is not None:
-            q = self.prepared.model.show(self.prepared.model.problem.ratios[bound.plan.pivot].denominator)
+            q = self.prepared.model.show(
+                self.prepared.model.problem.ratios[bound.plan.pivot].denominator
+            )
             sentences.append(f"The pivot is the ratio over {q}.")
         if not self.prepared.is_bounded:
             sentences.append(

@@ -53,11 +53,15 @@ class Judge:
 
     def _judge(self, x: Array, at: Any) -> Point | None:
         given, problem = self._model.problem, self._problem
-        misses = [max(-at(g), 0) for g in given.inequalities] + [abs(at(h)) for h in given.equalities]
+        misses = [max(-at(g), 0) for g in given.inequalities] + [
+            abs(at(h)) for h in given.equalities
+        ]
         missed = np.array([float(miss) for miss in misses])
         # A loose box must not excuse a miss that is large beside the constraint's terms here.
         local = self._terms.magnitudes(np.abs(x) + 1e-4 * self._scaled.table[1])
-        violation = float((missed / np.maximum(np.minimum(self._norms, local), 1e-300)).max(initial=0))
+        violation = float(
+            (missed / np.maximum(np.minimum(self._norms, local), 1e-300)).max(initial=0)
+        )
         if not violation <= self._tolerance:
             return None
         denominators = [at(ratio.denominator) for ratio in problem.ratios]

@@ -38,7 +38,12 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
             prepared = prepared or prepare(task.model, settings)
             if prepared.box.empty:
                 message = "The constraints contradict each other: no point satisfies them all."
-                return Result(status=Status.INFEASIBLE, guarantee="checked", bound=sign * math.inf, message=message)
+                return Result(
+                    status=Status.INFEASIBLE,
+                    guarantee="checked",
+                    bound=sign * math.inf,
+                    message=message,
+                )
             if task.order is not None:
                 plan = plan or prepared.plan(task.order, task.structure)
             climb = Climb(prepared, task.structure, options, reporter, task.seeds)
@@ -47,10 +52,14 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
             return _nothing(sign, OUT_OF_TIME)
         except KeyboardInterrupt as interrupt:
             reason = "The solve was interrupted."
-            vars(interrupt)["result"] = climb.interrupted(reason) if climb else _nothing(sign, reason)
+            vars(interrupt)["result"] = (
+                climb.interrupted(reason) if climb else _nothing(sign, reason)
+            )
             raise
 
 
 def _nothing(sign: int, reason: str) -> Result:
     message = f"No finite bound was found. {reason}"
-    return Result(status=Status.NO_BOUND, guarantee="numerical", bound=-sign * math.inf, message=message)
+    return Result(
+        status=Status.NO_BOUND, guarantee="numerical", bound=-sign * math.inf, message=message
+    )

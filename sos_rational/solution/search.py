@@ -73,11 +73,11 @@ class Search:
             return
         if not done() or len(bound.plan.cliques) <= MAX_CLIQUES_FOR_ATOMS:
             atoms = self._ranked(converted(moments.atoms()))
-            if not done():
-                self.polish(atoms[: self._tries], done)
-            self.polish(filter(self._may_be_new_optimizer, atoms))
+            # Atoms are exact only under flat extension, so the best few are polished on trust.
+            self.polish(filter(self._is_new, atoms[: self._tries]))
+            self.polish(x for x in atoms[self._tries :] if self._is_new(x) and self._is_low(x))
         if not done():
-            samples = converted(moments.samples(SAMPLES, self._generator))
+            samples = converted([*moments.own_means(), *moments.samples(SAMPLES, self._generator)])
             self.polish(self._ranked(samples)[: self._tries], done)
         if not done():
             self.wander(done)
@@ -85,16 +85,19 @@ class Search:
     def wander(self, done: Callable[[], bool] = lambda: False) -> None:
         self.polish((self._local.random_point(self._generator) for _ in range(self._tries)), done)
 
-    def _may_be_new_optimizer(self, x: Array) -> bool:
-        if self.best is None:
-            return False
-        best = self._scaled.to_working(self.best.x)
-        level = self._local.value(best)
-        return np.abs(x - best).max(initial=0) > 1e-3 and self._local.value(x) < level + 1e-3 * (1 + abs(level))
+    def _is_new(self, x: Array) -> bool:
+        distances = (x - self._scaled.to_working(p.x) for p in self.found[-SAMPLES:])
+        return all(np.abs(distance).max(initial=0) > 1e-3 for distance in distances)
+
+    def _is_low(self, x: Array) -> bool:
+        level = self._local.value(self._scaled.to_working(self.best.x)) if self.best else -BARRIER
+        return self._local.value(x) < level + 1e-3 * (1 + abs(level))
 
     def _ranked(self, starts: Iterable[Array]) -> list[Array]:
         restored = [self._local.restore(x) for x in starts]
-        return sorted(restored, key=lambda x: (self._local.violation(x) > 1e-6, self._local.value(x)))
+        return sorted(
+            restored, key=lambda x: (self._local.violation(x) > 1e-6, self._local.value(x))
+        )
 
     def probe(self) -> None:
         """Look where a residual that could not be accounted for might hide a better point."""
@@ -121,7 +124,9 @@ class Search:
         lengths = np.logspace(-6, np.log10(HORIZON), 73)
         valleys = []
         for direction in directions:
-            points = np.clip(origin + np.outer(lengths, direction), self._local.lower, self._local.upper)
+            points = np.clip(
+                origin + np.outer(lengths, direction), self._local.lower, self._local.upper
+            )
             values = np.array([*map(self._local.value, points), BARRIER])
             lower = (values[1:-1] < values[:-2] - 1e-12) & (values[1:-1] <= values[2:])
             valleys += list(points[1:][lower][-3:])
@@ -131,7 +136,10 @@ class Search:
     def _probe_zero(self, ratio: Ratio) -> None:
         """Walk towards a zero of the denominator, further than working coordinates can tell."""
         problem = replace(self._scaled.problem, ratios=(Ratio(ratio.denominator, ONE),), pieces=())
-        finder, scaled = LocalSearch(replace(self._scaled, problem=problem), self._deadline), self._scaled
+        finder, scaled = (
+            LocalSearch(replace(self._scaled, problem=problem), self._deadline),
+            self._scaled,
+        )
         for _ in range(2):
             start = finder.restore(finder.random_point(self._generator))
             end = finder.polish(start)

@@ -36,7 +36,9 @@ def monomials(weights: Weights, degree: int) -> Array:
     parts = [np.zeros((0, len(weights)), np.int16)]
     for half in range(degree // 2 + 1):
         left = squares[squares.sum(axis=1) == half]
-        right = _unweighted(len(weights) - squares.shape[1], degree - 2 * half) if len(left) else left
+        right = (
+            _unweighted(len(weights) - squares.shape[1], degree - 2 * half) if len(left) else left
+        )
         part = np.zeros((len(left), len(right), len(weights)), np.int16)
         if len(left):
             part[:, :, is_square], part[:, :, ~is_square] = left[:, None], right[None]

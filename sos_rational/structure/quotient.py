@@ -90,7 +90,9 @@ class Quotient:
             for _ in range(degree // 2):
                 form = step @ form
         if self._others:
-            free, rest = null_space(reduced(multiples(index, self._others, self.weights, degree), form))
+            free, rest = null_space(
+                reduced(multiples(index, self._others, self.weights, degree), form)
+            )
             standard, form = standard[free], form @ rest
         return standard, sparse.csr_array(form)
 

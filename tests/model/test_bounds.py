@@ -31,7 +31,9 @@ def test_derivatives_are_sympys():
     expressions = [x**3 * y * z**2 - 2 * y + 1, x * z - z**4]
     terms = Terms(read(0, expressions).problem.inequalities, 3)
     point = np.array([0.5, 0.0, -2.0])
-    expected = np.array(sp.Matrix(expressions).jacobian([x, y, z]).subs({x: 0.5, y: 0, z: -2}), float)
+    expected = np.array(
+        sp.Matrix(expressions).jacobian([x, y, z]).subs({x: 0.5, y: 0, z: -2}), float
+    )
     assert terms.dense_jacobian(point) == pytest.approx(expected)
     assert terms.jacobian(point).toarray() == pytest.approx(expected)
     assert terms.gradient(point, np.array([2.0, 3.0])) == pytest.approx(np.array([2, 3]) @ expected)

@@ -112,7 +112,9 @@ def nested(depth):
     return expression
 
 
-@pytest.mark.parametrize("make", [lambda: (x + y + z + 1) ** 5000, lambda: nested(60), lambda: nested(2000)])
+@pytest.mark.parametrize(
+    "make", [lambda: (x + y + z + 1) ** 5000, lambda: nested(60), lambda: nested(2000)]
+)
 def test_expressions_past_the_limits(make):
     with pytest.raises(TooLargeError, match="new variables"):
         minimize(make(), [BALL])

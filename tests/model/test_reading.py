@@ -85,7 +85,12 @@ def test_sign_assumptions_are_constraints_and_the_summary_says_so():
         [x**2 + y**2 <= 2, 2 * x**2 + 2 * y**2 <= 4, x**2 + y**2 <= 2],
         [sp.Eq(x**2 + y**2, 2), sp.Eq(x * (x**2 + y**2), 2 * x)],
         [sp.Eq(x, y), sp.Eq(0.1 * x, 0.1 * y), sp.Eq(x**2, y**2), x**2 <= 1],
-        [sp.Eq(0.1 * x + 0.2 * y, -0.3), sp.Eq(x + 2 * y, -3), *box(x, y, high=3, low=-1.5), x >= -1],
+        [
+            sp.Eq(0.1 * x + 0.2 * y, -0.3),
+            sp.Eq(x + 2 * y, -3),
+            *box(x, y, high=3, low=-1.5),
+            x >= -1,
+        ],
         [x**2 + y**2 <= 2, x**2 + y**2 >= 2],
         [x >= -1, x <= -1, *box(y)],
         [sp.Eq(x, -0.1), sp.Eq(3 * x, -0.3), *box(y, low=-1.9)],
@@ -125,15 +130,22 @@ def assert_same(result, reference, factor=1):
 @given(PROBLEMS, st.randoms(use_true_random=False), st.sampled_from([10**8, -1, 1e-8, -1e8]))
 def test_order_of_terms_and_common_factors_do_not_matter(problem, random, factor):
     pairs = [(factor * p, factor * q) for p, q in random.sample(problem.pairs, len(problem.pairs))]
-    assert_same(minimize(pairs, problem.constraints[::-1]), minimize(problem.objective, problem.constraints))
+    assert_same(
+        minimize(pairs, problem.constraints[::-1]), minimize(problem.objective, problem.constraints)
+    )
 
 
 @given(PROBLEMS, st.data())
 def test_units_and_origin_do_not_matter(problem, data):
     units = st.integers(-4, 4).map(lambda power: sp.Integer(10) ** power)
-    change = {v: v / data.draw(units) - data.draw(st.sampled_from([0, 1000])) for v in problem.symbols}
+    change = {
+        v: v / data.draw(units) - data.draw(st.sampled_from([0, 1000])) for v in problem.symbols
+    }
     moved = [constraint.xreplace(change) for constraint in problem.constraints]
-    assert_same(minimize(problem.objective.xreplace(change), moved), minimize(problem.objective, problem.constraints))
+    assert_same(
+        minimize(problem.objective.xreplace(change), moved),
+        minimize(problem.objective, problem.constraints),
+    )
 
 
 @given(PROBLEMS, st.sampled_from([1e-9, 1e9]))
@@ -145,7 +157,9 @@ def test_factor_on_the_objective_scales_the_answer_alone(problem, factor):
 
 
 def test_box_far_from_the_origin():
-    assert_optimal(minimize((x - 1000.5) / (1 + 16 * (x - 1000.5) ** 2), box(x, low=1000, high=1001)), -1 / 8)
+    assert_optimal(
+        minimize((x - 1000.5) / (1 + 16 * (x - 1000.5) ** 2), box(x, low=1000, high=1001)), -1 / 8
+    )
 
 
 def test_box_far_wider_than_the_objective_needs():

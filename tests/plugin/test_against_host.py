@@ -47,7 +47,12 @@ def linear_constraints(package, solve):
     ]
     problem.set_objective("min", problem[t] + picos.sum(extra) + 2)
     solve(problem)
-    return [problem.value, problem[a].value, *extra.value, *np.concatenate([np.ravel(c.dual) for c in constraints])]
+    return [
+        problem.value,
+        problem[a].value,
+        *extra.value,
+        *np.concatenate([np.ravel(c.dual) for c in constraints]),
+    ]
 
 
 def gram_in_objective(package, solve):
@@ -63,14 +68,16 @@ def gram_constrained_after_a_solve(package, solve):
     c = problem.add_sos_constraint(x**4 + y**4 + t, [x, y])
     problem.set_objective("min", problem[t])
     solve(problem)
-    problem.add_constraint(c.Q[0, 1] >= 0.5)
+    problem.add_constraint(c.Q[1, 2] >= 0.5)
     solve(problem)
-    return [problem.value, c.Qval[0, 1]]
+    return [problem.value, c.Qval[1, 2]]
 
 
 def matrix_constraint(package, solve):
     problem = package.SOSProblem()
-    c = problem.add_matrix_sos_constraint(sp.Matrix([[x**2 + t, x], [x, t + x**2]]), [x], sparse=True)
+    c = problem.add_matrix_sos_constraint(
+        sp.Matrix([[x**2 + t, x], [x, t + x**2]]), [x], sparse=True
+    )
     problem.set_objective("min", problem[t])
     solve(problem)
     return [problem.value, len(c.basis)]
@@ -78,10 +85,10 @@ def matrix_constraint(package, solve):
 
 def pseudo_expectation(package, solve):
     problem = package.SOSProblem()
-    expect = problem.get_pexpect([x], 4)
+    expect = problem.get_pexpect([x, y], 2)
     problem.add_constraint(expect(sp.S.One) == 1)
-    problem.add_constraint(expect(x**4) <= 2)
-    problem.set_objective("max", expect(x**3 + x))
+    problem.add_constraint(expect(x**2 + 2 * y**2) <= 2)
+    problem.set_objective("max", expect(x * y + x))
     solve(problem)
     return [problem.value, expect(x).value]
 
@@ -117,7 +124,9 @@ def second_order_cone(package, solve):
 def optimization(package, solve):
     values = []
     for options in ({}, {"ineq_prods": True}, {"sparse": True, "deg": 3}):
-        problem = package.poly_opt_prob([x, y], x * y + x**3, [x**2 + y**2 - 1], [y, x + 0.9, 1 - x], **options)
+        problem = package.poly_opt_prob(
+            [x, y], x * y + x**3, [x**2 + y**2 - 1], [y, x + 0.9, 1 - x], **options
+        )
         solve(problem)
         values += [problem.value, problem[sp.Symbol("gamma")].value]
     problem = package.poly_opt_prob([x, y], QUARTIC, ineqs=[0.25 - x**2 - y**2])
@@ -137,8 +146,17 @@ def certification(package, solve):
 
 
 PROGRAMS = [
-    lower_bound, linear_constraints, gram_in_objective, gram_constrained_after_a_solve, matrix_constraint,
-    pseudo_expectation, newton_polytope, lyapunov, second_order_cone, optimization, certification,
+    lower_bound,
+    linear_constraints,
+    gram_in_objective,
+    gram_constrained_after_a_solve,
+    matrix_constraint,
+    pseudo_expectation,
+    newton_polytope,
+    lyapunov,
+    second_order_cone,
+    optimization,
+    certification,
 ]
 
 
@@ -163,6 +181,8 @@ def test_every_name_of_the_host_is_here_with_its_positional_arguments():
     for name in SumOfSquares.__all__:
         assert positional(getattr(sos_rational, name)) == positional(getattr(SumOfSquares, name))
     for name in ("add_sos_constraint", "add_matrix_sos_constraint", "get_pexpect"):
-        assert positional(getattr(sos_rational.SOSProblem, name)) == positional(getattr(SumOfSquares.SOSProblem, name))
+        assert positional(getattr(sos_rational.SOSProblem, name)) == positional(
+            getattr(SumOfSquares.SOSProblem, name)
+        )
     assert sos_rational.poly_variable("p", [y, x], 3) == SumOfSquares.poly_variable("p", [y, x], 3)
     assert issubclass(sos_rational.SOSProblem, SumOfSquares.SOSProblem)

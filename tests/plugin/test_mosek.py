@@ -49,7 +49,10 @@ def test_never_chosen_unasked(mosek):
     ("door", "blocks"),
     [
         (DOORS[1], [2, 4]),
-        (lambda: relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).solve(solver="mosek"), [2, 2, 4]),
+        (
+            lambda: relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).solve(solver="mosek"),
+            [2, 2, 4],
+        ),
     ],
 )
 def test_task_handed_over_has_the_symmetry_blocks(door, blocks, mosek, monkeypatch):

@@ -50,6 +50,16 @@ def test_solution_can_be_left_unapplied():
     assert problem.value == pytest.approx(-1)
 
 
+def test_pseudo_expectation_is_one_equation():
+    problem = SOSProblem()
+    expect = problem.get_pexpect([x, y], 4)
+    assert len(problem.constraints) == 2
+    problem.add_constraint(expect(sp.S.One) == 1)
+    problem.set_objective("min", expect(x**4 + y**4 - x * y))
+    problem.solve()
+    assert problem.value == pytest.approx(-1 / 8)
+
+
 def test_symmetry_helpers():
     assert sign_symmetries([x * y * z, x**2 + a], [x, y, z]) == [(x, z), (y, z)]
     assert sign_symmetries(x + y**2, [x, y]) == [(y,)]
@@ -99,7 +109,9 @@ def test_design_matches_a_linear_program_on_a_grid(solver):
     bounds = [(None, None), (None, None), (0.01, None), (0, None)]
     expected = optimize.linprog([0, 0, 0, 1], matrix, np.r_[target, -target], bounds=bounds).fun
     assert problem.value == pytest.approx(expected, rel=1e-4)
-    assert np.abs(sp.lambdify(x, problem.subs_with_sol(error))(grid)).max() <= problem.value + 1e-6
+    assert np.abs(sp.lambdify(x, problem.subs_with_sol(error))(grid)).max() <= problem.value * (
+        1 + 1e-5
+    )
 
 
 def test_rational_constraints_survive_a_copy():
@@ -112,7 +124,10 @@ def test_rational_constraints_survive_a_copy():
 
 
 def test_rational_certificate():
-    assert poly_cert_prob([x], x / (1 + x**2) + 0.51, ineqs=[4 - x**2]).solve().claimedStatus == "optimal"
+    assert (
+        poly_cert_prob([x], x / (1 + x**2) + 0.51, ineqs=[4 - x**2]).solve().claimedStatus
+        == "optimal"
+    )
     with pytest.raises(picos.SolutionFailure, match="infeasible"):
         poly_cert_prob([x], x / (1 + x**2) + 0.49, ineqs=[4 - x**2]).solve()
 
@@ -121,7 +136,12 @@ def test_rational_certificate():
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
     "polynomial",
-    [a * u**2 * v**2 - v**2 + b, u**4 + u**2 + v - t, u**2 - 1, u**4 * v**2 + u**2 * v**4 - 3 * u**2 * v**2 + t],
+    [
+        a * u**2 * v**2 - v**2 + b,
+        u**4 + u**2 + v - t,
+        u**2 - 1,
+        u**4 * v**2 + u**2 * v**4 - 3 * u**2 * v**2 + t,
+    ],
 )
 def test_infeasible_programs(polynomial, sparse, solver):
     problem = SOSProblem()
@@ -164,8 +184,14 @@ def test_users_symbols_with_the_hosts_names(name, denominator):
         (lambda p: p.add_sos_constraint("x**2", [x]), "string"),
         (lambda p: p.add_sos_constraint(x**2, [x, x]), "distinct"),
         (lambda p: p.add_rational_constraint(a**2 / (1 + x**2), [x]), r"a\*\*2 is not affine"),
-        (lambda p: p.add_rational_constraint(1 / (a + x**2), [x]), "denominator .* decision symbol a"),
-        (lambda p: p.add_rational_constraint(x, [x], ineqs=[a - x**2]), "constraint .* decision symbol a"),
+        (
+            lambda p: p.add_rational_constraint(1 / (a + x**2), [x]),
+            "denominator .* decision symbol a",
+        ),
+        (
+            lambda p: p.add_rational_constraint(x, [x], ineqs=[a - x**2]),
+            "constraint .* decision symbol a",
+        ),
         (lambda p: p.add_matrix_sos_constraint(sp.Matrix([x, x]), [x]), "square"),
         (lambda p: poly_opt_prob([x], x**4, deg=1), "least order for this problem is 2"),
     ],

@@ -56,7 +56,9 @@ def test_pivot_by_index_and_by_denominator():
     for index, (_, q) in enumerate(pairs):
         options = {"order": 2, "symmetry": "per-ratio"}
         by_name = minimize(objective, constraints, pivot=3 * q, **options)
-        assert minimize(pairs, constraints, pivot=index, **options).bound == pytest.approx(by_name.bound)
+        assert minimize(pairs, constraints, pivot=index, **options).bound == pytest.approx(
+            by_name.bound
+        )
 
 
 def test_automatic_pivot_is_named():
@@ -67,7 +69,10 @@ def test_automatic_pivot_is_named():
 
 def test_grid_converges_on_its_chordal_extension():
     v = sp.symarray("v", (3, 3))
-    edges = [*zip(v[:, :-1].flat, v[:, 1:].flat, strict=True), *zip(v[:-1].flat, v[1:].flat, strict=True)]
+    edges = [
+        *zip(v[:, :-1].flat, v[:, 1:].flat, strict=True),
+        *zip(v[:-1].flat, v[1:].flat, strict=True),
+    ]
     objective = sum(a * b / (1 + a**2 + b**2) for a, b in edges)
     relaxation = relax(objective, box(*v.flat), order=2)
     assert max(map(len, relaxation.cliques)) == 4

@@ -31,11 +31,15 @@ def random_program(seed, count, moments, sizes):
         blocks = [block + block.transpose(1, 0, 2) for block in blocks]
         for block in blocks:
             block[:, :, 0] = np.eye(len(block))
-        patterns.append(Pattern(sizes, sparse.csr_array(np.vstack([b.reshape(-1, moments) for b in blocks]))))
+        patterns.append(
+            Pattern(sizes, sparse.csr_array(np.vstack([b.reshape(-1, moments) for b in blocks])))
+        )
     links = np.zeros((3 * count, count, moments))
     for i in range(count):
         links[3 * i : 3 * i + 3, i] = generator.standard_normal((3, moments))
-        links[3 * i : 3 * i + 2, generator.integers(i + 1)] += generator.standard_normal((2, moments))
+        links[3 * i : 3 * i + 2, generator.integers(i + 1)] += generator.standard_normal(
+            (2, moments)
+        )
     links = links.reshape(3 * count, -1)
     identity = np.concatenate([np.eye(n).ravel() for n in sizes])
     cost = np.concatenate([pattern.matrix.T @ identity for pattern in patterns])
@@ -44,18 +48,32 @@ def random_program(seed, count, moments, sizes):
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize(
-    ("count", "moments", "sizes"), [(1, 6, (4,)), (40, 8, (4, 1, 2)), (400, 5, (3, 1)), (3, 60, (30, 2))]
+    ("count", "moments", "sizes"),
+    [(1, 6, (4,)), (40, 8, (4, 1, 2)), (400, 5, (3, 1)), (3, 60, (30, 2))],
 )
 @pytest.mark.parametrize("plain_flops", [0, np.inf])
-def test_agrees_with_clarabel(count, moments, sizes, threads, plain_flops, monkeypatch):
+def test_solution_meets_the_optimality_conditions(
+    count, moments, sizes, threads, plain_flops, monkeypatch
+):
     monkeypatch.setattr(formation, "PLAIN_FLOPS", plain_flops)
     given = random_program(0, count, moments, sizes)
-    cost, constraints = moment_side(given)
-    expected = cp.Problem(cp.Minimize(cost), [c for c in constraints if c.size]).solve("CLARABEL")
     solution = solve(given, Settings(threads=threads))
+    y, m, z = solution.moments, solution.multipliers, solution.grams
     assert solution.outcome == Outcome.SOLVED
-    assert given.cost @ solution.moments == pytest.approx(expected, rel=1e-6)
-    assert given.rhs @ solution.multipliers == pytest.approx(expected, rel=1e-6)
+    assert given.cost @ y == pytest.approx(given.rhs @ m, rel=1e-7)
+    assert given.links @ y == pytest.approx(given.rhs, abs=1e-6)
+    assert given.links.T @ m + given.matrix.T @ z == pytest.approx(given.cost, abs=1e-6)
+    for size, places in given.blocks_by_size():
+        for vector in (z, given.matrix @ y):
+            assert np.linalg.eigvalsh(vector[places].reshape(-1, size, size)).min() > -1e-6
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_agrees_with_clarabel(seed):
+    given = random_program(seed, 10, 8, (4, 1, 2))
+    cost, constraints = moment_side(given)
+    expected = cp.Problem(cp.Minimize(cost), constraints).solve("CLARABEL")
+    assert given.rhs @ solve(given, Settings()).multipliers == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["block", "clarabel", "scs"])

@@ -34,7 +34,9 @@ def on_iteration(monkeypatch, stage, number, action):
 
 
 def test_time_limit_stops_within_an_iteration_and_keeps_the_bound(monkeypatch):
-    seen = on_iteration(monkeypatch, "order 3", 2, lambda: monkeypatch.setattr(time, "monotonic", lambda: 1e18))
+    seen = on_iteration(
+        monkeypatch, "order 3", 2, lambda: monkeypatch.setattr(time, "monotonic", lambda: 1e18)
+    )
     result = minimize(*problems.three_ratios(), time_limit=1000)
     assert seen == [0, 1, 2]
     assert (result.status, result.order) == ("bounded", 2)
@@ -64,7 +66,13 @@ def test_ctrl_c_leaves_the_finished_orders_and_no_threads(monkeypatch):
 
 def process_state():
     blas = {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
-    return blas, random.getstate(), np.random.get_state()[1].tobytes(), np.geterr(), list(warnings.filters)
+    return (
+        blas,
+        random.getstate(),
+        np.random.get_state()[1].tobytes(),
+        np.geterr(),
+        list(warnings.filters),
+    )
 
 
 def test_threads_do_not_disturb_each_other_or_the_process():
@@ -74,21 +82,25 @@ def test_threads_do_not_disturb_each_other_or_the_process():
         constraints = list(case.constraints)
         result = minimize(case.pairs, constraints)
         assert constraints == case.constraints
-        return result.bound, result.point
+        return [result.bound, result.value, *result.point.values()]
 
     alone, before = list(map(solve, cases)), process_state()
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(solve, cases)) == alone
+        for together, expected in zip(pool.map(solve, cases), alone, strict=True):
+            # BLAS rounds by memory alignment, and a flat optimum shows that in the point.
+            assert together[:2] == pytest.approx(expected[:2], rel=1e-12)
+            assert together == pytest.approx(expected, abs=1e-7)
     assert process_state() == before
 
 
 def test_first_use_leaves_the_warning_filters_alone():
     code = """
 import warnings, sympy as sp, sos_rational
+from sos_rational import minimize
 before = list(warnings.filters)
 x = sp.Symbol("x")
-sos_rational.minimize(x / (1 + x**2), [x**2 <= 4], solver="clarabel")
-sos_rational.minimize(*sos_rational.problems.shekel(10), order=2)
+minimize(x / (1 + x**2), [x**2 <= 4], solver="clarabel")
+minimize(*sos_rational.problems.shekel(10), order=2)
 print(warnings.filters == before)
 """
     assert python(code).strip() == "True"

@@ -10,7 +10,9 @@ from sos_rational import minimize, problems
 
 
 def all_points(result):
-    return sorted(tuple(round(v, 3) + 0.0 for v in p.values()) for p in [result.point, *result.points])
+    return sorted(
+        tuple(round(v, 3) + 0.0 for v in p.values()) for p in [result.point, *result.points]
+    )
 
 
 def test_several_atoms():
@@ -73,9 +75,13 @@ def test_fit_whose_parameters_differ_by_a_million(noise):
     objective = sum((r - a * d / (b + d)) ** 2 for d, r in zip(doses, rates, strict=True))
     result = minimize(objective, [a >= 0, a <= 1e4, b >= 0, b <= 1e-2])
     local = optimize.least_squares(
-        lambda p: rates - p[0] * doses / (p[1] + doses), [2e3, 2e-3], x_scale=[1e3, 1e-3], ftol=1e-15, xtol=1e-15
+        lambda p: rates - p[0] * doses / (p[1] + doses),
+        [2e3, 2e-3],
+        x_scale=[1e3, 1e-3],
+        ftol=1e-15,
+        xtol=1e-15,
     )
-    assert_optimal(result, 2 * local.cost if noise else 0, zero=1e-3)
+    assert_optimal(result, 2 * local.cost if noise else 0, zero=1e-8 * rates @ rates)
     assert list(result.point.values()) == pytest.approx(local.x, rel=1e-5)
 
 

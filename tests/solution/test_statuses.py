@@ -97,10 +97,16 @@ def test_a_bound_that_a_point_beats_is_never_returned(monkeypatch):
 def test_history_and_the_limits_of_the_climb(monkeypatch):
     problem = problems.three_ratios()
     history = minimize(*problem).history
-    assert [(row.order, row.largest_block, row.moments) for row in history] == [(2, 10, 105), (3, 20, 252)]
+    assert [(row.order, row.largest_block, row.moments) for row in history] == [
+        (2, 10, 105),
+        (3, 20, 252),
+    ]
     assert history[0].bound == pytest.approx(-0.356346, abs=1e-6)
 
-    for options, advice in [({"max_order": 2}, "max_order"), ({"memory_limit": 5e5}, "memory_limit")]:
+    for options, advice in [
+        ({"max_order": 2}, "max_order"),
+        ({"memory_limit": 5e5}, "memory_limit"),
+    ]:
         result = minimize(*problem, **options)
         assert (result.status, result.order, result.bound) == ("bounded", 2, history[0].bound)
         assert advice in result.message
@@ -108,11 +114,12 @@ def test_history_and_the_limits_of_the_climb(monkeypatch):
     assert "pass order=3" in minimize(*problem, threads=1).message
 
 
-def test_per_ratio_is_tried_first_where_it_is_far_smaller():
-    v = sp.symbols("v:6")
-    objective = sum(-1 / (1 + (a * b - 0.1) ** 2) for a, b in zip(v, v[1:], strict=False))
-    result = minimize([*map(sp.fraction, objective.args), (v[0] ** 8, 1)], [sum(w**2 for w in v) <= 1], max_order=4, tol=0.1)
-    assert result.status == "optimal"
+def test_per_ratio_is_tried_first_where_it_is_far_smaller(monkeypatch):
+    monkeypatch.setattr(climb, "CHEAP_SECONDS", 0)
+    v = sp.symbols("v:8")
+    pairs = [(-1, 1 + (v[i] + v[i - 1]) ** 2) for i in range(8)]
+    result = minimize([*pairs, (v[0] ** 4, 1)], [sum(w**2 for w in v) <= 1])
+    assert_optimal(result, -8)
     assert result.history[0].note == "per-ratio first"
 
 

@@ -17,7 +17,9 @@ class Anchors:
 
     def __init__(self, program: Program) -> None:
         links, count = program.links.sorted_indices(), len(program.patterns)
-        first, last = (program.owners[links.indices[at]] for at in (links.indptr[:-1], links.indptr[1:] - 1))
+        first, last = (
+            program.owners[links.indices[at]] for at in (links.indptr[:-1], links.indptr[1:] - 1)
+        )
         alone = np.flatnonzero((first == last) & (program.rhs != 0))
         self._measures, chosen = np.unique(first[alone], return_index=True)
         self._rows = alone[chosen]
@@ -47,7 +49,9 @@ class Anchors:
         own, pairs = slice(ends[0], ends[-1]), slice(self._pair_starts[a], self._pair_starts[b])
         room = h[self._diagonal[own]] / self._matrix.data[own] ** 2
         self._rho[a:b] = np.minimum.reduceat(room, ends[:-1] - ends[0])
-        h[self._places[pairs]] += np.repeat(self._rho[a:b], self._pairs[a:b]) * self._products[pairs]
+        h[self._places[pairs]] += (
+            np.repeat(self._rho[a:b], self._pairs[a:b]) * self._products[pairs]
+        )
 
     def root(self, measure: int) -> Array:
         """The rows sqrt(rho) e' that `augment` last added for this measure."""
@@ -63,5 +67,7 @@ class Anchors:
         program, b = self._program, self._program.matrix
         inverse = 1 / np.bincount(b.indices, b.data**2, b.shape[1])
         moment = np.ones(len(program.patterns))
-        moment[self._measures] = np.abs(program.rhs[self._rows]) / np.sqrt(self._matrix.power(2) @ inverse)
+        moment[self._measures] = np.abs(program.rhs[self._rows]) / np.sqrt(
+            self._matrix.power(2) @ inverse
+        )
         return moment, np.sqrt(np.bincount(program.owners, program.cost**2 * inverse))

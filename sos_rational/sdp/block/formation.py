@@ -59,7 +59,10 @@ class DenseFormation(Formation):
             image = np.empty_like(dense)
             w_starts = self._w_starts[self._first_blocks[measure] :].tolist()
             for n, start, w_start in zip(pattern.sizes, starts, w_starts, strict=False):
-                metric, rows = w[w_start : w_start + n * n].reshape(n, n), slice(start, start + n * n)
+                metric, rows = (
+                    w[w_start : w_start + n * n].reshape(n, n),
+                    slice(start, start + n * n),
+                )
                 half = (metric @ dense[rows].reshape(n, -1)).reshape(n, n, -1)
                 np.matmul(metric, half, out=image[rows].reshape(n, n, -1))
             h[self._h_starts[measure] : self._h_starts[measure + 1]] = (dense.T @ image).ravel()

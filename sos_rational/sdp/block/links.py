@@ -67,9 +67,7 @@ class ThinLinks:
         system = self._ties @ sparse.csr_array((g, *self._layout)) @ self._ties.T
         system = system + sparse.diags_array(SHIFTS[0] * system.diagonal())
         try:
-            self._lu = splu(
-                system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-            )
+            self._lu = splu(system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 

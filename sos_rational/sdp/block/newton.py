@@ -87,8 +87,17 @@ class Iterate:
         self._schur.factor(self.cones)
         difference = self._fixed_tau(1.0, -2 * point)
         if self._shortfall > LOST and self._checkpoint is None:
-            self._checkpoint = self.y, self.m, self.tau, self.kappa, self.shrinkage, self.cones.save()
-        self._ray = difference.plus(1.0, Direction(self.y, self.m, point, point, self.tau, -self.kappa))
+            self._checkpoint = (
+                self.y,
+                self.m,
+                self.tau,
+                self.kappa,
+                self.shrinkage,
+                self.cones.save(),
+            )
+        self._ray = difference.plus(
+            1.0, Direction(self.y, self.m, point, point, self.tau, -self.kappa)
+        )
 
     @property
     def has_lost_digits(self) -> bool:
@@ -144,7 +153,9 @@ class Iterate:
         _, m, ds = self._solve(-residual, np.zeros_like(self.m), weights, enough)
         return m, -ds
 
-    def _solve(self, f: Array, g: Array, weights: Array, enough: float) -> tuple[Array, Array, Array]:
+    def _solve(
+        self, f: Array, g: Array, weights: Array, enough: float
+    ) -> tuple[Array, Array, Array]:
         """y, m and the scaled B y, with H y - E'm = f and E y = g.
 
         The factored H is only as good as its rounding, so the answer is refined against the blocks

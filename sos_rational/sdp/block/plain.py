@@ -1,6 +1,5 @@
 """numpy versions of the kernels, so that a small problem need not wait for numba."""
 
-import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from sos_rational.sdp.program import Array

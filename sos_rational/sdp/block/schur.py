@@ -22,7 +22,9 @@ SHARP_FLOPS = 6e10
 class Schur:
     """Holds U with H = U'U, T = Q inv(U) and G = T T' for all measures, in reused buffers."""
 
-    def __init__(self, program: Program, order: Array, anchors: Anchors, run: Map, threads: int) -> None:
+    def __init__(
+        self, program: Program, order: Array, anchors: Anchors, run: Map, threads: int
+    ) -> None:
         self._anchors = anchors
         self._run, self._ports = run, Ports.of(program)
         self._ties_transposed = self._ports.ties.T

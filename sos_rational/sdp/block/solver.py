@@ -12,7 +12,6 @@ from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import workers
 
 
-
 def solve_block(program: Program, settings: Settings) -> Solution:
     settings = replace(settings, tolerance=settings.options.get("tolerance", settings.tolerance))
     threads = settings.threads if iteration_flops(program) > THREADED_FLOPS else 1

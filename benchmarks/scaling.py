@@ -1,0 +1,59 @@
+"""Growth in time and memory, from sympy input to the optimizer.
+
+python benchmarks/scaling.py
+"""
+
+from functools import partial
+
+import numpy as np
+import sympy as sp
+from harness import apart, peak_bytes, print_row, timed, warm_up
+
+from sos_rational import maximize, minimize, problems
+
+
+def many_ratios(count):
+    """Wells at random places in the unit ball of 3 variables."""
+    v, generator = sp.symbols("x y z"), np.random.default_rng(0)
+    pairs = [
+        (
+            -generator.random(),
+            0.5 + sum((w - a) ** 2 for w, a in zip(v, generator.uniform(-1, 1, 3), strict=True)),
+        )
+        for _ in range(count)
+    ]
+    return pairs, [sum(w**2 for w in v) <= 1]
+
+
+SERIES = {
+    "Rosenbrock chain": (maximize, problems.rosenbrock_chain, (400, 4000, 40000)),
+    "ratios in 3 variables, k=3": (partial(minimize, order=3), many_ratios, (30, 300, 3000)),
+}
+
+
+def run(name, size):
+    door, make, _ = SERIES[name]
+    warm_up()
+    seconds, result = timed(door, *make(size))
+    return seconds, peak_bytes(), str(result.status)
+
+
+if __name__ == "__main__":
+    print_row("problem", "N", "status", "seconds", "growth", "peak MB", "growth", header=True)
+    for name, (_, _, sizes) in SERIES.items():
+        before = None
+        for size in sizes:
+            *now, status = apart(run, name, size)
+            growth = (
+                [f"{a / b:.1f}" for a, b in zip(now, before, strict=True)] if before else ["", ""]
+            )
+            print_row(
+                name,
+                f"{size:,}",
+                status,
+                f"{now[0]:.2f}",
+                growth[0],
+                f"{now[1] / 1e6:.0f}",
+                growth[1],
+            )
+            before = now
