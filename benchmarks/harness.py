@@ -5,6 +5,7 @@ import os
 import resource
 import time
 from pathlib import Path
+from unittest import mock
 
 import sos_rational
 from sos_rational import problems
@@ -22,14 +23,9 @@ def peak_bytes():
 
 def warm_up():
     """Import everything and load the compiled kernels."""
-    for problem, order in (
-        (problems.shekel(5), 3),
-        (problems.shekel(10), 2),
-        (problems.banded(9, 3), 3),
-    ):
-        sos_rational.minimize(
-            *problem, order=order, solver_options={"max_iterations": 1}, time_limit=60
-        )
+    with mock.patch("sos_rational.sdp.block.formation.PLAIN_FLOPS", 0):
+        for order in (2, 3):
+            sos_rational.minimize(*problems.three_ratios(), order=order)
 
 
 def _child(pipe, function, args, memory):

@@ -10,7 +10,7 @@ from harness import apart, peak_bytes, print_row, timed, warm_up
 
 
 def run(labels):
-    """Rows that are small share a process, so their peak memory is the largest among them so far."""
+    """Small rows share a process, so their peak memory is the largest among them so far."""
     warm_up()
     rows = []
     for case in map(CASES.get, labels):

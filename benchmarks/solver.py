@@ -1,4 +1,4 @@
-"""The block solver's iterations: against LAPACK, over threads, in memory, and as a share of the whole.
+"""The block solver against LAPACK, over threads, in memory, and as a share of the whole.
 
 python benchmarks/solver.py
 """

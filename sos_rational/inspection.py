@@ -107,7 +107,7 @@ class Relaxation:
         return problem
 
     def to_cvxpy(self) -> Any:
-        """Return the moment side as a `cvxpy.Problem`, whose value is the bound in the user's units."""
+        """Return the moment side as a `cvxpy.Problem`, whose value is the bound itself."""
         import cvxpy
 
         from sos_rational.sdp.cvxpy_backend import moment_side
@@ -122,7 +122,7 @@ class Relaxation:
         The file's optimal value is the bound in the user's units, negated for a maximum. Its first
         line says so, as a scale and an offset.
         """
-        comment = f"sos-rational: bound = scale * optimal value + offset, scale = {self._model.sign}, offset = 0"
+        comment = f"bound = scale * optimal value + offset, scale = {self._model.sign}, offset = 0"
         write_sdpa(self._in_users_units(), Path(path), comment)
 
     def _in_users_units(self) -> Program:

@@ -95,7 +95,7 @@ def minimize(
     >>> x = sp.Symbol("x")
     >>> result = minimize(x / (1 + x**2) + 1 / (3 - x), [x**2 <= 4])
     >>> print(result.status, round(result.value, 5), round(result.point[x], 3))
-    optimal -0.25407 -1.132
+    optimal -0.2542 -1.145
     """
     return run(read_task(sense="min", **locals()))
 
@@ -119,7 +119,7 @@ def maximize(
     threads: int | None = None,
     verbose: bool | None = None,
 ) -> Result:
-    """Find the global maximum. The arguments are those of `minimize`, and the bound is an upper one.
+    """Find the global maximum, with an upper bound. The arguments are those of `minimize`.
 
     Examples
     --------

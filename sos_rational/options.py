@@ -85,6 +85,7 @@ def read_structure(
         raise ModelError(
             "The epigraph has no pivot and no per-ratio symmetry. Use method='ratios'."
         )
+    found: tuple[Clique, ...] | None
     everything = (tuple(range(model.problem.size)),)
     if isinstance(cliques, str) or not isinstance(cliques, Iterable):
         choice("cliques, unless it is lists of symbols,", cliques, ("auto", "none"))
@@ -135,9 +136,8 @@ def _read_cliques(model: Model, cliques: Iterable[Any]) -> tuple[Clique, ...]:
                 f"The clique {shorten(clique)} must be a list of the problem's symbols."
             )
         given.append(tuple(sorted({numbers[member] for member in members})))
-    holders, problem = Holders(given), model.problem
-    edges = [p.variables + q.variables for p, q, _ in problem.ratios]
-    for edge in edges + [p.variables for p in problem.pieces + problem.constraints]:
+    holders = Holders(given)
+    for edge in model.problem.edges():
         if not holders(edge):
             names = ", ".join(str(model.symbols[variable]) for variable in sorted(set(edge)))
             raise ModelError(

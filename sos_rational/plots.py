@@ -35,7 +35,7 @@ def gram_patterns(dense: int, blocks: Sequence[int]) -> Any:
 
 
 def comparison(series: dict[str, list[Any]], value: float | None) -> Any:
-    """Bound against order, and gap against time. Hollow markers of falling size keep ties visible."""
+    """Markers are hollow and of falling size, which keeps ties visible."""
     figure, (left, right) = _two_panels(4)
     for index, (label, rows) in enumerate(series.items()):
         solved = [row for row in rows if math.isfinite(row.bound)]

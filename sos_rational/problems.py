@@ -4,6 +4,7 @@ Each function but `rayleigh` returns `(objective, constraints)`, as printed in t
 as ``minimize(*problem)``. Only `rosenbrock_chain` and the Rayleigh sums are to be maximized.
 """
 
+import itertools
 from importlib import resources
 
 import numpy as np
@@ -115,7 +116,7 @@ def robinson_chain(count: int, d: int) -> _Problem:
 def rosenbrock_chain(count: int) -> _Problem:
     """A chain of Rosenbrock peaks. The maximum is count, reached at order 2."""
     squares = [variable**2 for variable in _variables(count + 1)]
-    pairs = zip(squares, squares[1:], strict=False)
+    pairs = itertools.pairwise(squares)
     terms = [1 / (100 * (v - u) ** 2 + (u - 1) ** 2 + 1) for u, v in pairs]
     return sp.Add(*terms), [16 - u >= 0 for u in squares]
 

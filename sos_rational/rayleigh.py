@@ -143,7 +143,7 @@ def _check_pairs(tops: list[Array], bottoms: list[Array]) -> None:
         if values[-1] <= 0 or values[0] < -ROUNDING * values[-1]:
             raise ModelError(
                 f"B[{index}] is zero or not positive semidefinite: its least eigenvalue is "
-                f"{values[0]:.3g}. Add a multiple of the identity, or negate both A[{index}] and B[{index}]."
+                f"{values[0]:.3g}. Add a multiple of the identity, or negate both A and B there."
             )
 
 

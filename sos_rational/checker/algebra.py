@@ -34,9 +34,11 @@ def _variables(node: sp.Expr) -> set[sp.Expr]:
 
 
 class Space:
-    """Polynomials in the variables of some expressions. Given a box, in those that map it to [-1, 1]."""
+    """Polynomials in the variables of some expressions, mapped to [-1, 1] if a box is given."""
 
-    def __init__(self, expressions: Iterable[sp.Expr], box: Mapping[sp.Expr, Ends] | None = None):
+    def __init__(
+        self, expressions: Iterable[sp.Expr], box: Mapping[sp.Expr, Ends] | None = None
+    ) -> None:
         self.symbols = sorted(
             set().union(*map(_variables, set(expressions))), key=sp.default_sort_key
         )

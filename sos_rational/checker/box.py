@@ -45,13 +45,14 @@ def _highest(poly: fmpq_poly, ends: Ends) -> Any:
 
 def _split(g: Sparse, box: Box) -> tuple[Any, dict[sp.Expr, fmpq_poly]]:
     """The most that the terms not in exactly one variable can be, and the others by variable."""
-    most, single = [], defaultdict(fmpq_poly)
+    most = []
+    single: dict[sp.Expr, fmpq_poly] = defaultdict(fmpq_poly)
     for monomial, c in g.items():
         if len(monomial) == 1:
             ((symbol, power),) = monomial
             single[symbol] += exact(c) * fmpq_poly([0, 1]) ** power
             continue
-        extremes = [c]
+        extremes: list[Any] = [c]
         for symbol, power in monomial:
             low, high = box.get(symbol, _EVERYWHERE)
             values = [low**power, high**power] + [0] * (low < 0 < high)

@@ -139,7 +139,7 @@ def _lower_bound(
         if floor <= 0:
             raise CertificateError(
                 f"The denominator {identity.denominator} was not proved to stay away from zero, so "
-                "the rounding error cannot be accounted for. Constrain it to be at least some ε > 0."
+                "the rounding error cannot be accounted for. Give it a positive lower bound."
             )
         residual = p - h * q
         for block in identity.blocks:

@@ -22,7 +22,8 @@ def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -
     numbers = {variable: number for number, variable in enumerate(variables)}
     groups = [(p,) for p in replace(problem, pieces=()).polynomials()] + [problem.pieces]
     entries: list[tuple[int, int, int]] = []
-    owners, logs = [], []
+    owners: list[int] = []
+    logs: list[float] = []
     for owner, group in enumerate(groups):
         for polynomial in group:
             columns = [numbers.get(variable) for variable in polynomial.variables]

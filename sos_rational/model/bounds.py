@@ -151,7 +151,7 @@ def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -
         for g in rows
     ]
     matrix = [[slope.get(v, Fraction(0)) for slope in slopes] for v in open_variables]
-    wanted = [sign * (v == variable) for v in open_variables]
+    wanted = [Fraction(sign * (v == variable)) for v in open_variables]
     scaled = np.array(matrix, float)
     norms = np.abs(scaled).max(axis=1)
     scaled /= norms[:, None]
@@ -160,7 +160,7 @@ def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -
     slack /= np.abs(slack).max() or 1.0
     # On an empty set the best bound is minus infinity. Any bound will do then.
     for cost in (slack, np.ones(len(rows))):
-        found = linprog(cost, A_eq=scaled / sizes, b_eq=wanted)
+        found = linprog(cost, A_eq=scaled / sizes, b_eq=np.array(wanted, float))
         if found.status != 3:
             break
     if found.status != 0:

@@ -87,6 +87,7 @@ def parse(*signed: tuple[sp.Expr, int], operation: str = "*") -> Parsed:
     """The product of expressions to the given powers, or with "+" their sum with given factors."""
     walker = _Walker()
     trees = [(walker.walk(expression, 0), number) for expression, number in signed]
+    parts: list[Tree]
     if operation == "*":
         parts = [("^", tree, power) for tree, power in trees]
     else:

@@ -93,11 +93,11 @@ class LocalSearch:
         return x
 
     def _newton_step(self, x: Array, active: Array, wanted: Array) -> Array:
+        g, h = self._inequalities, self._equalities
         if len(x) <= DENSE_VARIABLES:
-            stack, jacobian = np.vstack, Terms.dense_jacobian
+            matrix = np.vstack([g.dense_jacobian(x)[active], h.dense_jacobian(x)])
         else:
-            stack, jacobian = lambda rows: vstack(rows, format="csr"), Terms.jacobian
-        matrix = stack([jacobian(self._inequalities, x)[active], jacobian(self._equalities, x)])
+            matrix = vstack([g.jacobian(x)[active], h.jacobian(x)], format="csr")
         free, step = np.ones(len(x), bool), np.zeros(len(x))
         for _ in range(3):
             step[:] = 0

@@ -48,6 +48,11 @@ class Problem:
         yield from self.pieces
         yield from self.constraints
 
+    def edges(self) -> list[tuple[int, ...]]:
+        """The sets of variables that must share a clique."""
+        ratios = [p.variables + q.variables for p, q, _ in self.ratios]
+        return ratios + [p.variables for p in self.pieces + self.constraints]
+
     @property
     def least_order(self) -> int:
         return max([1, *((p.form.degree + 1) // 2 for p in self.polynomials())])

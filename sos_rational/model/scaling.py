@@ -70,7 +70,7 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """`source` is `unit` times `problem`, whose ratio i has its denominator divided by `norms[i]`."""
+    """`source` is `unit` times `problem`, whose denominators are divided by `norms`."""
 
     source: Problem
     box: Box

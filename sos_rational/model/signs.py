@@ -1,7 +1,7 @@
 """The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
 
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flint.utils.flint_exceptions import DomainError
 
@@ -34,7 +34,8 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
 
 def _floor(q: Polynomial, box: Box) -> End:
     """The best of the lower bounds. Only its sign means anything when it is negative."""
-    return max(box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box))
+    bounds: list[Any] = [box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box)]
+    return max(bounds)
 
 
 def _by_factors(q: Polynomial, box: Box) -> End:

@@ -95,7 +95,7 @@ def not_affine(term: sp.Expr, variables: Sequence[sp.Expr]) -> ModelError:
 class _Expander:
     def __init__(self, symbols: Sequence[sp.Expr], variables: Sequence[sp.Expr]) -> None:
         self._symbols, self._variables = symbols, variables
-        self._one = (0,) * len(variables), ()
+        self._one: tuple[Monomial, tuple[int, ...]] = (0,) * len(variables), ()
 
     def terms(self, tree: Tree) -> _Terms:
         kind, *args = tree
@@ -148,7 +148,8 @@ class _Expander:
             or math.comb(len(self._variables) + degree, degree) > MAX_TERMS < len(terms) ** power
         ):
             raise TooLargeError(
-                f"A power has degree {degree}. The limits are degree {MAX_DEGREE} and {MAX_TERMS:,} terms."
+                f"A power has degree {degree}. The limits are degree {MAX_DEGREE} and "
+                f"{MAX_TERMS:,} terms. Lower it."
             )
         return [terms] * power
 

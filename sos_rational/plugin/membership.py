@@ -5,6 +5,7 @@ holds a polynomial's coefficients, or with 1-by-1 blocks a linear inequality, or
 equation. It converts to a block program and to PICOS constraints.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +40,7 @@ class Membership:
 
     def expression(self, name: str) -> AffineExpression:
         columns, starts = self.matrix.tocsc(), offsets([1, *(v.dim for v in self.variables)])
-        parts = [_columns(columns, *ends) for ends in zip(starts, starts[1:], strict=False)]
+        parts = [_columns(columns, *ends) for ends in itertools.pairwise(starts)]
         keys = [(), *((variable,) for variable in self.variables)]
         return AffineExpression(
             name, (self.matrix.shape[0], 1), dict(zip(keys, parts, strict=True))

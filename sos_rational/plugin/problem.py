@@ -118,7 +118,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
     def get_pexpect(
         self, variables: Iterable[sp.Expr], deg: int, hom: bool = False, name: str = ""
     ) -> Callable[[sp.Expr], Any]:
-        """Return a pseudo-expectation of degree `deg`, as the host does: from polynomials to PICOS."""
+        """Return a pseudo-expectation of degree `deg`, from polynomials to PICOS expressions."""
         self._pexpect_count += 1
         names = sorted(read_variables(variables), key=str)
         basis = Basis.from_degree(len(names), deg // 2)
@@ -205,7 +205,8 @@ class SOSProblem(SumOfSquares.SOSProblem):
         )
 
     def _set_bound(self, constraint: RationalConstraint, variables: Iterable[sp.Expr]) -> None:
-        taken = [*map(str, (*variables, *constraint._symbols, *self._sym_var_map)), *self.mutables]
+        in_use = [symbol for other in self._rationals for symbol in other._symbols]
+        taken = [*map(str, (*variables, *constraint._symbols, *in_use)), *self.mutables]
         gamma, sign = sp.Symbol(fresh_name("gamma", taken)), constraint._prepared.model.sign
         constraint._offsets[gamma] = -sign
         self._rationals += (constraint,)
@@ -239,6 +240,23 @@ class SOSProblem(SumOfSquares.SOSProblem):
         members = [c._membership(self, f"_rational{i}") for i, c in enumerate(self._rationals)]
         return routes.picos_problem(self, members, list(self.constraints.values()))[0]
 
+    def remove_constraint(self, idOrIndOrCon: Any) -> None:
+        """Remove a constraint as PICOS does, or one that `add_rational_constraint` returned."""
+        if isinstance(idOrIndOrCon, RationalConstraint):
+            self._rationals = tuple(c for c in self._rationals if c is not idOrIndOrCon)
+        else:
+            super().remove_constraint(idOrIndOrCon)
+
+    def remove_all_constraints(self) -> None:
+        """Remove all constraints, the rational ones too."""
+        super().remove_all_constraints()
+        self._grams = self._rationals = ()
+
+    def reset(self, resetOptions: bool = False) -> None:
+        """Empty the problem, of the rational constraints too."""
+        super().reset(resetOptions)
+        self._grams = self._rationals = ()
+
     def copy(self) -> picos.Problem:
         """Return a deep copy as a plain PICOS problem, with all constraints written out."""
         return self._written_out().copy() if self._rationals else super().copy()
@@ -258,8 +276,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
 
 def odd_degree(polynomial: Affine, monomial: tuple[int, ...]) -> ModelError:
     return ModelError(
-        f"The leading term {shorten(polynomial.term(monomial))} has the odd degree {sum(monomial)}, "
-        "so the polynomial is no sum of squares. Remove the term, or add one of higher even degree."
+        f"The leading term {shorten(polynomial.term(monomial))} has the odd degree "
+        f"{sum(monomial)}, so the polynomial is no sum of squares. Remove the term, or add one of "
+        "higher even degree."
     )
 
 

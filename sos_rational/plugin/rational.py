@@ -133,7 +133,7 @@ def build(
 def _separate(
     model: Model, variables: Sequence[sp.Expr]
 ) -> tuple[Model, dict[sp.Expr | None, Share], dict[sp.Expr, float]]:
-    """Take the decision symbols out. The model gets generic values for them, to fix its structure."""
+    """Take the decision symbols out. Generic values for them fix the model's structure."""
     problem, known = model.problem, set(variables)
     kept = [i for i, symbol in enumerate(model.symbols) if symbol in known]
     if len(kept) == problem.size:
@@ -143,8 +143,9 @@ def _separate(
     def fixed(p: Polynomial, role: str = "denominator") -> Polynomial:
         if strangers := [str(model.symbols[v]) for v in p.variables if v not in numbers]:
             raise ModelError(
-                f"The {role} {model.show(p)} holds the decision symbol {strangers[0]}, so the program "
-                "is not affine in it. Only numerators may. List the symbol as a variable, or fix its value."
+                f"The {role} {model.show(p)} holds the decision symbol {strangers[0]}, so the "
+                "program is not affine in it. Only numerators may. List the symbol as a variable, "
+                "or fix its value."
             )
         return p.renumbered(numbers)
 

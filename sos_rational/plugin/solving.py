@@ -25,7 +25,7 @@ from sos_rational.solution.result import Status
 _REASONS = {
     "infeasible": "The program is infeasible: no SOS certificate of this degree exists",
     "unbounded": "The program is unbounded, as it is when the set of a polynomial problem is empty",
-    "unknown": "The solver stopped without an accurate answer. Rescale the data, or name another solver",
+    "unknown": "The solver found no accurate answer. Rescale the data, or name another solver",
 }
 
 
@@ -140,8 +140,8 @@ class Solve:
                 return answer
         elif self._solver and not self._for_picos:
             raise SolverError(
-                f"The solver {self._solver!r} takes only SOS, rational and linear constraints with a "
-                "linear objective here. Leave out solver=, and PICOS chooses one."
+                f"The solver {self._solver!r} takes only SOS, rational and linear constraints "
+                "with a linear objective here. Leave out solver=, and PICOS chooses one."
             )
         if routes.is_infeasible_on_a_face(relaxed, nothing):
             return Answer("infeasible", "block")

@@ -198,5 +198,6 @@ def _decide(model: Model, prover: Prover, q: Polynomial) -> Sign:
     side = "<=" if extremes[0][0] < -NEGATIVE else ">="
     raise DenominatorError(
         f"The sign of the denominator {shown} on the feasible set is undecided: it was neither "
-        f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 settles it."
+        f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 "
+        "settles it."
     )

@@ -85,11 +85,12 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
 
 def _cliques(scaled: Scaled, structure: Structure) -> list[Clique]:
     problem = scaled.problem
-    if structure.cliques is not None:
-        given = (tuple(v for v in clique if scaled.axes[v].scale) for clique in structure.cliques)
-        return find_cliques(given) or [()]
-    edges = [p.variables + q.variables for p, q, _ in problem.ratios]
-    return find_cliques(edges + [p.variables for p in problem.pieces + problem.constraints]) or [()]
+    given = structure.cliques or ()
+    if len(given) == 1:
+        given = (tuple(range(problem.size)),)
+    # The problem's own edges lie within the given cliques, except for the epigraph's new variables.
+    moving = [tuple(v for v in clique if scaled.axes[v].scale) for clique in given]
+    return find_cliques(moving + problem.edges()) or [()]
 
 
 def _seats(
@@ -105,7 +106,8 @@ def _seats(
     for piece in problem.pieces:
         pieces[holders(piece.variables)[0]].append(piece)
 
-    seats, homes = [], {}
+    seats: list[_Seat] = []
+    homes: dict[Clique, int] = {}
     for number, (clique, shape) in enumerate(zip(cliques, shapes, strict=True)):
         own = []
         for index in ratios[number]:
@@ -129,7 +131,7 @@ def _seats(
 def _shapes(
     scaled: Scaled, cliques: list[Clique], holders: Holders, order: int
 ) -> tuple[list[Shape], set[int]]:
-    """Each clique with every constraint that it holds, and the variables that miss one somewhere."""
+    """Each clique with all constraints that it holds, and the variables that miss one in some."""
     held: list[tuple[list[Polynomial], list[Polynomial]]] = [([], []) for _ in cliques]
     exposed: set[int] = set()
     for kind, group in enumerate((scaled.problem.inequalities, scaled.problem.equalities)):

@@ -6,7 +6,7 @@ then t_O b(u), and its entries are L(g u_O b b').
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
@@ -30,7 +30,7 @@ SHRINK = (
 )
 
 
-class Layout(Protocol):
+class Layout(Hashable, Protocol):
     """Polynomials are in the clique's own variables 0..n - 1, in working coordinates."""
 
     @property
@@ -103,7 +103,8 @@ def check_size(weights: Weights, order: int) -> None:
 def too_large(variables: int, order: int, count: int, what: str) -> TooLargeError:
     return TooLargeError(
         f"A clique of {variables} variables has {count:,} {what} at order {order}, which is past "
-        f"the limit (about 1e{2 * math.log10(count) - 8.1:.0f} GB for a matrix of that size). {SHRINK}"
+        f"the limit (about 1e{2 * math.log10(count) - 8.1:.0f} GB for a matrix of that size). "
+        f"{SHRINK}"
     )
 
 
@@ -127,7 +128,7 @@ class MonomialLayout:
     def _list_blocks(self) -> Iterator[_Block]:
         shape, weights = self._shape, np.array(self._weights, int)
         squared, plain = (np.flatnonzero(weights == weight).tolist() for weight in (2, 1))
-        # With even data on a sphere, a block of degree k - 1 is a sum of parts of those of degree k.
+        # With even data on a sphere, blocks of degree k - 1 follow from those of degree k.
         flips = [frozenset(flip) for flip in shape.flips]
         is_even = len(symmetry.echelon([*flips, frozenset(plain)])) == len(flips)
         top_only = self._quotient.on_sphere and is_even

@@ -44,7 +44,8 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 class Plan:
     """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
 
-    The `guarded` ratios have their denominator's floor as a constraint of their own. A `weight` w > 0 multiplies the objective and the bound alike, so that each h is over w.
+    The `guarded` ratios have their denominator's floor as a constraint of their own. A `weight`
+    w > 0 multiplies the objective and the bound alike, so that each h is over w.
     """
 
     scaled: Scaled

@@ -47,6 +47,8 @@ class Prepared:
 
     def plan(self, order: int, structure: Structure, focus: Focus | None = None) -> Plan:
         squares = structure.symmetry != "none" and not structure.phase
+        # Multiplying by a phase is a symmetry only in the unit sphere's own coordinates.
+        focus = None if structure.phase else focus
         scaled = self.scaled(structure.method, squares=squares, focus=focus)
         return hierarchy.plan(scaled, order, structure)
 

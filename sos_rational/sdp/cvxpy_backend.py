@@ -69,5 +69,5 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     value = program.cost @ y
     grams = clip_to_cone(program, blank.grams)
     residual = np.abs(program.cost + program.links.T @ links - program.matrix.T @ grams).max()
-    error = max(abs(value + program.rhs @ links) / max(abs(value), settings.floor), residual)
-    return Solution(blank.outcome, y, -links, grams, float(error))
+    miss = max(abs(value + program.rhs @ links) / max(abs(value), settings.floor), residual)
+    return Solution(blank.outcome, y, -links, grams, float(miss))

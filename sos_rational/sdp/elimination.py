@@ -4,6 +4,7 @@ Exact arithmetic would call 0.1 x = 0.3 and x = 3 contradictory, so this works i
 what cancels.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -22,7 +23,7 @@ Row = dict[int, float]
 
 def rows_of(matrix: sparse.csr_array) -> Iterable[Row]:
     indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
-    for start, stop in zip(ends, ends[1:], strict=False):
+    for start, stop in itertools.pairwise(ends):
         yield dict(zip(indices[start:stop], data[start:stop], strict=True))
 
 
@@ -38,8 +39,8 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
     for given in rows_of(matrix):
         if work > MAX_WORK:
             raise TooLargeError(
-                f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes over "
-                f"{MAX_WORK:,} steps. Lower the order, or solve some equalities for a variable yourself."
+                f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes "
+                f"over {MAX_WORK:,} steps. Lower the order, or substitute some equalities yourself."
             )
         row: Row = {}
         for column, value in given.items():

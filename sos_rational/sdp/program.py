@@ -89,6 +89,10 @@ class Program:
     rhs: Array
     limits: Array
 
+    @property
+    def is_limited(self) -> bool:
+        return bool(np.isfinite(self.limits).all())
+
     @cached_property
     def moment_starts(self) -> Array:
         return offsets(pattern.moments for pattern in self.patterns)

@@ -47,7 +47,7 @@ def audit(program: Program, solution: Solution) -> Audit:
     residual = cost - program.links.T @ m - program.matrix.T @ z
     size = np.abs(cost) + abs(program.links).T @ np.abs(m) + abs(program.matrix).T @ np.abs(z)
     doubt = np.abs(residual) + ROUNDING * size
-    value, rigorous = float(program.rhs @ m), bool(np.isfinite(program.limits).all())
+    value, rigorous = float(program.rhs @ m), program.is_limited
     charges = np.bincount(program.owners, doubt * weights(program.limits, solution.moments))
     if rigorous and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:

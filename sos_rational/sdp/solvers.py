@@ -3,14 +3,15 @@
 import importlib
 from collections.abc import Mapping
 from numbers import Integral, Real
+from typing import Any
 
 from sos_rational.errors import ModelError, SolverError, import_extra
 
 _USE_DEFAULT = "Leave out solver= to use the built-in block solver, which needs no licence."
-_BLOCK_OPTIONS = {"max_iterations": Integral, "tolerance": Real}
+_BLOCK_OPTIONS: dict[str, Any] = {"max_iterations": Integral, "tolerance": Real}
 
 
-def resolve(solver: object, options: object = None) -> str:
+def resolve(solver: object, options: Any = None) -> str:
     """The solver's name in lower case, once it and its options are known to be usable."""
     if not isinstance(solver, str | None):
         raise ModelError(f"solver must be a name such as 'clarabel' or None, not {solver!r}.")
@@ -19,7 +20,7 @@ def resolve(solver: object, options: object = None) -> str:
     name = "block" if solver is None else solver.lower()
     if name == "block":
         for key, value in (options or {}).items():
-            if not (isinstance(value, _BLOCK_OPTIONS.get(key, ())) and float(value) > 0):
+            if not (isinstance(value, _BLOCK_OPTIONS.get(key, ())) and value > 0):
                 raise ModelError(
                     f"solver_options has {key!r}: {value!r}. The block solver takes a positive "
                     "whole max_iterations and a positive tolerance."

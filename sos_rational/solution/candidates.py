@@ -71,7 +71,7 @@ class Moments:
         return self._first_and_second[0]
 
     def own_means(self) -> list[Array]:
-        """With one clique, each measure's mean. It leans to where that ratio's denominator is small."""
+        """With one clique, each measure's mean, which leans to where its denominator is small."""
         measures = self._plan.measures[:MAX_OWN_MEANS] if len(self._chosen) == 1 else []
         points = np.zeros((len(measures), self._size))
         for index, measure in enumerate(measures):

@@ -183,7 +183,7 @@ class Climb:
             return ledger.is_closed_by_floor() and found.plan.seconds < CHEAP_SECONDS
         if found.finding == Finding.UNBOUNDED:
             # On a box the program is rarely unbounded. More often it is badly scaled.
-            return found.solution.iterations > 0 and np.isfinite(found.plan.program.limits).all()
+            return found.solution.iterations > 0 and found.plan.program.is_limited
         if found.finding == Finding.NOTHING or ledger.is_refuted(found):
             return True
         costly = not ledger.within(found.loss, self._options.tol / 2)

@@ -45,7 +45,8 @@ def table_text(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def table_html(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     body = "".join(_row(("td", cell) for cell in row) for row in rows)
-    return f"<table><thead>{_row(('th', name) for name in header)}</thead><tbody>{body}</tbody></table>"
+    head = _row(("th", name) for name in header)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
 def _row(tagged: Iterable[tuple[str, str]]) -> str:

@@ -136,7 +136,7 @@ class _Writer:
         return self._scaled.backward(local.renumbered(clique))
 
     def _find_constraint(self, local: Polynomial, clique: tuple[int, ...]) -> tuple[sp.Expr, float]:
-        """In the user's variables with leading coefficient +-1, and the factor that this took out."""
+        """In the user's variables with leading coefficient +-1, and the factor taken out."""
         g = self._back(local, clique)
         return g.direction().at(self._symbols, ONE), float(abs(g.form.lead))
 
@@ -168,7 +168,7 @@ class _Writer:
     def _multipliers(
         self, measure: Measure, numerator: Polynomial, h: Array, grams: list[Array]
     ) -> Iterator[tuple[Polynomial, Array, Array]]:
-        """The relaxation works modulo the equalities, so their multipliers are fitted afterwards."""
+        """The relaxation works modulo the equalities, so their multipliers are fitted here."""
         if not measure.equalities:
             return
         space, layout = ring(len(measure.clique)), measure.layout

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.relaxation.prepare import Prepared
@@ -116,7 +117,7 @@ class Ledger:
             self.status(),
         )
         history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
-        fields = {}
+        fields: dict[str, Any] = {}
         if point is not None:
             close = [
                 p.x for p in self.search.found if self.within(p.value - point.value, self.tol / 10)
@@ -167,7 +168,7 @@ class Ledger:
                 self.prepared.model.problem.ratios[bound.plan.pivot].denominator
             )
             sentences.append(f"The pivot is the ratio over {q}.")
-        if not self.prepared.is_bounded:
+        if not (self.prepared.is_bounded or (bound and bound.checked)):
             sentences.append(
                 "The set is not known to be bounded, so convergence is not promised and the "
                 "residual cannot be checked: bounds on every variable would settle both."

@@ -50,7 +50,8 @@ class Options:
             name = "memory_limit is" if self.memory_limit else "the free memory is"
             raise TooLargeError(
                 f"Order {plan.order} needs about {show_bytes(needed)} for {plan.moments:,} moments "
-                f"and blocks of size up to {plan.largest_block}, and {name} {show_bytes(limit)}. {SHRINK}"
+                f"and blocks of size up to {plan.largest_block}, and {name} {show_bytes(limit)}. "
+                f"{SHRINK}"
             )
 
 

@@ -144,10 +144,11 @@ class FurtherPoints(Sequence[dict[sp.Expr, float]]):
         if isinstance(chosen, range):
             return [self[number - 1] for number in chosen]
         axes = self._prepared.scaled().axes
-        for x, flips in self._orbits:
-            if chosen < 2 ** len(flips):
-                break
+        orbits = iter(self._orbits)
+        x, flips = next(orbits)
+        while chosen >= 2 ** len(flips):
             chosen -= 2 ** len(flips)
+            x, flips = next(orbits)
         image = x.tolist()
         for bit, flip in enumerate(flips):
             for variable in flip if chosen >> bit & 1 else ():

@@ -42,7 +42,8 @@ def echelon(rows: Iterable[Parity]) -> dict[int, Parity]:
 
 def labels(rows: Iterable[Parity], size: int) -> list[Parity]:
     """Each variable's class, as the set of the group's generators that flip it."""
-    basis, result = echelon(rows), []
+    basis = echelon(rows)
+    result: list[Parity] = []
     for variable in range(size):
         label = frozenset() if variable in basis else frozenset([variable])
         for other in basis.get(variable, ()):
@@ -68,7 +69,7 @@ def characters(exponents: Array, flips: Sequence[tuple[int, ...]]) -> Array:
 
 
 def invariant(exponents: Array, flips: Sequence[tuple[int, ...]]) -> Array:
-    return ~characters(exponents, flips).any(axis=1)
+    return characters(exponents, flips).sum(axis=1) == 0
 
 
 def classes(exponents: Array, flips: Sequence[tuple[int, ...]]) -> list[Array]:

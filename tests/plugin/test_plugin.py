@@ -123,6 +123,17 @@ def test_rational_constraints_survive_a_copy():
     assert copy.value == pytest.approx(-0.5)
 
 
+@pytest.mark.parametrize("how", ["remove_constraint", "remove_all_constraints", "reset"])
+def test_rational_constraint_can_be_removed(how):
+    problem = SOSProblem()
+    constraint = problem.add_rational_constraint(x / (1 + x**2) - t, [x], ineqs=[4 - x**2])
+    getattr(problem, how)(*[constraint] * (how == "remove_constraint"))
+    problem.add_sos_constraint(x**2 + 1 - t, [x])
+    problem.set_objective("max", problem[t])
+    problem.solve()
+    assert problem.value == pytest.approx(1)
+
+
 def test_rational_certificate():
     assert (
         poly_cert_prob([x], x / (1 + x**2) + 0.51, ineqs=[4 - x**2]).solve().claimedStatus

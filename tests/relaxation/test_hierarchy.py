@@ -1,4 +1,4 @@
-"""How the hierarchies relate to each other, on seeded random problems and on small designed ones."""
+"""How the hierarchies relate to each other, on seeded random problems and on designed ones."""
 
 import itertools
 
@@ -107,6 +107,12 @@ def test_linear_bounds_do_not_break_a_symmetry():
 def test_polynomial_part_and_single_ratio():
     assert_optimal(minimize(x**2 + 1 / x**2 + 3, [x >= 0.5, x <= 3]), 5)
     assert_optimal(minimize((x + 2) / (y + 2), [BALL]), (4 - 7**0.5) / 3)
+
+
+@pytest.mark.parametrize("cliques", ["none", [[x, y], [y, z]]])
+def test_epigraph_on_given_cliques(cliques):
+    objective = x * y / (1 + x**2) + y * z / (1 + z**2)
+    assert_optimal(minimize(objective, box(x, y, z), method="epigraph", cliques=cliques), -1)
 
 
 def test_epigraph_gives_points_and_cliques_of_its_own():

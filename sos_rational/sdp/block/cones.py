@@ -5,6 +5,7 @@ Gram block Z. So Z is semidefinite by construction, and steps are taken where S 
 Vectors over all blocks are flat, with blocks of one size side by side.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -46,7 +47,7 @@ class Cones:
         starts = offsets(positions.size for _, positions in groups)
         for turn, ((size, positions), start) in enumerate(zip(groups, starts, strict=False)):
             cuts = start + size**2 * (np.arange(threads + 1) * len(positions) // threads)
-            for share, (first, last) in enumerate(zip(cuts, cuts[1:], strict=False)):
+            for share, (first, last) in enumerate(itertools.pairwise(cuts)):
                 if last > first:
                     self._shares[(share + turn) % threads].append(Stack(size, slice(first, last)))
         self.identity = np.zeros(len(self.order))

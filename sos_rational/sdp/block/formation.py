@@ -12,11 +12,12 @@ CALL_OVERHEAD = 3e5
 
 
 def is_small(program: Program) -> bool:
-    work = sum(
-        count * (CALL_OVERHEAD + 2 * pattern.moments * n * n * (2 * n + pattern.moments))
-        for pattern, count in Counter(program.patterns).items()
-        for n in pattern.sizes
-    )
+    work = 0.0
+    for pattern, count in Counter(program.patterns).items():
+        products = sum(
+            2 * pattern.moments * n * n * (2 * n + pattern.moments) for n in pattern.sizes
+        )
+        work += count * (products + CALL_OVERHEAD * (5 + len(set(pattern.sizes))))
     return work < PLAIN_FLOPS
 
 
@@ -50,22 +51,30 @@ class Formation:
 class DenseFormation(Formation):
     def __init__(self, program: Program, order: Array) -> None:
         super().__init__(program, order)
-        self._dense = {pattern: pattern.matrix.toarray() for pattern in set(program.patterns)}
+        self._stacks = {pattern: _dense_stacks(pattern) for pattern in set(program.patterns)}
 
     def form(self, h: Array, w: Array, first: int, last: int) -> None:
         for measure in range(first, last):
-            pattern = self._patterns[measure]
-            dense, starts = self._dense[pattern], pattern.starts.tolist()
-            image = np.empty_like(dense)
-            w_starts = self._w_starts[self._first_blocks[measure] :].tolist()
-            for n, start, w_start in zip(pattern.sizes, starts, w_starts, strict=False):
-                metric, rows = (
-                    w[w_start : w_start + n * n].reshape(n, n),
-                    slice(start, start + n * n),
-                )
-                half = (metric @ dense[rows].reshape(n, -1)).reshape(n, n, -1)
-                np.matmul(metric, half, out=image[rows].reshape(n, n, -1))
-            h[self._h_starts[measure] : self._h_starts[measure + 1]] = (dense.T @ image).ravel()
+            own = h[self._h_starts[measure] : self._h_starts[measure + 1]]
+            own[:] = 0
+            for block, dense in self._stacks[self._patterns[measure]]:
+                count, n, _, moments = dense.shape
+                # A measure's blocks of one size lie side by side in w.
+                start = self._w_starts[self._first_blocks[measure] + block]
+                metric = w[start : start + count * n * n].reshape(count, n, n)
+                half = (metric @ dense.reshape(count, n, -1)).reshape(dense.shape)
+                image = (metric[:, None] @ half).reshape(-1, moments)
+                own += (dense.reshape(-1, moments).T @ image).ravel()
+
+
+def _dense_stacks(pattern: Pattern) -> list[tuple[int, Array]]:
+    """For each size, its first block and the rows of B for all blocks of that size."""
+    sizes, dense = np.array(pattern.sizes), pattern.matrix.toarray()
+    of_entry = np.repeat(sizes, sizes**2)
+    return [
+        (first, dense[of_entry == n].reshape(-1, n, n, pattern.moments))
+        for n, first in zip(*np.unique(sizes, return_index=True), strict=True)
+    ]
 
 
 class SparseFormation(Formation):

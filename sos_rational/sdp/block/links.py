@@ -4,6 +4,7 @@ A port is the share of one measure in one link. Links that use the same share, u
 port. So E = P Q with Q block diagonal, and the system is P G P' with G_i = Q_i inv(H_i) Q_i'.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -40,7 +41,7 @@ class Ports:
         found: dict[bytes, int] = {}
         twin = [
             found.setdefault(columns[a:b].tobytes() + data[a:b].tobytes(), share)
-            for share, (a, b) in enumerate(zip(ends, ends[1:], strict=False))
+            for share, (a, b) in enumerate(itertools.pairwise(ends))
         ]
         firsts = np.array(list(found.values()), np.int64)
         firsts = firsts[np.argsort(owner[starts[firsts]], kind="stable")]
@@ -113,7 +114,7 @@ class TreeLinks:
         starts, ties = np.array(cuts), ports.ties[self._order].tocoo()
         by_measure = np.lexsort((ties.row, owner[ties.col]))
         ends = offsets(np.bincount(owner[ties.col], minlength=len(ports.counts)))
-        for measure in np.flatnonzero(ports.counts):
+        for measure in np.flatnonzero(ports.counts).tolist():
             own = by_measure[ends[measure] : ends[measure + 1]]
             take = (ties.col[own] - port_starts[measure]).astype(np.uint32)
             front_of(ties.row[own[0]]).measures.append(
@@ -124,7 +125,9 @@ class TreeLinks:
             touched += [child.later for child in front.children]
             links = np.unique(np.concatenate([np.zeros(0, np.int64), *touched]))
             front.later = links[links >= front.last]
-            front.measures = [(i, front.places(at), *rest) for i, at, *rest in front.measures]
+            front.measures = [
+                (i, front.places(at), take, signs) for i, at, take, signs in front.measures
+            ]
             if len(front.later):
                 front_of(front.later[0]).children.append(front)
         self._squares = ports.ties[self._order].power(2)

@@ -72,7 +72,7 @@ class Iterate:
         self.sos_residual = program.cost * self.tau - self.adjoint(self.m, self.z)
         self.link_residual = program.rhs * self.tau - program.links @ self.y
         self.block_residual = self.cones.scale(self._b @ self.y) - point
-        self.mu = (point @ point + self.tau * self.kappa) / (self.cones.degree + 1)
+        self.mu = float(point @ point + self.tau * self.kappa) / (self.cones.degree + 1)
 
     def adjoint(self, m: Array, z: Array) -> Array:
         """E'm + B'z."""
@@ -174,7 +174,7 @@ class Iterate:
         total, effect = attempt(residual)
         residual -= effect
         history: list[tuple[Array, Array]] = []
-        error, previous = np.linalg.norm(residual), np.inf
+        error, previous = float(np.linalg.norm(residual)), np.inf
         while enough < error < previous / 2 and len(history) < MAX_REFINEMENTS:
             step, effect = attempt(residual)
             for old_step, old_effect in history:
@@ -183,7 +183,7 @@ class Iterate:
             history.append((step, effect))
             length = (effect @ residual) / (effect @ effect or 1.0)
             total, residual = total + length * step, residual - length * effect
-            previous, error = error, np.linalg.norm(residual)
+            previous, error = error, float(np.linalg.norm(residual))
         if not np.isfinite(error):
             raise np.linalg.LinAlgError("the Newton step is not finite")
         self._shortfall = error / enough

@@ -1,6 +1,7 @@
 """Factor and solve  H y - E'm = f,  E y = g,  where H has one dense block a measure."""
 
 import importlib
+import itertools
 
 import numpy as np
 
@@ -50,10 +51,10 @@ class Schur:
         self._q_starts = offsets(np.bincount(owner, minlength=len(n)))
 
         shares = np.searchsorted(self._starts[:, 2], np.linspace(0, len(self._h), threads + 1))
-        self._shares = [self._shapes[a:b] for a, b in zip(shares, shares[1:], strict=False)]
+        self._shares = [self._shapes[a:b] for a, b in itertools.pairwise(shares)]
         alone = np.flatnonzero((n > SMALL_MEASURE) | (not self._compiled))
         cuts = np.unique(np.concatenate([shares, alone, np.flatnonzero(np.diff(n)) + 1])).tolist()
-        self._tasks = sorted(zip(cuts, cuts[1:], strict=False), key=lambda task: -n[task[0]])
+        self._tasks = sorted(itertools.pairwise(cuts), key=lambda task: -n[task[0]])
 
         self._links: ThinLinks | TreeLinks | None = None
         if ports.max() <= THIN_PORTS and len(program.rhs) > 200:

@@ -1,0 +1,17 @@
+"""Fit NIST's MGH09 data globally, where a local solver can stop short."""
+
+import numpy as np
+import sympy as sp
+from scipy import optimize
+
+from sos_rational import minimize, problems
+
+squares, box = problems.mgh09()
+result = minimize(squares, box)
+print(result)
+print(f"\nNo fit in the box is better than {float(result.certificate.verify()):.7e}.")
+
+# From a corner of the box, with its default settings, L-BFGS-B reports success too early.
+function = sp.lambdify([list(result.point)], squares)
+local = optimize.minimize(function, np.array([0.42, 0, 0, 0]), bounds=[(0, 0.42)] * 4)
+print(f"L-BFGS-B from (0.42, 0, 0, 0) stops at {local.fun:.7e}, success = {local.success}.")

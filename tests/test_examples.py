@@ -1,0 +1,32 @@
+"""Each example runs, and shows what it says it shows."""
+
+import runpy
+
+import numpy as np
+import pytest
+from support import ROOT, THREE_RATIOS
+
+CLAIMS = {
+    "quickstart": lambda e: e["proved"] == pytest.approx(THREE_RATIOS),
+    "switch_one_import": lambda e: e["problem"].value == pytest.approx(-1.0316285),
+    "rational_design": lambda e: e["sampled"] == pytest.approx(e["problem"].value, rel=1e-3),
+    "fit_mgh09": lambda e: (
+        e["result"].status == "optimal" and e["local"].fun > 1.1 * e["result"].value
+    ),
+    "epigraph_comparison": lambda e: (
+        sum(row.status == "optimal" for row in e["comparison"].rows) == 10
+    ),
+    "beamforming": lambda e: e["multistart"] < 16 < 32.63446 <= e["result"].value,
+    "sparse_fisher": lambda e: np.abs(e["result"].vector[2:]).max() < 0.01,
+    "triangulation": lambda e: (
+        e["result"].status == "optimal"
+        and np.allclose(list(e["result"].point.values()), e["truth"], atol=0.1)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
+def test_example(path):
+    assert CLAIMS[path.stem](runpy.run_path(str(path)))
