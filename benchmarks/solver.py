@@ -61,9 +61,9 @@ def whole(label):
     warm_up()
     problem, before = case.make(), peak_bytes()
     with mock.patch.object(bound, "solve", watched):
-        seconds, _ = timed(case.solve, problem)
+        seconds, result = timed(case.solve, problem)
     schur = 8 * sum(pattern.moments**2 for pattern in programs[-1].patterns)
-    return seconds, 1 - sum(inside) / seconds, schur, peak_bytes() - before
+    return result.value, seconds, 1 - sum(inside) / seconds, schur, peak_bytes() - before
 
 
 def main():
@@ -86,6 +86,7 @@ def main():
     print()
     print_row(
         "problem",
+        "best value",
         "seconds",
         "outside the solver",
         "Schur blocks, MB",
@@ -93,9 +94,14 @@ def main():
         header=True,
     )
     for label in LARGE + OTHERS:
-        seconds, outside, schur, peak = apart(whole, label)
+        value, seconds, outside, schur, peak = apart(whole, label)
         print_row(
-            label, f"{seconds:.1f}", f"{outside:.0%}", f"{schur / 1e6:.0f}", f"{peak / schur:.1f}"
+            label,
+            f"{value:.9g}",
+            f"{seconds:.1f}",
+            f"{outside:.0%}",
+            f"{schur / 1e6:.0f}",
+            f"{peak / schur:.1f}",
         )
 
 

@@ -54,7 +54,7 @@ def relax(
     structure = read_structure(model, method, symmetry, pivot, cliques)
     order = read_order("order", order, model, structure.method)
     with numerical_context():
-        prepared = prepare(model, Settings())
+        prepared = prepare(model, Settings(), order)
         return Relaxation(prepared, structure, prepared.plan(order, structure))
 
 

@@ -119,7 +119,7 @@ def gram_basis(polynomial: Affine, newton: bool) -> Basis:
     homogeneous = degree > 0 and degree % 2 == 0 and (support.sum(axis=1) == degree).all()
     rows = list((basis_hom if homogeneous else basis_inhom)(size, (degree + 1) // 2))
     if len(rows) > MAX_BLOCK:
-        raise too_large(size, degree // 2, len(rows), "Gram rows")
+        raise too_large(size, degree // 2, len(rows), "Gram rows", MAX_BLOCK)
     # The host's own test fails on a polytope that is a segment, and skips one of two vertices.
     if newton and len(support) >= 3:
         rows = [row for row in rows if _in_hull(2 * np.array(row), support)] or rows[:1]

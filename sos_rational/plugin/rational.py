@@ -124,7 +124,7 @@ def build(
     least = model.least_order(structure.method)
     order = read_order("deg", least if deg is None else deg, model, structure.method)
     with numerical_context():
-        prepared = prepare(model, Settings())
+        prepared = prepare(model, Settings(), order)
         return RationalConstraint(
             prepared, structure, prepared.plan(order, structure), shares, offsets
         )

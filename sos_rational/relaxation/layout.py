@@ -97,14 +97,13 @@ def check_size(weights: Weights, order: int) -> None:
     """Refuse before a single monomial is listed."""
     count = monomials.count(weights, 2 * order)
     if count * len(weights) > MAX_EXPONENTS:
-        raise too_large(len(weights), order, count, "monomials")
+        raise too_large(len(weights), order, count, "monomials", MAX_EXPONENTS // len(weights))
 
 
-def too_large(variables: int, order: int, count: int, what: str) -> TooLargeError:
+def too_large(variables: int, order: int, count: int, what: str, limit: int) -> TooLargeError:
     return TooLargeError(
-        f"A clique of {variables} variables has {count:,} {what} at order {order}, which is past "
-        f"the limit (about 1e{2 * math.log10(count) - 8.1:.0f} GB for a matrix of that size). "
-        f"{SHRINK}"
+        f"A clique of {variables} variables has at least {count:,} {what} at order {order}, and "
+        f"the limit is {limit:,}. {SHRINK}"
     )
 
 
@@ -116,14 +115,18 @@ class MonomialLayout:
         everything = monomials.monomials(self._weights, 2 * shape.order)
         self._index = Index(everything[symmetry.invariant(everything, shape.flips)])
         if len(self._index) > MAX_MOMENTS:
-            raise too_large(len(self._weights), shape.order, len(self._index), "moments")
+            raise too_large(
+                len(self._weights), shape.order, len(self._index), "moments", MAX_MOMENTS
+            )
         self._standard, self._normal_form = self._quotient.normal_form(self._index, 2 * shape.order)
         self.size = len(self._standard)
         self._blocks = list(self._list_blocks())
         self.block_sizes = tuple(len(block.basis) for block in self._blocks)
         self.moment_blocks = tuple(len(b.basis) for b in self._blocks if b.constraint is ONE)
         if max(self.block_sizes, default=0) > MAX_BLOCK:
-            raise too_large(len(self._weights), shape.order, max(self.block_sizes), "Gram rows")
+            raise too_large(
+                len(self._weights), shape.order, max(self.block_sizes), "Gram rows", MAX_BLOCK
+            )
 
     def _list_blocks(self) -> Iterator[_Block]:
         shape, weights = self._shape, np.array(self._weights, int)

@@ -15,6 +15,7 @@ from sos_rational.relaxation import hierarchy
 from sos_rational.relaxation.denominators import prove_signs
 from sos_rational.relaxation.epigraph import lift
 from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.relaxation.layout import check_size
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Array, Settings
 
@@ -71,11 +72,16 @@ class Prepared:
 
         zoom = balance(around_origin(radii).problem, range(objective.size))
         natural = around_origin(radii * np.minimum(zoom, 1)).total
-        return FLOOR * (min(scaled.total, natural) or scaled.total)
+        return FLOOR * (min(scaled.total, natural) or scaled.total or 1.0)
 
 
-def prepare(model: Model, settings: Settings) -> Prepared:
+def prepare(model: Model, settings: Settings, order: int | None = None) -> Prepared:
+    """`order` is the one that is to be built, where that is known."""
     problem = model.problem
+    # Refuse a hopeless size before the exact work, by the count that symmetry could at best leave.
+    fixed = {h.variables[0] for h in problem.equalities if h.form.degree == len(h.variables) == 1}
+    widest = max((len(set(edge) - fixed) for edge in problem.edges()), default=0)
+    check_size((2,) * widest, order or problem.least_order)
     box = derive_box(problem.size, problem.inequalities, problem.equalities)
     if box.empty:
         return Prepared(model, problem, Box([LINE] * problem.size, empty=True))

@@ -49,7 +49,8 @@ def audit(program: Program, solution: Solution) -> Audit:
     doubt = np.abs(residual) + ROUNDING * size
     value, rigorous = float(program.rhs @ m), program.is_limited
     charges = np.bincount(program.owners, doubt * weights(program.limits, solution.moments))
-    if rigorous and charges.sum() > NEGLIGIBLE * abs(value):
+    in_time = solution.outcome != Outcome.TIMED_OUT
+    if rigorous and in_time and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:
             own, grams = (
                 slice(*s[measure : measure + 2])

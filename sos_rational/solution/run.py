@@ -35,7 +35,7 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
     with numerical_context(), closing(Reporter(options.verbose)) as reporter:
         try:
             settings = Settings(deadline=options.deadline, progress=reporter.iteration)
-            prepared = prepared or prepare(task.model, settings)
+            prepared = prepared or prepare(task.model, settings, task.order)
             if prepared.box.empty:
                 message = "The constraints contradict each other: no point satisfies them all."
                 return Result(

@@ -31,7 +31,7 @@ class Search:
         self._local, self._judge = LocalSearch(self._scaled, deadline), Judge(prepared, tolerance)
         self._generator = np.random.default_rng(0)
         # Large problems get fewer tries, so that the search does not outweigh the solve.
-        self._tries = int(np.clip(2000 // max(prepared.problem.size, 1), 2, POLISHES))
+        self._tries = int(np.clip(400 // max(prepared.problem.size, 1), 2, POLISHES))
         self._probed = False
         self.found: list[Point] = []
         self.best: Point | None = None
@@ -103,11 +103,16 @@ class Search:
         """Look where a residual that could not be accounted for might hide a better point."""
         if self._probed or time.monotonic() > self._deadline:
             return
-        self._probed = True
+        self._probed, ratios = True, self._scaled.problem.ratios
         if not self._prepared.is_bounded:
             self.wander()
             self._probe_far()
-        ratios = self._scaled.problem.ratios
+            # A narrow well far out is what a relaxation's rounding is most likely to miss.
+            deepest = sorted(ratios, key=lambda r: r.floor / float(r.numerator.form.norm or 1e-300))
+            finders = (
+                self._finder(r) for r in deepest[: 4 * self._tries] if r.denominator.variables
+            )
+            self.polish(finder.polish(finder.random_point(self._generator)) for finder in finders)
         vanishing = {(r.numerator.form, r.denominator.form): r for r in ratios if not r.floor}
         for ratio in list(vanishing.values())[:ZEROS]:
             self._probe_zero(ratio)
@@ -133,13 +138,14 @@ class Search:
         wide = [self._local.random_point(generator, 10.0**power) for power in (1, 2, 3, 5)]
         self.polish(self._ranked(valleys)[: 2 * self._tries] + wide[: self._tries])
 
+    def _finder(self, ratio: Ratio) -> LocalSearch:
+        """For the least value of the denominator."""
+        problem = replace(self._scaled.problem, ratios=(Ratio(ratio.denominator, ONE),), pieces=())
+        return LocalSearch(replace(self._scaled, problem=problem), self._deadline)
+
     def _probe_zero(self, ratio: Ratio) -> None:
         """Walk towards a zero of the denominator, further than working coordinates can tell."""
-        problem = replace(self._scaled.problem, ratios=(Ratio(ratio.denominator, ONE),), pieces=())
-        finder, scaled = (
-            LocalSearch(replace(self._scaled, problem=problem), self._deadline),
-            self._scaled,
-        )
+        finder, scaled = self._finder(ratio), self._scaled
         for _ in range(2):
             start = finder.restore(finder.random_point(self._generator))
             end = finder.polish(start)

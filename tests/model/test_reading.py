@@ -156,6 +156,11 @@ def test_factor_on_the_objective_scales_the_answer_alone(problem, factor):
     assert result.order == reference.order
 
 
+@pytest.mark.parametrize(("objective", "constraints"), [(0, box(x)), (x + y, [x**2 + y**2 <= 0])])
+def test_objective_that_is_zero_on_the_set(objective, constraints):
+    assert_optimal(minimize(objective, constraints), 0)
+
+
 def test_box_far_from_the_origin():
     assert_optimal(
         minimize((x - 1000.5) / (1 + 16 * (x - 1000.5) ** 2), box(x, low=1000, high=1001)), -1 / 8

@@ -66,6 +66,13 @@ def test_optimum_far_out(far, options):
     assert result.value == pytest.approx(-1, rel=1e-5)
 
 
+@pytest.mark.parametrize("far", [30, 1e3, 1e5])
+def test_deep_narrow_well_far_out_is_not_missed(far):
+    wells = -1 / (1 + x**2 + y**2) - 1 / (2 + (x - 2) ** 2 + y**2)
+    result = minimize(wells - 1 / ((x - far) ** 2 + (y + far) ** 2 + 0.1), max_order=3)
+    assert result.bound <= result.value <= -10
+
+
 def test_motzkin_polynomial_has_no_sos_bound_but_a_weighted_one():
     assert minimize(MOTZKIN, order=3).status == "no_bound"
     assert_optimal(minimize(MOTZKIN), 0)
