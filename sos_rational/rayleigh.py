@@ -156,9 +156,10 @@ def _real_form(matrix: Array, is_complex: bool) -> Array:
 def _quadratic(matrix: Array, symbols: tuple[sp.Symbol, ...]) -> sp.Expr:
     rows, columns = np.triu_indices(len(symbols))
     values = (matrix[rows, columns] * np.where(rows == columns, 1, 2)).tolist()
-    return sp.Add(
-        *(c * symbols[i] * symbols[j] for c, i, j in zip(values, rows, columns, strict=True))
-    )
+    # Unevaluated, since sympy's simplification would take longer than a small solve.
+    terms = zip(values, rows, columns, strict=True)
+    products = (sp.Mul(sp.Float(c), symbols[i], symbols[j], evaluate=False) for c, i, j in terms)
+    return sp.Add(*products, evaluate=False)
 
 
 def _eigenvectors(p: Array, q: Array) -> Array:
