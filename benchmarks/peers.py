@@ -42,7 +42,7 @@ def by_cvxpy(solver, program):
     from sos_rational.sdp.cvxpy_backend import moment_side
 
     cost, constraints = moment_side(program)
-    problem = cp.Problem(cp.Minimize(cost), [c for c in constraints if c.size])
+    problem = cp.Problem(cp.Minimize(cost), constraints)
     data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
     seconds, raw = timed(chain.solve_via_data, problem, data, solver_opts={})
     return seconds, chain.invert(raw, inverse).opt_val

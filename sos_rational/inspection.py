@@ -114,7 +114,7 @@ class Relaxation:
 
         cost, constraints = moment_side(self._in_users_units())
         objective = cvxpy.Minimize(cost) if self._model.sign > 0 else cvxpy.Maximize(-cost)
-        return cvxpy.Problem(objective, [c for c in constraints if c.size])
+        return cvxpy.Problem(objective, constraints)
 
     def write_sdpa(self, path: str | os.PathLike[str]) -> None:
         """Write the moment side in the sparse SDPA format, whole or not at all.

@@ -26,11 +26,12 @@ _TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
 def moment_side(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """c.y, and the constraints: the links, all blocks of size 1 as one, then each larger block."""
+    """c.y, and the constraints: any links, any blocks of size 1 as one, then each larger block."""
     y = cp.Variable(len(program.cost), name="moments")
     starts = offsets(program.block_sizes**2)[:-1]
-    constraints = [program.links @ y == program.rhs]
-    constraints.append(program.matrix[starts[program.block_sizes == 1]] @ y >= 0)
+    constraints = [program.links @ y == program.rhs] if len(program.rhs) else []
+    if len(scalars := starts[program.block_sizes == 1]):
+        constraints.append(program.matrix[scalars] @ y >= 0)
     for size, start in zip(program.block_sizes.tolist(), starts, strict=True):
         if size > 1:
             entries = program.matrix[start : start + size * size] @ y
@@ -40,7 +41,7 @@ def moment_side(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
 
 def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     cost, constraints = moment_side(program)
-    problem = cp.Problem(cp.Minimize(cost), [c for c in constraints if c.size])
+    problem = cp.Problem(cp.Minimize(cost), constraints)
     options = _DEFAULTS.get(settings.solver, {}) | settings.options
     if settings.solver in _TIME_OPTIONS and np.isfinite(settings.deadline):
         options[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
@@ -59,12 +60,13 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
         ) from error
 
     blank = Solution.blank(program, _OUTCOMES.get(answer.status, Outcome.STALLED))
-    duals = [answer.dual_vars.get(c.id) if c.size else np.zeros(0) for c in constraints]
+    duals = [answer.dual_vars.get(constraint.id) for constraint in constraints]
     if any(dual is None or not np.isfinite(dual).all() for dual in duals):
         return blank
-    links, scalars, *blocks = (np.ravel(dual) for dual in duals)
     is_scalar = np.repeat(program.block_sizes == 1, program.block_sizes**2)
-    blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, np.concatenate([[], *blocks])
+    cuts = offsets([len(program.rhs), is_scalar.sum()])[1:]
+    links, scalars, blocks = np.split(np.concatenate([np.ravel(dual) for dual in duals]), cuts)
+    blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, blocks
     y = np.ravel(next(iter(answer.primal_vars.values()), blank.moments))
     value = program.cost @ y
     grams = clip_to_cone(program, blank.grams)
