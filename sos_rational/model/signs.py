@@ -1,7 +1,7 @@
 """The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flint.utils.flint_exceptions import DomainError
 
@@ -34,8 +34,11 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
 
 def _floor(q: Polynomial, box: Box) -> End:
     """The best of the lower bounds. Only its sign means anything when it is negative."""
-    bounds: list[Any] = [box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box)]
-    return max(bounds)
+    best: End = box.infimum(q)
+    for bound in (_by_factors(q, box), _by_square(q), _by_quadratic(q, box)):
+        if bound > best:
+            best = bound
+    return best
 
 
 def _by_factors(q: Polynomial, box: Box) -> End:
