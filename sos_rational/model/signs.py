@@ -34,19 +34,15 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
 
 def _floor(q: Polynomial, box: Box) -> End:
     """The best of the lower bounds. Only its sign means anything when it is negative."""
-    best: End = box.infimum(q)
-    for bound in (_by_factors(q, box), _by_square(q), _by_quadratic(q, box)):
-        if bound > best:
-            best = bound
-    return best
+    return max(box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box))
 
 
 def _by_factors(q: Polynomial, box: Box) -> End:
     content, factors = q.form.exact.factor_squarefree()
     if sum(power for _, power in factors) < 2:
         return -1.0
-    floor: End = to_fraction(content)
-    sign = 1 if floor > 0 else -1
+    floor: End = to_fraction(abs(content))
+    sign = 1 if content > 0 else -1
     for exact, power in factors:
         factor = Polynomial.of(q.variables, Form(exact))
         above, below = _floor(factor, box), _floor(factor.times(-1), box)
@@ -55,7 +51,7 @@ def _by_factors(q: Polynomial, box: Box) -> End:
                 return -1.0
             sign = -sign
         floor *= max(above, below, Fraction(0)) ** int(power)
-    return abs(floor) if sign > 0 else -1.0
+    return floor if sign > 0 else -1.0
 
 
 def _by_square(q: Polynomial) -> End:
