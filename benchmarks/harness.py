@@ -5,10 +5,10 @@ import os
 import resource
 import time
 from pathlib import Path
-from unittest import mock
 
 import sos_rational
 from sos_rational import problems
+from sos_rational.sdp.block import engine
 
 
 def timed(function, *args, **kwargs):
@@ -23,9 +23,9 @@ def peak_bytes():
 
 def warm_up():
     """Import everything and load the compiled kernels."""
-    with mock.patch("sos_rational.sdp.block.formation.PLAIN_FLOPS", 0):
-        for order in (2, 3):
-            sos_rational.minimize(*problems.three_ratios(), order=order)
+    engine.PLAIN_FLOPS = 0
+    for order in (2, 3):
+        sos_rational.minimize(*problems.three_ratios(), order=order)
 
 
 def _child(pipe, function, args, memory):

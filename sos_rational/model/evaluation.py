@@ -7,9 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sos_rational.model.polynomial import Form, Polynomial
-from sos_rational.sdp.program import Array
-
-DENSE_ENTRIES = 20_000
+from sos_rational.sdp.program import Array, for_products
 
 
 class Terms:
@@ -43,8 +41,7 @@ class Terms:
         self._lowered = self._places - (self._powers > 0)
         at = np.concatenate(owners), columns.ravel()
         matrix = sparse.csr_array((np.concatenate(coefficients), at), (self.count, len(distinct)))
-        self._matrix = matrix.toarray() if self.count * len(distinct) < DENSE_ENTRIES else matrix
-        self._transposed = self._matrix.T
+        self._matrix, self._transposed = for_products(matrix)
 
     def _table(self, x: Array) -> Array:
         return np.vander(x if len(x) else np.zeros(1), self._degree + 1, increasing=True).ravel()

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+DENSE_ENTRIES = 20_000
 
 
 def offsets(lengths: Iterable[int] | Array) -> Array:
@@ -51,6 +52,12 @@ def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
     )
 
 
+def for_products(matrix: sparse.csr_array) -> tuple[Any, Any]:
+    """The matrix and its transpose, dense where scipy's overhead would outweigh the zeros."""
+    chosen = matrix.toarray() if matrix.shape[0] * matrix.shape[1] < DENSE_ENTRIES else matrix
+    return chosen, chosen.T
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """The map B from one measure's moments to its blocks, each stored whole, row by row.
@@ -73,6 +80,13 @@ class Pattern:
         """Each block's size and its rows of B."""
         for size, start in zip(self.sizes, self.starts, strict=False):
             yield size, self.matrix[start : start + size * size]
+
+    def dense_stacks(self) -> list[tuple[Array, Array]]:
+        """For each size, the places of its blocks' entries, and the rows of B at those places."""
+        sizes, dense = np.array(self.sizes), self.matrix.toarray()
+        of_entry = np.repeat(sizes, sizes**2)
+        stacks = (np.flatnonzero(of_entry == n).reshape(-1, n, n) for n in np.unique(sizes))
+        return [(places, dense[places]) for places in stacks]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from sos_rational.sdp.block.solver import solve_block
 from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
 from sos_rational.sdp.parts import Parts
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
-from sos_rational.sdp.threads import numerical_context, workers
+from sos_rational.sdp.threads import Workers, numerical_context
 
 # The outcome of the whole is the first of these that any part has.
 _PRECEDENCE = (Outcome.UNBOUNDED, Outcome.TIMED_OUT, Outcome.STALLED, Outcome.SOLVED)
@@ -74,8 +74,8 @@ def _solve_each(programs: list[Program], settings: Settings) -> list[Solution]:
         settings.progress(iteration, error)
 
     alone = replace(settings, threads=1, progress=progress)
-    with workers(settings.threads) as run:
+    with Workers(settings.threads) as workers:
         try:
-            return run(lambda program: back_end(program, alone), programs)
+            return workers.map(lambda program: back_end(program, alone), programs)
         finally:
             abandoned.set()

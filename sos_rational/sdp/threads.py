@@ -1,9 +1,11 @@
 """Worker threads, with BLAS held at one thread each."""
 
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -12,7 +14,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller has to find)
 from threadpoolctl import ThreadpoolController
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+from sos_rational.sdp.program import Array
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
@@ -43,14 +45,52 @@ def numerical_context() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-@contextmanager
-def workers(threads: int) -> Iterator[Map]:
-    """A parallel `map`. On the way out, pending calls are dropped and the threads are joined."""
-    if threads == 1:
-        yield lambda function, items: [function(item) for item in items]
-        return
-    pool = ThreadPoolExecutor(threads, "sos-rational", lambda: np.seterr(all="ignore"))
-    try:
-        yield lambda function, items: list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+class Workers:
+    """A parallel `map` in which the calling thread takes part. Leaving it joins the others."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._pool = ThreadPoolExecutor(
+            max(threads - 1, 1), "sos-rational", lambda: np.seterr(all="ignore")
+        )
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def shares(self, work: Array) -> list[tuple[int, int]]:
+        """Ranges with about equal work, at most one a thread."""
+        middles = np.cumsum(work) - work / 2
+        cuts = np.searchsorted(middles, np.arange(1, self._threads) * work.sum() / self._threads)
+        return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(work)})))
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """After an error, no further item is begun."""
+        if self._threads == 1 or len(items) == 1:
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+        pending = deque(range(len(items)))
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        index = pending.popleft()
+                    except IndexError:
+                        return
+                    results[index] = function(items[index])
+            finally:
+                pending.clear()
+
+        others = [self._pool.submit(drain) for _ in range(min(self._threads, len(items)) - 1)]
+        try:
+            drain()
+        except Exception:
+            # The caller may recover, and must not find a worker still writing to its arrays.
+            wait(others)
+            raise
+        for other in others:
+            other.result()
+        return results

@@ -7,67 +7,73 @@ to 1 / mu (Golub and Greif 2003).
 """
 
 import numpy as np
-from scipy import sparse
 
+from sos_rational.sdp.block.measures import BaseMeasures
 from sos_rational.sdp.program import Array, Program, offsets, stretches
 
 
 class Anchors:
     """At most one link a measure."""
 
-    def __init__(self, program: Program) -> None:
-        links, count = program.links.sorted_indices(), len(program.patterns)
+    def __init__(self, program: Program, measures: BaseMeasures) -> None:
+        links, owners, self._h = program.links, program.owners, measures.h
         first, last = (
-            program.owners[links.indices[at]] for at in (links.indptr[:-1], links.indptr[1:] - 1)
+            end.reduceat(owners[links.indices], links.indptr[:-1]) for end in (np.minimum, np.maximum)
         )
         alone = np.flatnonzero((first == last) & (program.rhs != 0))
         self._measures, chosen = np.unique(first[alone], return_index=True)
-        self._rows = alone[chosen]
-        self._program, self._matrix = program, sparse.csr_array(links[self._rows])
-        self._transposed = self._matrix.T
+        self._program, self._rows = program, alone[chosen]
         self._rho = np.zeros(len(self._rows))
-        self._firsts = np.searchsorted(self._measures, np.arange(count + 1))
+        self._firsts = np.searchsorted(self._measures, np.arange(len(program.patterns) + 1))
+        lengths = np.diff(links.indptr)[self._rows]
+        entries, self._starts = stretches(links.indptr[self._rows], lengths), offsets(lengths)
+        self._moments, self._values = links.indices[entries], links.data[entries]
+        self._anchor = np.repeat(np.arange(len(lengths)), lengths)
 
-        # Each pair of a link's entries, and its place in the flat H.
-        lengths, n = np.diff(self._matrix.indptr), np.diff(program.moment_starts)
-        owner = np.repeat(self._measures, lengths)
-        within = self._matrix.indices - program.moment_starts[owner]
-        row_start = offsets(n * n)[owner] + within * n[owner]
-        repeats = np.repeat(lengths, lengths)
-        left = np.repeat(np.arange(len(owner)), repeats)
-        right = stretches(np.repeat(self._matrix.indptr[:-1], lengths), repeats)
-        self._diagonal, self._places = row_start + within, row_start[left] + within[right]
-        self._products = self._matrix.data[left] * self._matrix.data[right]
-        self._pairs, self._pair_starts = lengths**2, offsets(lengths**2)
+        # Each pair of a link's entries, and its place in H.
+        self._within = self._moments - program.moment_starts[owners[self._moments]]
+        row_start, repeats = measures.places(self._moments), lengths[self._anchor]
+        left = np.repeat(np.arange(len(entries)), repeats)
+        right = stretches(self._starts[self._anchor], repeats)
+        upper = self._within[left] <= self._within[right]
+        left, right = left[upper], right[upper]
+        self._diagonal, self._places = row_start + self._within, row_start[left] + self._within[right]
+        self._products = self._values[left] * self._values[right]
+        self._pairs = lengths * (lengths + 1) // 2
+        self._pair_starts = offsets(self._pairs)
 
-    def augment(self, h: Array, first: int, last: int) -> None:
+    def augment(self, first: int, last: int) -> None:
         """Add rho e e' for these measures, with rho as large as swamps no diagonal entry."""
         a, b = self._firsts[first], self._firsts[last]
         if a == b:
             return
-        ends = self._matrix.indptr[a : b + 1]
+        ends = self._starts[a : b + 1]
         own, pairs = slice(ends[0], ends[-1]), slice(self._pair_starts[a], self._pair_starts[b])
-        room = h[self._diagonal[own]] / self._matrix.data[own] ** 2
-        self._rho[a:b] = np.minimum.reduceat(room, ends[:-1] - ends[0])
-        h[self._places[pairs]] += (
-            np.repeat(self._rho[a:b], self._pairs[a:b]) * self._products[pairs]
-        )
+        room = self._h[self._diagonal[own]] / self._values[own] ** 2
+        rho = self._rho[a:b] = np.minimum.reduceat(room, ends[:-1] - ends[0])
+        self._h[self._places[pairs]] += rho.repeat(self._pairs[a:b]) * self._products[pairs]
 
     def root(self, measure: int) -> Array:
-        """The rows sqrt(rho) e' that `augment` last added for this measure."""
-        own, starts = slice(*self._firsts[measure : measure + 2]), self._program.moment_starts
-        rows = self._matrix[own, starts[measure] : starts[measure + 1]].toarray()
-        return np.sqrt(self._rho[own, None]) * rows
+        """The row sqrt(rho) e' that `augment` last added for this measure, or zeros."""
+        own = slice(*self._starts[self._firsts[measure : measure + 2]])
+        row = np.zeros(self._program.patterns[measure].moments)
+        row[self._within[own]] = np.sqrt(self._rho[self._anchor[own]]) * self._values[own]
+        return row
 
     def push(self, g: Array) -> Array:
-        return self._transposed @ (self._rho * g[self._rows])
+        terms = (self._rho * g[self._rows])[self._anchor] * self._values
+        return np.bincount(self._moments, terms, len(self._program.cost))
 
     def starting_sizes(self) -> tuple[Array, Array]:
         """For each measure, about the least norms of its moment and its Gram blocks."""
-        program, b = self._program, self._program.matrix
-        inverse = 1 / np.bincount(b.indices, b.data**2, b.shape[1])
+        program = self._program
+        squares = {
+            pattern: np.bincount(pattern.matrix.indices, pattern.matrix.data**2, pattern.moments)
+            for pattern in set(program.patterns)
+        }
+        inverse = 1 / np.concatenate([squares[pattern] for pattern in program.patterns])
         moment = np.ones(len(program.patterns))
         moment[self._measures] = np.abs(program.rhs[self._rows]) / np.sqrt(
-            self._matrix.power(2) @ inverse
+            np.bincount(self._anchor, self._values**2 * inverse[self._moments])
         )
         return moment, np.sqrt(np.bincount(program.owners, program.cost**2 * inverse))

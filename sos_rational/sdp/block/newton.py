@@ -5,16 +5,17 @@ tau and kappa in their cones. A solution with tau > 0 solves the program, and on
 shows one side to be infeasible.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sos_rational.sdp.block.anchors import Anchors
-from sos_rational.sdp.block.cones import Cones
+from sos_rational.sdp.block.cones import BaseCones
+from sos_rational.sdp.block.engine import engine_for
 from sos_rational.sdp.block.schur import Schur
-from sos_rational.sdp.program import Array, Program
-from sos_rational.sdp.threads import Map
+from sos_rational.sdp.program import Array, Program, for_products
+from sos_rational.sdp.threads import Workers
 
 MAX_REFINEMENTS = 6
 # A step may miss its equations by this share of mu. When it misses by LOST times as much, the
@@ -48,15 +49,13 @@ class Direction:
 
 
 class Iterate:
-    def __init__(self, program: Program, run: Map, threads: int) -> None:
-        self.program = program
-        self.cones = Cones(program, run, threads)
-        anchors = Anchors(program)
-        self._schur = Schur(program, self.cones.order, anchors, run, threads)
-        self._b = program.matrix[self.cones.order]
-        self._b_transposed, self._e_transposed = self._b.T, program.links.T
+    def __init__(self, program: Program, workers: Workers) -> None:
+        self.program, engine = program, engine_for(program)
+        self.cones: BaseCones = engine.Cones(program, workers)
+        self._schur = Schur(program, self.cones, engine, workers)
+        self._e, self._e_transposed = for_products(program.links)
         self.y, self.m = np.zeros(len(program.cost)), np.zeros(len(program.rhs))
-        moment, gram = anchors.starting_sizes()
+        moment, gram = self._schur.anchors.starting_sizes()
         moment = moment * HEAD_START
         self.tau, self.kappa = 1.0, float((moment * gram).max()) or 1.0
         root = np.sqrt(self.kappa)
@@ -68,15 +67,16 @@ class Iterate:
 
     def _measure(self) -> None:
         program, point = self.program, self.cones.point
-        self.z = self.cones.unscale(point)
-        self.sos_residual = program.cost * self.tau - self.adjoint(self.m, self.z)
-        self.link_residual = program.rhs * self.tau - program.links @ self.y
-        self.block_residual = self.cones.scale(self._b @ self.y) - point
+        self.z, self.sos_side = self.adjoint(self.m, point)
+        self.sos_residual = program.cost * self.tau - self.sos_side
+        self.link_residual = program.rhs * self.tau - self._e @ self.y
+        self.block_residual = self.cones.scale(self.y) - point
         self.mu = float(point @ point + self.tau * self.kappa) / (self.cones.degree + 1)
 
-    def adjoint(self, m: Array, z: Array) -> Array:
-        """E'm + B'z."""
-        return self._e_transposed @ m + self._b_transposed @ z
+    def adjoint(self, m: Array, scaled: Array) -> tuple[Array, Array]:
+        """z from its scaled form, and E'm + B'z."""
+        z, image = self.cones.unscale(scaled)
+        return z, self._e_transposed @ m + image
 
     def factor(self) -> None:
         """Factor the Newton system, and find how a step changes with tau.
@@ -84,7 +84,7 @@ class Iterate:
         The iterate itself is nearly that direction, so only the difference is solved for.
         """
         point = self.cones.point
-        self._schur.factor(self.cones)
+        self._schur.factor()
         difference = self._fixed_tau(1.0, -2 * point)
         if self._shortfall > LOST and self._checkpoint is None:
             self._checkpoint = (
@@ -93,7 +93,7 @@ class Iterate:
                 self.tau,
                 self.kappa,
                 self.shrinkage,
-                self.cones.save(),
+                (point.copy(), self.cones.r.copy()),
             )
         self._ray = difference.plus(
             1.0, Direction(self.y, self.m, point, point, self.tau, -self.kappa)
@@ -108,7 +108,7 @@ class Iterate:
         if self._checkpoint is None or not self._schur.sharpen():
             return False
         self.y, self.m, self.tau, self.kappa, self.shrinkage, cones = self._checkpoint
-        self.cones.load(cones)
+        self.cones.point, self.cones.r = cones
         self._measure()
         return True
 
@@ -143,7 +143,7 @@ class Iterate:
     def _fixed_tau(self, eta: float, wanted: Array) -> Direction:
         """Shrink the residuals by the factor 1 - eta, with ds + dz = wanted."""
         s = eta * self.block_residual
-        f = self._b_transposed @ self.cones.unscale(wanted - s) - eta * self.sos_residual
+        f = self.cones.unscale(wanted - s)[1] - eta * self.sos_residual
         y_size = np.abs(self.y) + self.tau
         y, m, ds = self._solve(f, eta * self.link_residual, y_size, MISS * self.mu)
         return Direction(y, m, s + ds, wanted - s - ds)
@@ -162,19 +162,19 @@ class Iterate:
         themselves, by the generalized conjugate residual method.
         """
         size = np.concatenate([weights, np.abs(self.m) + self.tau])
-        cuts = [len(f), len(size)]
+        a, b = len(f), len(size)
 
         def attempt(residual: Array) -> tuple[Array, Array]:
-            y, m = self._schur.solve(*np.split(residual / size, cuts[:1]))
-            s = self.cones.scale(self._b @ y)
-            effect = self.adjoint(-m, self.cones.unscale(s)), self.program.links @ y
+            y, m = self._schur.solve(residual[:a] / weights, residual[a:] / size[a:])
+            s = self.cones.scale(y)
+            effect = self.adjoint(-m, s)[1], self._e @ y
             return np.concatenate([y, m, s]), np.concatenate(effect) * size
 
         residual = np.concatenate([f, g]) * size
         total, effect = attempt(residual)
         residual -= effect
         history: list[tuple[Array, Array]] = []
-        error, previous = float(np.linalg.norm(residual)), np.inf
+        error, previous = math.sqrt(residual @ residual), np.inf
         while enough < error < previous / 2 and len(history) < MAX_REFINEMENTS:
             step, effect = attempt(residual)
             for old_step, old_effect in history:
@@ -183,9 +183,8 @@ class Iterate:
             history.append((step, effect))
             length = (effect @ residual) / (effect @ effect or 1.0)
             total, residual = total + length * step, residual - length * effect
-            previous, error = error, float(np.linalg.norm(residual))
-        if not np.isfinite(error):
+            previous, error = error, math.sqrt(residual @ residual)
+        if not math.isfinite(error):
             raise np.linalg.LinAlgError("the Newton step is not finite")
         self._shortfall = error / enough
-        y, m, s = np.split(total, cuts)
-        return y, m, s
+        return total[:a], total[a:b], total[b:]

@@ -6,23 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from sos_rational.sdp.block.newton import Direction, Iterate
+from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.stopping import Monitor
 from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
-from sos_rational.sdp.threads import workers
+from sos_rational.sdp.threads import Workers
 
 
 def solve_block(program: Program, settings: Settings) -> Solution:
     settings = replace(settings, tolerance=settings.options.get("tolerance", settings.tolerance))
     threads = settings.threads if iteration_flops(program) > THREADED_FLOPS else 1
-    with workers(threads) as run:
-        iterate = Iterate(program, run, threads)
+    program, restore = ports_last(program)
+    with Workers(threads) as workers:
+        iterate = Iterate(program, workers)
         monitor = Monitor(iterate, settings)
         outcome = _follow_path(iterate, monitor)
         if outcome == Outcome.STALLED and not monitor.is_nearly_solved() and iterate.go_back():
             monitor.resume()
             outcome = _follow_path(iterate, monitor)
-    return monitor.solution(outcome)
+    return restore(monitor.solution(outcome))
 
 
 def _follow_path(iterate: Iterate, monitor: Monitor) -> Outcome:
@@ -34,19 +36,15 @@ def _follow_path(iterate: Iterate, monitor: Monitor) -> Outcome:
                 return Outcome.SOLVED
 
             predictor = iterate.predictor()
-            # The predictor has ds + dz = -L, so one spectrum gives both.
-            low, high = iterate.cones.spectrum(predictor.s)
-            reach = min(1.0, _longest_step(iterate, predictor, min(low, -1 - high)))
-            sigma = (1 - reach) ** 2
+            reach = _longest_step(iterate, predictor, 1.0)
+            sigma, share = (1 - reach) ** 2, 0.9 + 0.09 * reach
 
             direction = iterate.corrector(predictor, sigma)
-            low = min(iterate.cones.spectrum(step)[0] for step in (direction.s, direction.z))
-            step = min(1.0, (0.9 + 0.09 * reach) * _longest_step(iterate, direction, low))
-            iterate.advance(direction, step, sigma)
+            iterate.advance(direction, share * _longest_step(iterate, direction, 1 / share), sigma)
         return outcome
     return Outcome.STALLED
 
 
-def _longest_step(iterate: Iterate, direction: Direction, least_eigenvalue: float) -> float:
-    steepest = min(least_eigenvalue, direction.tau / iterate.tau, direction.kappa / iterate.kappa)
-    return -1 / steepest if steepest < 0 else np.inf
+def _longest_step(iterate: Iterate, direction: Direction, limit: float) -> float:
+    steepest = min(-1 / limit, direction.tau / iterate.tau, direction.kappa / iterate.kappa)
+    return -1 / iterate.cones.least(direction.z, iterate.cones.least(direction.s, steepest))

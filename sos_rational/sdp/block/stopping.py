@@ -33,9 +33,7 @@ class Monitor:
         self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, -1
 
     def solution(self, outcome: Outcome) -> Solution:
-        grams = np.empty_like(self._best.grams)
-        grams[self._iterate.cones.order] = self._best.grams
-        return replace(self._best, outcome=outcome, grams=grams, iterations=self._iteration)
+        return replace(self._best, outcome=outcome, iterations=self._iteration)
 
     def verdict(self) -> Outcome | None:
         """Take note of a new iterate, and say whether to stop."""
@@ -90,10 +88,9 @@ class Monitor:
             return
         enough = self._gap * self._size * now.tau / (10 * np.sqrt(len(self._weights)))
         dm, dz = now.absorb(now.sos_residual, self._weights, enough)
-        m, scaled = now.m + dm, now.cones.point + dz
-        if now.cones.is_inside(scaled):
-            z = now.cones.unscale(scaled)
-            self._offer(m, z, self._program.cost * now.tau - now.adjoint(m, z))
+        if now.cones.least(dz, -1.0) == -1:
+            z, sos_side = now.adjoint(now.m + dm, now.cones.point + dz)
+            self._offer(now.m + dm, z, self._program.cost * now.tau - sos_side)
 
     def _offer(self, m: Array, z: Array, residual: Array) -> None:
         tau, best = self._iterate.tau, self._best
@@ -113,7 +110,7 @@ class Monitor:
         if now.kappa <= now.tau:
             return None
         gain, drop = program.rhs @ now.m, -program.cost @ now.y
-        residual = np.abs(now.adjoint(now.m, now.z))
+        residual = np.abs(now.sos_side)
         charge = 2 * residual @ program.limits if self._rigorous else residual.sum() / RAY_TOLERANCE
         if gain > charge:
             blank = Solution.blank(program, Outcome.INFEASIBLE)

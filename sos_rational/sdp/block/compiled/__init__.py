@@ -1,0 +1,7 @@
+"""The block solver's linear algebra in numba. `plain` has the same three classes."""
+
+from sos_rational.sdp.block.compiled.cones import Cones
+from sos_rational.sdp.block.compiled.links import Links
+from sos_rational.sdp.block.compiled.measures import Measures
+
+__all__ = ["Cones", "Links", "Measures"]

@@ -1,0 +1,51 @@
+"""The operations on blocks, with each thread given a share of the measures."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sos_rational.sdp.block.compiled import cone_kernels as kernels
+from sos_rational.sdp.block.compiled.entries import Entries
+from sos_rational.sdp.block.cones import BaseCones
+from sos_rational.sdp.program import Array, Program, offsets
+from sos_rational.sdp.threads import Workers
+
+
+class Cones(BaseCones):
+    def __init__(self, program: Program, workers: Workers) -> None:
+        super().__init__(program)
+        self.entries = entries = Entries(program)
+        self._workers, self._moments = workers, len(program.cost)
+        firsts, sizes = entries.first_blocks, program.block_sizes
+        work = np.diff(offsets(sizes**2 * (sizes + 40))[firsts])
+        length = kernels.scratch_length(int(sizes.max()))
+        self._shares = [
+            (entries.blocks[firsts[first] : firsts[last]], np.empty(length))
+            for first, last in workers.shares(work)
+        ]
+
+    def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self._workers.map(lambda share: kernel(*share, *arguments), self._shares)
+
+    def scale(self, y: Array) -> Array:
+        result = np.empty_like(self.point)
+        self._each(kernels.scale, self.r, self.entries.targets, self.entries.values, y, result)
+        return result
+
+    def unscale(self, scaled: Array) -> tuple[Array, Array]:
+        entries, results = self.entries, (np.empty_like(self.point), np.zeros(self._moments))
+        self._each(kernels.unscale, self.r, entries.targets, entries.values, scaled, *results)
+        return results
+
+    def correction(self, target: float, ds: Array, dz: Array) -> Array:
+        result = np.empty_like(self.point)
+        self._each(kernels.correction, self.point, target, ds, dz, result)
+        return result
+
+    def least(self, step: Array, ceiling: float) -> float:
+        return min(self._each(kernels.least, self.point, step, ceiling))
+
+    def move(self, ds: Array, dz: Array) -> None:
+        if not all(self._each(kernels.move, self.point, self.r, ds, dz)):
+            raise np.linalg.LinAlgError("the step left the cone")

@@ -1,0 +1,101 @@
+"""The links' system P G P', by a multifrontal Cholesky that is as sparse as their tree."""
+
+import itertools
+
+import numpy as np
+
+from sos_rational.sdp.block.compiled import kernels
+from sos_rational.sdp.block.measures import SHIFTS
+from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.program import Array, offsets
+
+LEAST_PIVOTS = 16
+
+
+class Links:
+    """Measures come parents first, so links go from the leaves up, a front at a time.
+
+    A front is a square matrix on its own links, the pivots, and the later ones that they touch. A
+    row of `_fronts` has its pivots, its width, where it starts in `_pool`, in the links and in
+    `_later`, and its range in `_terms`.
+
+    A term adds a measure's G, or what an earlier front left, to a front: entry (take_i, take_j)
+    goes to (place_i, place_j), times sign_i sign_j. Its row says whether it comes from a front,
+    where that matrix starts, its width, and the start and length of its places, takes and signs.
+    """
+
+    def __init__(self, ports: Ports) -> None:
+        counts, ties = ports.counts, ports.ties
+        g_starts, owner = offsets(counts**2), np.repeat(np.arange(len(counts)), counts)
+        within = np.arange(len(owner)) - offsets(counts)[owner]
+        self._tied = (g_starts[owner] + within * (counts[owner] + 1))[ties.indices]
+
+        top = np.minimum.reduceat(owner[ties.indices], ties.indptr[:-1])
+        self._order = np.argsort(-top, kind="stable")
+        self._rank = np.argsort(self._order)
+        self._link = link = np.repeat(self._rank, np.diff(ties.indptr))
+        cuts = [0]
+        for cut in np.flatnonzero(np.diff(top[self._order])).tolist():
+            if cut + 1 - cuts[-1] >= LEAST_PIVOTS:
+                cuts.append(cut + 1)
+        cuts.append(len(top))
+        front_of = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+
+        # A measure goes to the front of its first link.
+        measure, earliest = owner[ties.indices], np.full(len(counts), len(top))
+        np.minimum.at(earliest, measure, link)
+        home = front_of[earliest[measure]]
+        by_front = np.lexsort((link, measure, home))
+        link, measure = link[by_front], measure[by_front]
+        begins = np.flatnonzero(np.diff(measure, prepend=-1))
+        who, lengths = measure[begins], np.diff(begins, append=len(link))
+        own_terms = np.column_stack([0 * who, g_starts[who], counts[who], begins, lengths]).tolist()
+        terms: list[list[list[int]]] = [[] for _ in cuts[1:]]
+        for front, term in zip(home[by_front][begins].tolist(), own_terms, strict=True):
+            terms[front].append(term)
+
+        self._plan_fronts(cuts, front_of, link, terms, within[ties.indices[by_front]])
+        self._signs = np.ones(len(self._places))
+        self._signs[: len(link)] = ties.data[by_front]
+        widest = self._fronts[:, 1].max()
+        self._no_zeros, self._no_loss = np.zeros(widest, np.int64), np.zeros(widest)
+        self._scratch = np.empty(widest)
+
+    def _plan_fronts(
+        self, cuts: list[int], front_of: Array, link: Array, terms: list[list[list[int]]], take: Array
+    ) -> None:
+        """`link` and `take` are for the measures' terms. Each front adds one for its parent."""
+        given: dict[int, Array] = {}
+        places: dict[int, Array] = {}
+        takes, laters, rows = [take], [], []
+        pool, entries, done = 0, len(link), 0
+        for (first, last), own in zip(itertools.pairwise(cuts), terms, strict=True):
+            touched = [given.pop(t[3]) if t[0] else link[t[3] : t[3] + t[4]] for t in own]
+            links = np.unique(np.concatenate([np.arange(first, last), *touched]))
+            for term, its in zip(own, touched, strict=True):
+                places[term[3]] = links.searchsorted(its)
+            later, width = links[last - first :], len(links)
+            rows.append((last - first, width, pool, first, entries - len(link), done, done + len(own)))
+            if len(later):
+                terms[front_of[later[0]]].append([1, pool, width, entries, len(later)])
+                given[entries] = later
+                takes.append(np.arange(last - first, width))
+            laters.append(later)
+            pool, entries, done = pool + width**2, entries + len(later), done + len(own)
+        self._fronts = np.array(rows, np.int64)
+        self._terms = np.array([term for own in terms for term in own], np.int64)
+        self._places = np.concatenate([places[start] for start in sorted(places)])
+        self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
+        self._pool = np.zeros(pool)
+
+    def factor(self, g: Array) -> None:
+        tables = self._fronts, self._terms, self._places, self._takes, self._signs
+        diagonal = np.bincount(self._link, g[self._tied])
+        blanks = self._no_zeros, self._no_loss
+        if not kernels.factor_fronts(*tables, SHIFTS, diagonal, g, *blanks, self._pool):
+            raise np.linalg.LinAlgError("the link system is not positive definite")
+
+    def solve(self, vector: Array) -> Array:
+        work = vector[self._order]
+        kernels.solve_fronts(self._fronts, self._later, self._pool, work, self._scratch)
+        return work[self._rank]

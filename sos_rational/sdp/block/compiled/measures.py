@@ -1,0 +1,38 @@
+"""The Schur blocks from the sparse B."""
+
+import numpy as np
+
+from sos_rational.sdp.block.compiled import formation, kernels
+from sos_rational.sdp.block.compiled.cones import Cones
+from sos_rational.sdp.block.measures import BaseMeasures
+from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.program import Array, Program
+
+
+class Measures(BaseMeasures):
+    def __init__(self, program: Program, ports: Ports, cones: Cones) -> None:
+        super().__init__(program, ports)
+        self._entries, self._metric = cones.entries, np.empty_like(cones.point)
+        self._scratch_length = 3 * int(program.block_sizes.max()) ** 2
+        leading = ports.matrix.indices[ports.matrix.indptr[:-1]]
+        self._zeros = leading - program.moment_starts[program.owners[leading]]
+        self._lost = np.empty(len(program.cost))
+
+    def form(self, r: Array, first: int, last: int) -> None:
+        e = self._entries
+        formation.form(
+            *(self.shapes[first:last], e.first_blocks[first:], e.first_moments[first:], e.blocks),
+            *(e.group_starts, e.groups, e.sources, e.source_values, e.targets, e.values),
+            *(r, self._metric, np.empty(self._scratch_length), self.h),
+        )
+
+    def factor(self, shifts: Array, first: int, last: int) -> int:
+        return first + kernels.factor_measures(
+            self.shapes[first:last], shifts[first:], self._zeros, self._lost, self.h, self.g
+        )
+
+    def forward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
+        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_ports, True)
+
+    def backward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
+        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_ports, False)

@@ -1,0 +1,98 @@
+"""What the kernels need from numba: pointers, and direct calls to scipy's BLAS and LAPACK.
+
+Kernels index through pointers, since array views would cost a reference count that threads fight
+over, and several times the compile time. The routines are linked by name, so the cache holds no
+address.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from scipy.linalg import cython_blas, cython_lapack
+
+# Fortran's options are letters.
+N, T, L, V = b"NTLV"
+_LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
+_REPORTING = ("dpotrf", "dsyevd")
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def _link_routines() -> None:
+    capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    for name in _LETTERS:
+        signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsules[name])
+        address = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsules[name], signature)
+        binding.add_symbol(f"sos_rational_{name}", address)
+
+
+_link_routines()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No writable cache directory.
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    return value
+
+
+def _at(_: Any, base: Any, offset: Any) -> Any:
+    """A pointer `offset` items into a contiguous array, or beyond another pointer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(_data(context, builder, base, args[0]), [args[1]], inbounds=True)
+
+    return types.CPointer(base.dtype)(base, types.intp), emit
+
+
+def _fortran(_: Any, name: Any, arguments: Any) -> Any:
+    """Call a routine with a tuple of arguments, all by reference. Returns LAPACK's `info`."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+    routine = name.literal_value
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = []
+        for place, value in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            kind = arguments[place]
+            if isinstance(kind, types.Integer):
+                narrow = types.int8 if place < _LETTERS[routine] else types.intc
+                value = context.cast(builder, value, kind, narrow)
+            if isinstance(kind, types.Number):
+                value = cgutils.alloca_once_value(builder, value)
+            pointers.append(_data(context, builder, kind, value))
+        info = cgutils.alloca_once_value(builder, context.get_constant(types.intc, 0))
+        pointers += [info] * (routine in _REPORTING)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        target = cgutils.get_or_insert_function(builder.module, shape, f"sos_rational_{routine}")
+        builder.call(target, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
+        return builder.load(info)
+
+    return types.intc(name, arguments), emit
+
+
+at: Callable[..., Any] = intrinsic(_at)
+fortran: Callable[..., Any] = intrinsic(prefer_literal=True)(_fortran)

@@ -1,0 +1,7 @@
+"""The block solver's linear algebra in numpy, so that a tiny problem need not wait for numba."""
+
+from sos_rational.sdp.block.plain.cones import Cones
+from sos_rational.sdp.block.plain.links import Links
+from sos_rational.sdp.block.plain.measures import Measures
+
+__all__ = ["Cones", "Links", "Measures"]

@@ -1,0 +1,47 @@
+"""The Schur blocks from dense copies of B."""
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from sos_rational.sdp.block.measures import BaseMeasures
+from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.program import Array, Program
+
+
+class Measures(BaseMeasures):
+    def __init__(self, program: Program, ports: Ports, cones: object) -> None:
+        super().__init__(program, ports)
+        self._stacks = {pattern: pattern.dense_stacks() for pattern in set(program.patterns)}
+
+    def form(self, r: Array, first: int, last: int) -> None:
+        for measure in range(first, last):
+            matrix, own = self.matrix(measure), r[self._program.gram_starts[measure] :]
+            matrix[:] = 0
+            for places, dense in self._stacks[self._program.patterns[measure]]:
+                count, n, _, moments = dense.shape
+                metric = own[places] @ own[places].mT
+                half = (metric @ dense.reshape(count, n, -1)).reshape(dense.shape)
+                image = (metric[:, None] @ half).reshape(-1, moments)
+                matrix[:, :moments] += dense.reshape(-1, moments).T @ image
+
+    def factor(self, shifts: Array, first: int, last: int) -> int:
+        for measure in range(first, last):
+            h = self.matrix(measure)[:, : self.shapes[measure, 0]]
+            factor, failed = dpotrf(h + np.diag(shifts[measure] * h.diagonal()))
+            if failed:
+                return measure
+            self.adopt(measure, factor)
+        return last
+
+    def forward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
+        for measure, (n, ports, start, port, *_) in enumerate(self.shapes[first:last], first):
+            matrix, own = self.matrix(measure), vector[start : start + n]
+            own[:] = dtrsv(matrix[:, :n].T, own, lower=1)
+            at_ports[port : port + ports] = own @ matrix[:, n:]
+
+    def backward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
+        for measure, (n, ports, start, port, *_) in enumerate(self.shapes[first:last], first):
+            matrix, own = self.matrix(measure), vector[start : start + n]
+            pushed = own + matrix[:, n:] @ at_ports[port : port + ports]
+            own[:] = dtrsv(matrix[:, :n].T, pushed, lower=1, trans=1)

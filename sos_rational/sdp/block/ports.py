@@ -1,0 +1,81 @@
+"""The links, split by measure.
+
+A port is the share of one measure in one link. Links that use the same share, up to sign, have one
+port. So E = P Q with Q block diagonal, and E inv(H) E' is P G P' with G_i = Q_i inv(H_i) Q_i'.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from sos_rational.sdp.program import Array, Pattern, Program, Solution, offsets
+
+# Below this many moments, the zeros that a better order would spare are not worth the sorting.
+WORTH_SORTING = 200
+
+
+@dataclass(frozen=True)
+class Ports:
+    """P (`ties`), Q (`matrix`) with rows by first moment, and each measure's number of ports."""
+
+    ties: sparse.csr_array
+    matrix: sparse.csr_array
+    counts: Array
+
+    @staticmethod
+    def of(program: Program) -> "Ports":
+        links = program.links.sorted_indices()
+        row = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
+        owner = program.owners[links.indices]
+        starts = np.flatnonzero(np.diff(row, prepend=-1) | np.diff(owner, prepend=-1))
+        lengths, signs = np.diff(starts, append=len(row)), np.sign(links.data[starts])
+        data = links.data * np.repeat(signs, lengths)
+        ends, columns = offsets(lengths).tolist(), links.indices
+        found: dict[bytes, int] = {}
+        twin = [
+            found.setdefault(columns[a:b].tobytes() + data[a:b].tobytes(), share)
+            for share, (a, b) in enumerate(itertools.pairwise(ends))
+        ]
+        firsts = np.array(list(found.values()), np.int64)
+        firsts = firsts[np.argsort(columns[starts[firsts]], kind="stable")]
+        port = np.zeros(len(starts), np.int64)
+        port[firsts] = np.arange(len(firsts))
+        shares = sparse.csr_array((data, columns, ends), (len(starts), links.shape[1]))
+        return Ports(
+            sparse.csr_array((signs, (row[starts], port[twin])), (links.shape[0], len(firsts))),
+            shares[firsts],
+            np.bincount(owner[starts[firsts]], minlength=len(program.patterns)),
+        )
+
+
+def ports_last(program: Program) -> tuple[Program, Callable[[Solution], Solution]]:
+    """Reorder each pattern's moments so that the rows of Q start as late as they can.
+
+    Q inv(U) keeps their leading zeros, which spares most of its cost.
+    """
+    if np.diff(program.moment_starts).max() < WORTH_SORTING:
+        return program, lambda solution: solution
+    entries, starts = program.links.tocoo(), program.moment_starts
+    first_link = np.full(len(program.cost), len(program.rhs))
+    np.minimum.at(first_link, entries.col, entries.row)
+    load = np.bincount(program.owners[entries.col], minlength=len(program.patterns))
+    busiest = {program.patterns[measure]: measure for measure in np.argsort(load, kind="stable")}
+    orders = {
+        pattern: np.argsort(-first_link[starts[measure] : starts[measure + 1]], kind="stable")
+        for pattern, measure in busiest.items()
+    }
+    moved = {old: Pattern(old.sizes, old.matrix[:, own]) for old, own in orders.items()}
+    order = np.concatenate([orders[old] for old in program.patterns]) + starts[program.owners]
+    reordered = Program(
+        tuple(moved[old] for old in program.patterns),
+        program.cost[order],
+        program.links[:, order],
+        program.rhs,
+        program.limits[order],
+    )
+    return reordered, lambda solution: replace(
+        solution, moments=solution.moments[np.argsort(order)]
+    )
