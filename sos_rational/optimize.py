@@ -5,6 +5,7 @@ from typing import Any
 from sos_rational.errors import ModelError
 from sos_rational.model.reading import read
 from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.sdp.threads import numerical_context
 from sos_rational.solution.result import Result
 from sos_rational.solution.run import Task, run
 
@@ -97,7 +98,8 @@ def minimize(
     >>> print(result.status, round(result.value, 5), round(result.point[x], 3))
     optimal -0.2542 -1.145
     """
-    return run(read_task(sense="min", **locals()))
+    with numerical_context():
+        return run(read_task(sense="min", **locals()))
 
 
 def maximize(
@@ -128,7 +130,8 @@ def maximize(
     >>> round(maximize(x / (1 + x**2), [x >= 0, x <= 5]).bound, 5)
     0.5
     """
-    return run(read_task(sense="max", **locals()))
+    with numerical_context():
+        return run(read_task(sense="max", **locals()))
 
 
 def read_task(

@@ -118,7 +118,8 @@ def rosenbrock_chain(count: int) -> _Problem:
     squares = [variable**2 for variable in _variables(count + 1)]
     pairs = itertools.pairwise(squares)
     terms = [1 / (100 * (v - u) ** 2 + (u - 1) ** 2 + 1) for u, v in pairs]
-    return sp.Add(*terms), [16 - u >= 0 for u in squares]
+    # Evaluated, each comparison would cost sympy several milliseconds.
+    return sp.Add(*terms), [sp.Ge(16 - u, 0, evaluate=False) for u in squares]
 
 
 def banded(count: int, s: int) -> _Problem:

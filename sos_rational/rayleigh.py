@@ -12,6 +12,7 @@ from sos_rational.optimize import read_task
 from sos_rational.options import choice
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.sdp.program import Array
+from sos_rational.sdp.threads import numerical_context
 from sos_rational.solution.result import Result
 from sos_rational.solution.run import run
 
@@ -53,6 +54,7 @@ def minimize_rayleigh(A: Any, B: Any, *, field: str | None = None, **options: An
     return _optimize(A, B, field, "min", options)
 
 
+@numerical_context()
 def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, Any]) -> Result:
     choice("field", field, (None, "real", "complex"))
     tops, bottoms = _read_stack("A", a), _read_stack("B", b)

@@ -54,7 +54,7 @@ def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -
 @remember
 def _logs(form: Form, least_degree: int) -> list[tuple[tuple[int, ...], float]]:
     return [
-        (term, math.log(abs(c.numerator)) - math.log(c.denominator))
-        for term, c in form.terms.items()
+        (term, math.log(abs(int(c.p))) - math.log(int(c.q)))
+        for term, c in zip(form.powers, form.exact.coeffs(), strict=True)
         if not 0 < sum(term) < least_degree
     ]

@@ -44,7 +44,9 @@ class Terms:
         self._matrix, self._transposed = for_products(matrix)
 
     def _table(self, x: Array) -> Array:
-        return np.vander(x if len(x) else np.zeros(1), self._degree + 1, increasing=True).ravel()
+        table = np.ones((len(x) or 1, self._degree + 1))
+        table[: len(x), 1:] = x[:, None]
+        return table.cumprod(axis=1).ravel()
 
     def _monomials(self, x: Array) -> Array:
         return self._table(x)[self._places].prod(axis=0)
@@ -77,6 +79,8 @@ class Terms:
 
     def dense_jacobian(self, x: Array) -> Array:
         count = self._places.shape[1]
+        if not self.count:
+            return np.zeros((0, self._size))
         places = (np.arange(count) * self._size + self._variables).ravel()
         slopes = np.bincount(places, self._partials(x).ravel(), count * self._size)
         return self._matrix @ slopes.reshape(count, self._size)

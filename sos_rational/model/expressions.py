@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from flint import fmpq
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational.errors import ModelError, TooLargeError
@@ -153,17 +154,19 @@ def _constant(node: sp.Expr) -> Fraction:
     if node is sp.zoo:
         raise ModelError("A term has a zero denominator (sympy shows it as zoo). Remove the term.")
     value = node if node.is_Float else node.evalf(DIGITS)
-    if value.has(sp.I):
+    if not value.is_Float and value.has(sp.I):
         raise _not_real(node)
     if not (value.is_Float or value.is_Rational):
         raise ModelError(
             f"A coefficient is {shorten(node)}, not a finite number. Check the data for NaN and "
             "infinity, and leave out a bound that is infinite."
         )
-    if value != 0 and value.is_Float and abs(value._mpf_[2] + value._mpf_[3]) > MAX_EXPONENT_BITS:
+    if value.is_Rational:
+        return Fraction(value.p, value.q)
+    negative, mantissa, exponent, bits = map(int, value._mpf_)
+    if mantissa and abs(exponent + bits) > MAX_EXPONENT_BITS:
         raise ModelError(f"The coefficient {shorten(node)} is beyond floats. Change the units.")
-    exact = sp.Rational(value)
-    return Fraction(exact.p, exact.q)
+    return Fraction((-1) ** negative * mantissa << max(exponent, 0), 1 << max(-exponent, 0))
 
 
 def expand(parsed: Parsed, *, cancel: bool) -> Quotient:
@@ -206,7 +209,7 @@ class _Expander:
         if kind == "x":
             return self._ring.gen(args[0]), self._one
         if kind == "c":
-            return self._ring.constant(to_fmpq(Fraction(*args))), self._one
+            return self._ring.constant(fmpq(*args)), self._one
         p, q = self.fraction(args[0])
         if kind == "^":
             if args[1] < 0:

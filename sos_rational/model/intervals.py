@@ -37,7 +37,7 @@ def _exact(ball: Any) -> Fraction:
 def _real_roots(poly: fmpq_poly) -> list[tuple[Fraction, Fraction]]:
     """(centre, radius) of each real root, in increasing order. Rational roots are exact."""
     roots = []
-    for factor, _ in poly.factor()[1] if poly.degree() > 0 else []:
+    for factor, _ in poly.factor()[1] if poly.degree() > 1 else [(poly, 1)] * poly.degree():
         if factor.degree() == 1:
             roots.append((to_fraction(-factor[0] / factor[1]), Fraction(0)))
         else:
@@ -55,11 +55,18 @@ def _value(poly: fmpq_poly, x: End) -> End:
 
 
 def _peak(poly: fmpq_poly, interval: Interval) -> End:
+    if poly.degree() <= 2 and is_finite(interval):
+        low, high = map(to_fmpq, interval)
+        vertex = min(max(-poly[1] / (2 * poly[2]), low), high) if poly[2] < 0 else low
+        return to_fraction(max(poly(vertex), poly(high)))
     values = [_value(poly, end) for end in interval]
+    if math.inf in values:
+        return math.inf
     for centre, radius in _real_roots(poly.derivative()):
         if interval[0] - radius < centre < interval[1] + radius:
-            taylor = [to_fraction(c) for c in poly(fmpq_poly([to_fmpq(centre), 1])).coeffs()]
-            values.append(taylor[0] + sum(abs(c) * radius**k for k, c in enumerate(taylor) if k))
+            taylor, step = poly(fmpq_poly([to_fmpq(centre), 1])).coeffs(), to_fmpq(radius)
+            rest = sum(abs(c) * step**k for k, c in enumerate(taylor) if k)
+            values.append(to_fraction(taylor[0] + rest))
     return max(values)
 
 
@@ -67,12 +74,12 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
     """An upper bound on the constant and mixed terms, and each variable's own terms."""
     rest: End = Fraction(0)
     own = [fmpq_poly() for _ in box]
-    for powers, c in form.terms.items():
+    for powers, c in zip(form.powers, form.exact.coeffs(), strict=True):
         present = [(i, power) for i, power in enumerate(powers) if power]
         if len(present) == 1:
-            own[present[0][0]][present[0][1]] = to_fmpq(c)
+            own[present[0][0]][present[0][1]] = c
         elif rest < math.inf:
-            term: Interval = (c, c)
+            term: Interval = (to_fraction(c),) * 2
             for i, power in present:
                 term = _product(term, _power(box[i], power))
             rest += term[1]

@@ -9,6 +9,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import optimize
 from scipy.linalg import qr
+from scipy.linalg.lapack import dposv
 from scipy.sparse import vstack
 from scipy.sparse.linalg import lsqr
 
@@ -24,6 +25,7 @@ DENSE_VARIABLES = 150
 HORIZON = 1e12
 BARRIER = 1e100
 STAGNATION = 3
+ROUNDING = 1e-14
 
 Function = Callable[[Array], tuple[float, Array]]
 
@@ -53,7 +55,7 @@ class LocalSearch:
         return float(total) if np.isfinite(total) and (q > 0).all() else BARRIER
 
     def violation(self, x: Array) -> float:
-        wrong = np.r_[-self._inequalities.values(x), np.abs(self._equalities.values(x))]
+        wrong = np.concatenate([-self._inequalities.values(x), np.abs(self._equalities.values(x))])
         return float(np.nan_to_num(wrong.max(initial=0.0), nan=np.inf))
 
     def polish(self, start: Array) -> Array:
@@ -80,12 +82,14 @@ class LocalSearch:
         """Gauss-Newton steps onto the violated constraints."""
         x = np.clip(np.nan_to_num(x), self.lower, self.upper)
         active = np.zeros(self._inequalities.count, bool)
+        miss = np.inf
         for _ in range(30 if self._constrained and len(x) else 0):
             g, h = self._inequalities.values(x), self._equalities.values(x)
-            if not 1e-16 < np.r_[-g, np.abs(h)].max() < np.inf:
+            previous, miss = miss, np.concatenate([-g, np.abs(h)]).max()
+            if not 1e-16 < miss < np.inf or previous / 2 < miss < ROUNDING:
                 break
             active = (g < 0) | (active & (g < 1e-9))
-            step = self._newton_step(x, active, -np.r_[g[active], h])
+            step = self._newton_step(x, active, -np.concatenate([g[active], h]))
             moved = np.clip(x + step, self.lower, self.upper)
             if not np.abs(moved - x).max() > 1e-16 * np.abs(x).max():
                 break
@@ -112,7 +116,7 @@ class LocalSearch:
         def objective(x: Array) -> tuple[float, Array]:
             p, q = self._ratios.values(x).reshape(2, -1)
             value = np.sum(p / q) / size
-            gradient = self._ratios.gradient(x, np.r_[1 / q, -p / q**2]) / size
+            gradient = self._ratios.gradient(x, np.concatenate([1 / q, -p / q**2])) / size
             if np.isfinite(value) and np.isfinite(gradient).all() and (q > 0).all():
                 return float(value), gradient
             return BARRIER, np.zeros(len(x))
@@ -126,7 +130,7 @@ class LocalSearch:
 
         def watch(now: Array) -> None:
             # SLSQP goes on for ever where rounding keeps it from its own test.
-            still = len(recent) == STAGNATION and np.allclose(now, recent[0], 1e-9, 1e-9)
+            still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
             if still or time.monotonic() > self._deadline:
                 raise StopIteration
             recent.append(now.copy())
@@ -202,7 +206,12 @@ def _least_norm(matrix: Array, wanted: Array) -> Array:
     if not np.isfinite(matrix).all():
         return np.zeros(matrix.shape[1])
     norms = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-    return np.linalg.lstsq(matrix / norms[:, None], wanted / norms, rcond=1e-10)[0]
+    matrix, wanted = matrix / norms[:, None], wanted / norms
+    if 0 < len(matrix) <= matrix.shape[1]:
+        factor, solution, failed = dposv(matrix @ matrix.T, wanted)
+        if not failed and factor.diagonal().min() > 1e-3:
+            return solution @ matrix
+    return np.linalg.lstsq(matrix, wanted, rcond=1e-10)[0]
 
 
 def _independent_rows(matrix: Array) -> Array:

@@ -54,17 +54,22 @@ class Form:
         return Form.from_terms, (self.size, self.terms)
 
     @cached_property
+    def powers(self) -> list[tuple[int, ...]]:
+        """Each term's exponents, leading term first."""
+        return [tuple(map(int, powers)) for powers in self.exact.monoms()]
+
+    @cached_property
     def terms(self) -> dict[tuple[int, ...], Fraction]:
-        """Exponents to coefficients, leading term first."""
-        return {tuple(map(int, powers)): to_fraction(c) for powers, c in self.exact.terms()}
+        """Exponents to coefficients. Fractions are slow, so the other views do without this."""
+        return dict(zip(self.powers, map(to_fraction, self.exact.coeffs()), strict=True))
 
     @cached_property
     def exponents(self) -> Array:
-        return np.array(list(self.terms), np.int64).reshape(len(self.terms), self.size)
+        return np.array(self.powers, np.int64).reshape(len(self.powers), self.size)
 
     @cached_property
     def coefficients(self) -> Array:
-        return np.array([float(c) for c in self.terms.values()])
+        return np.array([int(c.p) / int(c.q) for c in self.exact.coeffs()])
 
     @cached_property
     def degree(self) -> int:
@@ -72,16 +77,16 @@ class Form:
 
     @cached_property
     def lead(self) -> Fraction:
-        return next(iter(self.terms.values()), Fraction(0))
+        return to_fraction(self.exact.leading_coefficient())
 
     @cached_property
     def norm(self) -> Fraction:
-        return max(map(abs, self.terms.values()), default=Fraction(0))
+        return to_fraction(max(map(abs, self.exact.coeffs()), default=fmpq(0)))
 
     @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the variables with an odd power. Each distinct nonempty set once."""
-        parts = (tuple(i for i, power in enumerate(powers) if power % 2) for powers in self.terms)
+        parts = (tuple(i for i, power in enumerate(powers) if power % 2) for powers in self.powers)
         return tuple(dict.fromkeys(part for part in parts if part))
 
 
@@ -108,7 +113,7 @@ class Polynomial(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
-        return not self.form.terms
+        return self.form.exact.is_zero()
 
     def times(self, factor: Number) -> "Polynomial":
         if factor == 0:
@@ -211,7 +216,7 @@ def _times(form: Form, factor: Number) -> Form:
 
 @remember
 def _direction(form: Form) -> Form:
-    return _times(form, 1 / abs(form.lead)) if form.terms else form
+    return _times(form, 1 / abs(form.lead)) if form.lead else form
 
 
 @remember

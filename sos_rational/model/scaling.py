@@ -234,7 +234,7 @@ def _square_axis(axis: Axis, centre: float, width: float) -> Axis:
 
 
 def is_sphere(form: Form) -> bool:
-    return form.size > 1 and all(sum(term) == max(term) in (0, 2) for term in form.terms)
+    return form.size > 1 and all(sum(term) == max(term) in (0, 2) for term in form.powers)
 
 
 def _normalize(

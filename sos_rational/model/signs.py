@@ -1,5 +1,6 @@
 """The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -27,14 +28,21 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
     q, box = Polynomial(tuple(range(form.size)), form), Box(list(intervals))
     for sign in (1, -1):
         if (floor := _floor(q.times(sign), box)) >= 0:
-            everywhere = _floor(q.times(sign), Box([LINE] * form.size)) >= 0
+            everywhere = any(end >= 0 for end in _floors(q.times(sign), Box([LINE] * form.size)))
             return Sign(sign, float(floor), everywhere)
     return None
 
 
 def _floor(q: Polynomial, box: Box) -> End:
     """The best of the lower bounds. Only its sign means anything when it is negative."""
-    return max(box.infimum(q), _by_factors(q, box), _by_square(q), _by_quadratic(q, box))
+    return max(_floors(q, box))
+
+
+def _floors(q: Polynomial, box: Box) -> Iterator[End]:
+    yield _by_quadratic(q, box)
+    yield _by_square(q)
+    yield box.infimum(q)
+    yield _by_factors(q, box)
 
 
 def _by_factors(q: Polynomial, box: Box) -> End:
@@ -56,22 +64,27 @@ def _by_factors(q: Polynomial, box: Box) -> End:
 
 def _by_square(q: Polynomial) -> End:
     """c, where q is c plus a multiple of one square."""
-    constant = q.form.terms.get((0,) * q.form.size, Fraction(0))
+    constant = q.form.exact[(0,) * q.form.size]
     if q.form.lead <= 0:
         return -1.0
     try:
-        ((q.form.exact - to_fmpq(constant)) / to_fmpq(q.form.lead)).sqrt()
+        ((q.form.exact - constant) / to_fmpq(q.form.lead)).sqrt()
     except DomainError:
         return -1.0
-    return constant
+    return to_fraction(constant)
+
+
+@remember
+def _rest(quadratic: Polynomial) -> Polynomial:
+    return complete_squares(quadratic)[0]
 
 
 def _by_quadratic(q: Polynomial, box: Box) -> End:
     """Complete the squares in the variables, or in powers of them, as with u = x^2."""
     if q.form.degree == 2:
-        return box.infimum(complete_squares(q)[0])
+        return box.infimum(_rest(q))
     deflated = Form(q.form.exact.deflation()[0])
     if deflated.degree != 2:
         return -1.0
-    rest = complete_squares(Polynomial(q.variables, deflated))[0]
+    rest = _rest(Polynomial(q.variables, deflated))
     return -1.0 if rest.variables else rest.form.lead

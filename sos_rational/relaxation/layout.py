@@ -167,7 +167,7 @@ class MonomialLayout:
                 g = multiply(g, Polynomial.univariate(variable, self._shape.squares[variable]))
             keys = self._index.keys(basis)
             rows = products(self._index, g, np.add.outer(keys, keys).ravel())
-            rows.data *= np.repeat(np.outer(scales, scales), len(g.form.terms))
+            rows.data *= np.repeat(np.outer(scales, scales), len(g.form.powers))
             parts.append(rows)
         return Pattern(self.block_sizes, self._reduce(sparse.vstack(parts, format="csr")))
 

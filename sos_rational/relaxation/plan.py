@@ -16,8 +16,7 @@ from sos_rational.sdp.block import work
 from sos_rational.sdp.program import Array, Program, block_diagonal
 from sos_rational.structure.cliques import Clique
 
-# What the block solver sustains on one core, and how many iterations it usually takes.
-FLOPS_PER_SECOND = 2e10
+# How many iterations the block solver usually takes.
 ITERATIONS = 25
 
 
@@ -171,4 +170,4 @@ class Plan:
             count * work.measure_flops(layout.size, ports, layout.block_sizes)
             for (layout, ports), count in self._census.items()
         )
-        return ITERATIONS * flops / FLOPS_PER_SECOND
+        return ITERATIONS * flops / work.FLOPS_PER_SECOND

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from sos_rational.sdp.block.work import LIGHT_FLOPS, flops_by_measure
 from sos_rational.sdp.program import Array, Program, Solution, offsets, stretches
 
 # Past this many parts, a solve for each costs more in overhead than it gains in accuracy.
 MAX_PARTS = 32
-BUNDLES = 4
 
 
 class _Grouping(NamedTuple):
@@ -32,7 +32,8 @@ class _Grouping(NamedTuple):
 class Parts:
     """`programs` are to be solved. Parts that are the same program are in it once.
 
-    Empty links, and measures without moments, are in no part.
+    Light parts are solved as one, to share the overhead of an iteration. Empty links, and measures
+    without moments, are in no part.
     """
 
     def __init__(self, program: Program) -> None:
@@ -46,11 +47,10 @@ class Parts:
         )
         self._twins = self._first_twins(count)
         distinct = np.unique(self._twins)
-        self._bundles = (
-            np.array_split(distinct, BUNDLES)
-            if len(distinct) > MAX_PARTS
-            else list(distinct[:, None])
-        )
+        flops = np.bincount(measures + 1, flops_by_measure(program), count + 1)[1 + distinct]
+        alone = (flops > LIGHT_FLOPS) & (np.count_nonzero(flops > LIGHT_FLOPS) <= MAX_PARTS)
+        heaviest_first = distinct[alone][np.argsort(-flops[alone], kind="stable"), None]
+        self._bundles = [part for part in (distinct[~alone], *heaviest_first) if len(part)]
         whole = count == 1 and min(measures.min(), rows.min(initial=0)) == 0
         self.programs = [program] if whole else list(map(self._restrict, self._bundles))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sos_rational.sdp import presolve
 from sos_rational.sdp.block.solver import solve_block
-from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
+from sos_rational.sdp.block.work import flops_by_measure
 from sos_rational.sdp.parts import Parts
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import Workers, numerical_context
@@ -61,8 +61,8 @@ def _solve_parts(program: Program, settings: Settings) -> Solution:
 def _solve_each(programs: list[Program], settings: Settings) -> list[Solution]:
     """Give the threads to the parts where they balance, and to each part in turn where not."""
     back_end = _back_end(settings.solver)
-    work = [iteration_flops(program) for program in programs]
-    balanced = len(work) > 1 and THREADED_FLOPS < max(work) <= sum(work) / settings.threads
+    work = [flops_by_measure(program).sum() for program in programs]
+    balanced = len(work) > 1 and max(work) <= sum(work) / settings.threads
     if settings.solver != "block" or not balanced:
         return [back_end(program, settings) for program in programs]
 

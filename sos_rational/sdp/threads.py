@@ -1,24 +1,28 @@
 """Worker threads, with BLAS held at one thread each."""
 
+import gc
 import itertools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller has to find)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from sos_rational.sdp.program import Array
 
+# A share must be worth several times what it takes to wake a thread.
+LEAST_SHARE_SECONDS = 5e-4
+
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limits: list[Any] = []
+_undo: list[ExitStack] = []
 
 
 def available_threads() -> int:
@@ -29,20 +33,36 @@ def available_threads() -> int:
 
 @contextmanager
 def numerical_context() -> Iterator[None]:
-    """One BLAS thread and no floating-point warnings.
+    """One BLAS thread, no full garbage collections, and no floating-point warnings.
 
-    The BLAS setting belongs to the process, so the first caller in sets it and the last one out
-    puts it back.
+    A full collection visits every sympy object, which took 40% of the time on long chains. The
+    first two settings belong to the process, so the first caller in sets them and the last one out
+    puts them back.
     """
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _undo.append(ExitStack() if _undo else _set_process())
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
         with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
+            _undo.pop().close()
+
+
+def _set_process() -> ExitStack:
+    undo, thresholds = ExitStack(), gc.get_threshold()
+    limits = _controller().limit(limits=1, user_api="blas")
+    _release_blas()
+    undo.callback(_release_blas)
+    undo.callback(limits.restore_original_limits)
+    undo.callback(gc.set_threshold, *thresholds)
+    gc.set_threshold(*thresholds[:2], 2**30)
+    return undo
+
+
+def _release_blas() -> None:
+    """From 3.8 on, threadpoolctl ignores all threads but the one that last set a limit."""
+    getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
 
 
 class Workers:
@@ -60,11 +80,14 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
 
-    def shares(self, work: Array) -> list[tuple[int, int]]:
-        """Ranges with about equal work, at most one a thread."""
-        middles = np.cumsum(work) - work / 2
-        cuts = np.searchsorted(middles, np.arange(1, self._threads) * work.sum() / self._threads)
-        return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(work)})))
+    def shares(self, seconds: Array) -> list[tuple[int, int]]:
+        """Ranges of items that take about equally long, at most one a thread."""
+        count = min(self._threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
+        if count < 2:
+            return [(0, len(seconds))]
+        middles = np.cumsum(seconds) - seconds / 2
+        cuts = np.searchsorted(middles, np.arange(1, count) * seconds.sum() / count)
+        return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(seconds)})))
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """After an error, no further item is begun."""

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from sos_rational import problems, relax
-from sos_rational.sdp.block import formation, schur
+from sos_rational.sdp.block import engine, schur
 from sos_rational.sdp.cvxpy_backend import moment_side
 from sos_rational.sdp.elimination import null_space
 from sos_rational.sdp.program import Outcome, Pattern, Program, Settings
@@ -55,7 +55,7 @@ def random_program(seed, count, moments, sizes):
 def test_solution_meets_the_optimality_conditions(
     count, moments, sizes, threads, plain_flops, monkeypatch
 ):
-    monkeypatch.setattr(formation, "PLAIN_FLOPS", plain_flops)
+    monkeypatch.setattr(engine, "PLAIN_FLOPS", plain_flops)
     given = random_program(0, count, moments, sizes)
     solution = solve(given, Settings(threads=threads))
     y, m, z = solution.moments, solution.multipliers, solution.grams

@@ -135,8 +135,8 @@ def test_kernels_work_with_nowhere_to_cache_them():
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
 import sos_rational
-from sos_rational.sdp.block import formation
-formation.PLAIN_FLOPS = 0
+from sos_rational.sdp.block import engine
+engine.PLAIN_FLOPS = 0
 print(sos_rational.minimize(*sos_rational.problems.shekel(10), order=2).bound)
 """
     assert float(python(code)) == pytest.approx(-25.2408, abs=1e-4)

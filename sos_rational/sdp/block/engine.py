@@ -1,23 +1,26 @@
 """The choice between the two implementations of the linear algebra, `plain` and `compiled`."""
 
 import importlib
+import math
 from collections import Counter
 from types import ModuleType
 
 from sos_rational.sdp.program import Program
 
-# Loading numba takes about as long as numpy needs for programs that add up to this many operations
-# an iteration. A numpy call counts as CALL_OVERHEAD of them.
-PLAIN_FLOPS = 1e9
+# In operations an iteration, with a numpy call counted as CALL_OVERHEAD of them. numpy solves a
+# program of PLAIN_FLOPS in about a second, and loading numba takes about as long.
+PLAIN_FLOPS = 2e9
+PLAIN_PROGRAMS = 3
 CALL_OVERHEAD = 1e6
 _spent = [0.0]
 
 
 def engine_for(program: Program) -> ModuleType:
-    """numpy until it has cost this process as much as loading numba would, and numba from then."""
-    if _spent[0] < PLAIN_FLOPS:
-        _spent[0] += _plain_flops(program)
-    name = "plain" if _spent[0] < PLAIN_FLOPS else "compiled"
+    """numba from the first program, or the first run of small ones, that repays loading it."""
+    if _spent[0] < PLAIN_PROGRAMS * PLAIN_FLOPS:
+        work = _plain_flops(program)
+        _spent[0] += work if work < PLAIN_FLOPS else math.inf
+    name = "plain" if _spent[0] < PLAIN_PROGRAMS * PLAIN_FLOPS else "compiled"
     return importlib.import_module(f"sos_rational.sdp.block.{name}")
 
 

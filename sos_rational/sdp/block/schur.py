@@ -11,11 +11,14 @@ from sos_rational.sdp.block.anchors import Anchors
 from sos_rational.sdp.block.cones import BaseCones
 from sos_rational.sdp.block.measures import SHIFTS, BaseMeasures
 from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.work import FLOPS_PER_SECOND, flops_by_measure
 from sos_rational.sdp.program import Array, Pattern, Program, for_products, offsets
 from sos_rational.sdp.threads import Workers
 
 # Small measures are formed and factored together, up to this many entries, which the cache holds.
 TASK_ENTRIES = 100_000
+# What a triangular solve takes for each entry of a matrix.
+SOLVE_SECONDS = 5e-10
 # The most operations an iteration that QR may take, counting 1e7 for the overhead of a measure.
 SHARP_FLOPS = 6e10
 
@@ -42,10 +45,11 @@ class Schur:
         self._q_places = self._measures.places(q.indices) + n[owner] + port - starts[owner, 1]
         self._q_values, self._q_starts = q.data, offsets(np.bincount(owner, minlength=len(n)))
 
-        self._shares = workers.shares(np.diff(starts[:, 2]))
+        self._shares = workers.shares(np.diff(starts[:, 2]) * SOLVE_SECONDS)
         cuts = {0, len(n), *(np.flatnonzero(np.diff(starts[:-1, 2] // TASK_ENTRIES)) + 1).tolist()}
-        if len(cuts) <= len(self._shares):
-            cuts |= {first for first, _ in self._shares}
+        if len(cuts) < 8:
+            seconds = flops_by_measure(program) / FLOPS_PER_SECOND
+            cuts |= {first for first, _ in workers.shares(seconds / 4)}
         self._tasks = sorted(itertools.pairwise(sorted(cuts)), key=lambda task: -n[task[1] - 1])
 
     def sharpen(self) -> bool:

@@ -8,16 +8,14 @@ import numpy as np
 from sos_rational.sdp.block.newton import Direction, Iterate
 from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.stopping import Monitor
-from sos_rational.sdp.block.work import THREADED_FLOPS, iteration_flops
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import Workers
 
 
 def solve_block(program: Program, settings: Settings) -> Solution:
     settings = replace(settings, tolerance=settings.options.get("tolerance", settings.tolerance))
-    threads = settings.threads if iteration_flops(program) > THREADED_FLOPS else 1
     program, restore = ports_last(program)
-    with Workers(threads) as workers:
+    with Workers(settings.threads) as workers:
         iterate = Iterate(program, workers)
         monitor = Monitor(iterate, settings)
         outcome = _follow_path(iterate, monitor)

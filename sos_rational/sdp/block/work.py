@@ -1,12 +1,15 @@
 """What an iteration of the block solver costs, and the thresholds that follow from it."""
 
-from collections import Counter
 from collections.abc import Iterable
 
-from sos_rational.sdp.program import Program
+import numpy as np
 
-# Below this many operations an iteration, handing work to threads costs more than it saves.
-THREADED_FLOPS = 4e7
+from sos_rational.sdp.program import Array, Program
+
+# What the block solver sustains on one core.
+FLOPS_PER_SECOND = 2e10
+# Below this many operations, Python is a good share of an iteration.
+LIGHT_FLOPS = 4e7
 # What numpy's overhead for one small block is worth in operations.
 BLOCK_OVERHEAD = 4e4
 
@@ -18,12 +21,10 @@ def measure_flops(moments: int, ports: int, sizes: Iterable[int]) -> float:
     return factor + solves + sum(2 * n**4 + 200 * n**3 + BLOCK_OVERHEAD * (n > 1) for n in sizes)
 
 
-def iteration_flops(program: Program) -> float:
-    ports = len(program.rhs) // len(program.patterns)
-    return sum(
-        count * measure_flops(pattern.moments, ports, pattern.sizes)
-        for pattern, count in Counter(program.patterns).items()
-    )
+def flops_by_measure(program: Program) -> Array:
+    ports = len(program.rhs) // max(len(program.patterns), 1)
+    flops = {p: measure_flops(p.moments, ports, p.sizes) for p in set(program.patterns)}
+    return np.array([flops[pattern] for pattern in program.patterns])
 
 
 def measure_bytes(moments: int, ports: int, sizes: Iterable[int]) -> float:

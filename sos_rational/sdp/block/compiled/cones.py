@@ -11,6 +11,9 @@ from sos_rational.sdp.block.cones import BaseCones
 from sos_rational.sdp.program import Array, Program, offsets
 from sos_rational.sdp.threads import Workers
 
+# Scaling a block of size n takes about n^2 (n + 40) times this long.
+PRODUCT_SECONDS = 1e-10
+
 
 class Cones(BaseCones):
     def __init__(self, program: Program, workers: Workers) -> None:
@@ -18,15 +21,19 @@ class Cones(BaseCones):
         self.entries = entries = Entries(program)
         self._workers, self._moments = workers, len(program.cost)
         firsts, sizes = entries.first_blocks, program.block_sizes
-        work = np.diff(offsets(sizes**2 * (sizes + 40))[firsts])
+        work = np.diff(offsets(sizes**2 * (sizes + 40) + 100)[firsts])
         length = kernels.scratch_length(int(sizes.max()))
-        self._shares = [
-            (entries.blocks[firsts[first] : firsts[last]], np.empty(length))
-            for first, last in workers.shares(work)
-        ]
+        self._shares, self._move_shares = (
+            [
+                (entries.blocks[firsts[first] : firsts[last]], np.empty(length))
+                for first, last in workers.shares(work * seconds)
+            ]
+            for seconds in (PRODUCT_SECONDS, 20 * PRODUCT_SECONDS)
+        )
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return self._workers.map(lambda share: kernel(*share, *arguments), self._shares)
+        shares = self._move_shares if kernel is kernels.move else self._shares
+        return self._workers.map(lambda share: kernel(*share, *arguments), shares)
 
     def scale(self, y: Array) -> Array:
         result = np.empty_like(self.point)
