@@ -100,6 +100,11 @@ class Iterate:
         )
 
     @property
+    def is_precise(self) -> bool:
+        """Whether the last direction met its equations as well as was asked."""
+        return self._shortfall <= 1
+
+    @property
     def has_lost_digits(self) -> bool:
         return self._checkpoint is not None and not self._schur.is_sharp
 
@@ -115,9 +120,10 @@ class Iterate:
     def predictor(self) -> Direction:
         return self._with_tau(self._fixed_tau(1.0, -self.cones.point), 1.0, -self.tau * self.kappa)
 
-    def corrector(self, predictor: Direction, sigma: float) -> Direction:
-        wanted = self.cones.correction(sigma * self.mu, predictor.s, predictor.z)
-        product = sigma * self.mu - self.tau * self.kappa - predictor.tau * predictor.kappa
+    def corrector(self, guess: Direction, sigma: float, length: float = 1.0) -> Direction:
+        """Towards sigma mu, with the second-order term of a step of this length along `guess`."""
+        wanted = self.cones.correction(sigma * self.mu, length * guess.s, guess.z)
+        product = sigma * self.mu - self.tau * self.kappa - length * guess.tau * guess.kappa
         return self._with_tau(self._fixed_tau(1 - sigma, wanted), 1 - sigma, product)
 
     def advance(self, direction: Direction, step: float, sigma: float) -> None:
