@@ -130,7 +130,9 @@ class LocalSearch:
 
         def watch(now: Array) -> None:
             # SLSQP goes on for ever where rounding keeps it from its own test.
-            still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
+            still = (
+                len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
+            )
             if still or time.monotonic() > self._deadline:
                 raise StopIteration
             recent.append(now.copy())

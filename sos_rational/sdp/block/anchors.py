@@ -18,7 +18,8 @@ class Anchors:
     def __init__(self, program: Program, measures: BaseMeasures) -> None:
         links, owners, self._h = program.links, program.owners, measures.h
         first, last = (
-            end.reduceat(owners[links.indices], links.indptr[:-1]) for end in (np.minimum, np.maximum)
+            end.reduceat(owners[links.indices], links.indptr[:-1])
+            for end in (np.minimum, np.maximum)
         )
         alone = np.flatnonzero((first == last) & (program.rhs != 0))
         self._measures, chosen = np.unique(first[alone], return_index=True)
@@ -37,7 +38,10 @@ class Anchors:
         right = stretches(self._starts[self._anchor], repeats)
         upper = self._within[left] <= self._within[right]
         left, right = left[upper], right[upper]
-        self._diagonal, self._places = row_start + self._within, row_start[left] + self._within[right]
+        self._diagonal, self._places = (
+            row_start + self._within,
+            row_start[left] + self._within[right],
+        )
         self._products = self._values[left] * self._values[right]
         self._pairs = lengths * (lengths + 1) // 2
         self._pair_starts = offsets(self._pairs)

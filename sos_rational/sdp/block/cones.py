@@ -20,7 +20,9 @@ class BaseCones(ABC):
         self.degree, self.starts = int(sizes.sum()), offsets(sizes**2)
         within = np.arange(self.degree) - np.repeat(offsets(sizes)[:-1], sizes)
         self._identity = np.zeros(self.starts[-1])
-        self._identity[np.repeat(self.starts[:-1], sizes) + within * np.repeat(sizes + 1, sizes)] = 1
+        self._identity[
+            np.repeat(self.starts[:-1], sizes) + within * np.repeat(sizes + 1, sizes)
+        ] = 1
         self.point, self.r = self._identity.copy(), self._identity.copy()
 
     def start_at(self, root_mu: float, ratios: Array) -> None:

@@ -1,7 +1,7 @@
 """The loops over semidefinite blocks, for the operations that `block.cones` defines.
 
 A row of `blocks` has a block's size, where it starts in the flat vectors, where its measure starts
-in y, and its range in `entries` and `values`, as in `Entries`. Matrices are row-major, so Fortran
+in y, and its range in `table` and `values`, as in `Entries`. Matrices are row-major, so Fortran
 sees their transposes.
 """
 
@@ -45,7 +45,7 @@ def _eigh(job: int, n: int, matrix: Any, values: Any) -> bool:
 
 @kernel
 def scale(
-    blocks: Array, scratch: Array, r: Array, entries: Array, values: Array, y: Array, out: Array
+    blocks: Array, scratch: Array, r: Array, table: Array, values: Array, y: Array, out: Array
 ) -> None:
     for block in range(len(blocks)):
         row = at(blocks, 5 * block)
@@ -54,8 +54,8 @@ def scale(
         for i in range(n * n):
             upper[i] = 0.0
         for entry in range(row[3], row[4]):
-            where = at(entries, 3 * entry)
-            upper[where[1]] += at(values, entry)[0] * moments[where[0]]
+            where = at(table, 3 * entry)
+            upper[where[1] * n + where[2]] += at(values, entry)[0] * moments[where[0]]
         _product(n, upper, N, own, N, half)
         _product(n, own, T, half, N, upper)
         for i in range(n):
@@ -68,7 +68,7 @@ def unscale(
     blocks: Array,
     scratch: Array,
     r: Array,
-    entries: Array,
+    table: Array,
     values: Array,
     scaled: Array,
     z: Array,
@@ -80,8 +80,9 @@ def unscale(
         _product(n, own, N, at(scaled, row[1]), N, at(scratch, 0))
         _product(n, at(scratch, 0), N, own, T, gram)
         for entry in range(row[3], row[4]):
-            where = at(entries, 3 * entry)
-            moments[where[0]] += at(values, entry)[0] * (gram[where[1]] + gram[where[2]])
+            where = at(table, 3 * entry)
+            both = gram[where[1] * n + where[2]] + gram[where[2] * n + where[1]]
+            moments[where[0]] += at(values, entry)[0] * both
 
 
 @kernel
@@ -95,7 +96,9 @@ def correction(
         for i in range(n):
             value = own[i * n + i]
             for j in range(n):
-                result[i * n + j] = (cross[i * n + j] + cross[j * n + i]) / -(value + own[j * n + j])
+                result[i * n + j] = (cross[i * n + j] + cross[j * n + i]) / -(
+                    value + own[j * n + j]
+                )
             result[i * n + i] += target / value - value
 
 
@@ -104,7 +107,12 @@ def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: flo
     """A Cholesky test, ten times cheaper than eigenvalues, shows that most blocks are above."""
     for block in range(len(blocks)):
         n, start = blocks[block, 0], blocks[block, 1]
-        own, change, trial, roots = at(point, start), at(step, start), at(scratch, 0), at(scratch, n * n)
+        own, change, trial, roots = (
+            at(point, start),
+            at(step, start),
+            at(scratch, 0),
+            at(scratch, n * n),
+        )
         for i in range(n * n):
             trial[i] = change[i] - ceiling * own[i]
         if _cholesky(n, trial):

@@ -37,12 +37,12 @@ class Cones(BaseCones):
 
     def scale(self, y: Array) -> Array:
         result = np.empty_like(self.point)
-        self._each(kernels.scale, self.r, self.entries.targets, self.entries.values, y, result)
+        self._each(kernels.scale, self.r, self.entries.table, self.entries.values, y, result)
         return result
 
     def unscale(self, scaled: Array) -> tuple[Array, Array]:
         entries, results = self.entries, (np.empty_like(self.point), np.zeros(self._moments))
-        self._each(kernels.unscale, self.r, entries.targets, entries.values, scaled, *results)
+        self._each(kernels.unscale, self.r, entries.table, entries.values, scaled, *results)
         return results
 
     def correction(self, target: float, ds: Array, dz: Array) -> Array:

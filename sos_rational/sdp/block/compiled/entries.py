@@ -2,69 +2,94 @@
 
 import numpy as np
 
-from sos_rational.sdp.program import Array, Program, offsets, stretches
+from sos_rational.sdp.block.compiled.lanes import LANES
+from sos_rational.sdp.program import Array, Program, block_diagonal, offsets, stretches
 
-# Moments are taken in batches of this many, as in the factorization's smallest square.
-BATCH = 32
+# Tiles are sorted by their last use only to within this many groups, so neighbours stay together.
+STAGE = 32
 
 
 class Entries:
     """The entries of each upper triangle A_a, with the diagonal halved, so that B_a = A_a + A_a'.
 
-    `targets` has a row (moment, place, mirrored place) for each of `values`. They come by block,
-    then by batch, with a batch's moments taking turns: additions to one moment would have to wait
-    for each other. `blocks` has the rows that `cone_kernels` describes.
+    `table` has a row (moment, row, column) for each of `values`, sorted by block and then by those.
+    `blocks` has the rows that `cone_kernels` describes, and `first_blocks` each measure's first.
 
-    `sources` has a row (row, column) for each of `source_values`, by moment and then by block. A
-    group is one moment's entries in one block. A row of `groups` has the block, counted within the
-    measure, the group's first source, and the first target of its batch. `group_starts` has each
-    moment's first group, and `first_moments` each measure's first place in that.
+    A group is one moment's entries in one block, and a row of `groups` is (moment, first entry). A
+    batch is up to LANES groups that follow each other. A row of `batches` has its block, counted
+    within the measure, its first group, the end of the block's groups, the most rows that one of
+    its groups has, and the start and length of its `tiles`. Those are the corners of the squares of
+    2 by 2 entries that these or later groups touch. `own_batches` has each measure's range of
+    batches.
     """
 
     def __init__(self, program: Program) -> None:
         numbers = {pattern: i for i, pattern in enumerate(dict.fromkeys(program.patterns))}
-        kinds = np.array([numbers[pattern] for pattern in program.patterns])
-        shared = Program(tuple(numbers), program.cost, program.links, program.rhs, program.limits)
-        sizes, matrix = shared.block_sizes, shared.matrix
+        sizes = np.array([size for pattern in numbers for size in pattern.sizes])
         counts = np.array([len(pattern.sizes) for pattern in numbers])
-        first_blocks = offsets(counts)
+        kind_of_block, first_blocks = np.repeat(np.arange(len(counts)), counts), offsets(counts)
+        matrix = block_diagonal([pattern.matrix for pattern in numbers])
 
-        lengths = np.diff(matrix.indptr)
         block = np.repeat(np.arange(len(sizes)), sizes**2)
         row, column = np.divmod(np.arange(len(block)) - offsets(sizes**2)[block], sizes[block])
-        kept = np.flatnonzero(np.repeat(row <= column, lengths))
-        kept = kept[np.argsort(matrix.indices[kept], kind="stable")]
-        place = np.repeat(np.arange(len(block)), lengths)[kept]
-        block, row, column, moment = block[place], row[place], column[place], matrix.indices[kept]
-        self.sources = np.column_stack([row, column]).astype(np.uint32)
-        self.source_values = matrix.data[kept] * np.where(row == column, 0.5, 1.0)
+        place = np.repeat(np.arange(len(block)), np.diff(matrix.indptr))
+        kept = np.flatnonzero((row <= column)[place])
+        keys = block[place[kept]] * matrix.shape[1] + matrix.indices[kept]
+        order = np.argsort(keys, kind="stable")
+        kept, keys = kept[order], keys[order]
+        block, row, column = (index[place[kept]] for index in (block, row, column))
+        moment = matrix.indices[kept] - offsets(p.moments for p in numbers)[kind_of_block[block]]
+        self.table = np.column_stack([moment, row, column]).astype(np.uint32)
+        self.values = matrix.data[kept] * np.where(row == column, 0.5, 1.0)
 
-        begins = np.flatnonzero(np.diff(moment, prepend=-1) | np.diff(block, prepend=-1))
-        ends = np.append(begins, len(kept))
-        turn = np.arange(len(kept)) - np.repeat(begins, np.diff(ends))
-        kind = shared.owners[moment]
-        own_moment = moment - shared.moment_starts[kind]
-        batch = block * len(shared.owners) + own_moment // BATCH
-        order = np.argsort(batch * (turn.max(initial=0) + 1) + turn, kind="stable")
-        places = own_moment, row * sizes[block] + column, column * sizes[block] + row
-        self.targets = np.column_stack(places).astype(np.uint32)[order]
-        self.values = self.source_values[order]
+        opens = np.diff(keys, prepend=-1) > 0
+        begins = np.flatnonzero(opens)
+        self.groups = np.column_stack([np.append(moment[begins], 0), np.append(begins, len(kept))])
+        home = block[begins]
+        ends = offsets(np.bincount(home, minlength=len(sizes)))
+        first = np.flatnonzero((np.arange(len(home)) - ends[home]) % LANES == 0)
+        ranks = np.add.reduceat(opens | (np.diff(row, prepend=-1) != 0), begins, dtype=np.int64)
+        stage = home * len(home) + (np.arange(len(home)) - ends[home]) // STAGE
+        self.tiles, needed = _tiles(sizes, block, row, column, stage[opens.cumsum() - 1])
+        home, kind = home[first], kind_of_block[home[first]]
+        start, stop = np.searchsorted(needed, [stage[first], (home + 1) * len(stage)])
+        columns = (
+            home - first_blocks[kind],
+            first,
+            ends[home + 1],
+            np.maximum.reduceat(ranks, first),
+        )
+        batches = np.column_stack([*columns, start, stop - start])
+        # By moment, so that batches that write to the same rows of H find them in the cache.
+        self.batches = batches[np.lexsort((self.groups[first, 0], kind))]
 
-        self.groups = np.zeros((len(ends), 3), np.int64)
-        self.groups[:-1, 0], self.groups[:, 1] = block[begins] - first_blocks[kind[begins]], ends
-        self.groups[:-1, 2] = np.searchsorted(batch[order], batch[begins])
-        self.group_starts = offsets(np.bincount(moment[begins], minlength=len(shared.owners)))
-        self.first_moments = shared.moment_starts[kinds]
-
-        ranges = offsets(np.bincount(block, minlength=len(sizes)))
-        twin = stretches(first_blocks[kinds], counts[kinds])
-        self.first_blocks = offsets(counts[kinds])
+        kinds = np.array([numbers[pattern] for pattern in program.patterns])
+        ranges = offsets(np.bincount(kind, minlength=len(counts)))
+        self.own_batches = np.column_stack([ranges[kinds], ranges[kinds + 1]])
+        self.first_blocks, twin = (
+            offsets(counts[kinds]),
+            stretches(first_blocks[kinds], counts[kinds]),
+        )
         self.blocks: Array = np.column_stack(
             [
                 program.block_sizes,
                 offsets(program.block_sizes**2)[:-1],
                 np.repeat(program.moment_starts[:-1], counts[kinds]),
-                ranges[twin],
-                ranges[twin + 1],
+                self.groups[ends[twin], 1],
+                self.groups[ends[twin + 1], 1],
             ]
         )
+
+
+def _tiles(
+    sizes: Array, block: Array, row: Array, column: Array, stage: Array
+) -> tuple[Array, Array]:
+    """The tiles that hold these entries, sorted by the last stage that each has, and that stage."""
+    across = (sizes + 1) // 2
+    starts = offsets(across**2)
+    last = np.full(starts[-1], -1)
+    np.maximum.at(last, starts[block] + row // 2 * across[block] + column // 2, stage)
+    order = np.argsort(last, kind="stable")[np.count_nonzero(last < 0) :]
+    home = np.searchsorted(starts, order, "right") - 1
+    corners = np.divmod(order - starts[home], across[home])
+    return (2 * np.column_stack(corners)).astype(np.uint32), last[order]

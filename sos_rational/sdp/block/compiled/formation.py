@@ -1,66 +1,104 @@
-"""The kernel that forms the Schur blocks."""
+"""The kernel that forms the Schur blocks: H[a, b] is the sum over blocks of <B_b, W B_a W>.
+
+It takes a batch of moments a at once, one a SIMD lane. The tables are those of `Entries`.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from sos_rational.sdp.block.compiled.entries import BATCH
-from sos_rational.sdp.block.compiled.native import N, T, at, fortran, kernel
+from sos_rational.sdp.block.compiled.lanes import LANES, add_product, load, splat, store
+from sos_rational.sdp.block.compiled.native import N, T, at, fortran, helper, kernel
 from sos_rational.sdp.program import Array
+
+
+def scratch_for(size: int, rank: int) -> Array:
+    """Aligned, so that no vector straddles two cache lines."""
+    space = np.empty(LANES * ((size + 1) * (size + 1 + 2 * rank) + 2))
+    return space[-space.ctypes.data // 8 % LANES :]
+
+
+@helper
+def _image(n: int, rank: int, factors: Any, tiles: Any, count: int, image: Any) -> None:
+    """Some tiles of X'Y + Y'X. For each column in turn, `factors` has X and Y by turns."""
+    stride, length, zero = n + 1, 2 * rank, splat(0.0)
+    for tile in range(count):
+        i, j = tiles[2 * tile], tiles[2 * tile + 1]
+        left, right = at(factors, i * length * LANES), at(factors, j * length * LANES)
+        a = b = c = d = zero
+        for _ in range(rank):
+            for turn in range(2):
+                u, v = load(left, turn), load(left, turn + length)
+                x, y = load(right, 1 - turn), load(right, 1 - turn + length)
+                a, b = add_product(a, u, x), add_product(b, u, y)
+                c, d = add_product(c, v, x), add_product(d, v, y)
+            left, right = at(left, 2 * LANES), at(right, 2 * LANES)
+        store(image, i * stride + j, a)
+        store(image, i * stride + j + 1, b)
+        store(image, (i + 1) * stride + j, c)
+        store(image, (i + 1) * stride + j + 1, d)
 
 
 @kernel
 def form(
     shapes: Array,
     first_blocks: Array,
-    first_moments: Array,
+    own_batches: Array,
     blocks: Array,
-    group_starts: Array,
+    batches: Array,
+    tiles: Array,
     groups: Array,
-    sources: Array,
-    source_values: Array,
-    targets: Array,
+    table: Array,
     values: Array,
     r: Array,
     w: Array,
     scratch: Array,
     h: Array,
 ) -> None:
-    """Set H[a, b] to the sum over blocks of <B_b, W B_a W>, from the start of a's batch on.
-
-    The tables are those of `Entries`. Only the few nonzero rows of A_a W enter the product W A_a W.
-    Each row of H is finished while it is in the cache.
-    """
+    """W A_a W is X'Y, where Y has the few nonzero rows of A_a W, and X the same rows of W."""
     for measure in range(len(shapes)):
-        moments, width = shapes[measure, 0], shapes[measure, 0] + shapes[measure, 1]
-        for block in range(first_blocks[measure], first_blocks[measure + 1]):
-            n, own, metric = blocks[block, 0], at(r, blocks[block, 1]), at(w, blocks[block, 1])
+        shape, own_blocks = at(shapes, 6 * measure), at(first_blocks, measure)
+        width, matrix = shape[0] + shape[1], at(h, shape[4])
+        for block in range(own_blocks[0], own_blocks[1]):
+            info = at(blocks, 5 * block)
+            n, own, metric = info[0], at(r, info[1]), at(w, info[1])
             if n == 1:
                 metric[0] = own[0] * own[0]
             else:
                 fortran("dgemm", (T, N, n, n, n, 1.0, own, n, own, n, 0.0, metric, n))
-        own_blocks = at(blocks, 5 * first_blocks[measure])
-        own_groups = at(group_starts, first_moments[measure])
-        for moment in range(moments):
-            result = at(h, shapes[measure, 4] + moment * width)
-            for j in range(moment - moment % BATCH, width):
-                result[j] = 0.0
-            for number in range(own_groups[moment], own_groups[moment + 1]):
-                group = at(groups, 3 * number)
-                info = at(own_blocks, 5 * group[0])
-                n, metric, rank, previous = info[0], at(w, info[1]), 0, -1
-                image, left, right = at(scratch, 0), at(scratch, n * n), at(scratch, 2 * n * n)
-                for entry in range(group[1], group[4]):
-                    where, value = at(sources, 2 * entry), at(source_values, entry)[0]
-                    row, column = np.int64(where[0]), at(metric, where[1] * n)
-                    if row != previous:
-                        for i in range(n):
-                            left[rank * n + i], right[rank * n + i] = metric[row * n + i], 0.0
-                        rank, previous = rank + 1, row
+        for i in range(shape[0]):
+            for j in range(i * width + i, i * width + width):
+                matrix[j] = 0.0
+
+        for number in range(at(own_batches, 2 * measure)[0], at(own_batches, 2 * measure)[1]):
+            batch = at(batches, 6 * number)
+            info, own = at(blocks, 5 * (own_blocks[0] + batch[0])), at(groups, 2 * batch[1])
+            n, metric, later, rank = info[0], at(w, info[1]), batch[2] - batch[1], batch[3]
+            sums, image = at(scratch, 0), at(scratch, LANES)
+            factors, stride = at(image, (n + 1) * (n + 1) * LANES), 2 * rank * LANES
+            for i in range((n + 1) * 2 * rank):
+                store(factors, i, splat(0.0))
+            for lane in range(min(LANES, later)):
+                x, previous = at(factors, lane - 2 * LANES), -1
+                for entry in range(own[2 * lane + 1], own[2 * lane + 3]):
+                    where, value = at(table, 3 * entry), 2 * at(values, entry)[0]
+                    if where[1] != previous:
+                        x, previous = at(x, 2 * LANES), np.int64(where[1])
+                    row, column = at(metric, previous * n), at(metric, where[2] * n)
                     for i in range(n):
-                        right[rank * n - n + i] += 2 * value * column[i]
-                if n == 1:
-                    image[0] = left[0] * right[0]
+                        x[i * stride] = row[i]
+                        x[i * stride + LANES] += value * column[i]
+            _image(n, rank, factors, at(tiles, 2 * batch[4]), batch[5], image)
+            for group in range(later):
+                total, target = splat(0.0), at(matrix, own[2 * group])
+                for entry in range(own[2 * group + 1], own[2 * group + 3]):
+                    where = at(table, 3 * entry)
+                    there = load(image, where[1] * (n + 1) + where[2])
+                    total = add_product(total, splat(at(values, entry)[0]), there)
+                store(sums, 0, total)
+                if group >= LANES:
+                    for lane in range(LANES):
+                        target[own[2 * lane] * width] += sums[lane]
                 else:
-                    fortran("dgemm", (N, T, n, n, rank, 1.0, right, n, left, n, 0.0, image, n))
-                for entry in range(group[2], info[4]):
-                    where = at(targets, 3 * entry)
-                    result[where[0]] += at(values, entry)[0] * (image[where[1]] + image[where[2]])
+                    for lane in range(group + 1):
+                        target[own[2 * lane] * width] += sums[lane]

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sos_rational.sdp.block.compiled.entries import BATCH
 from sos_rational.sdp.block.compiled.native import L, N, T, at, fortran, helper, kernel
 from sos_rational.sdp.program import Array
 
 # Rows that plain loops eliminate together, and columns of T that one call to BLAS takes.
 LEAF = 4
 COLUMNS = 64
+# Up to this size, a whole square by dgemm is faster than its triangle by dsyrk.
+SQUARE = 32
 # Up to this many moments, measures may be so many that a second try at each would be the cost.
 SMALL_MEASURE = 48
 
@@ -49,7 +50,7 @@ def _factor(panel: Any, n: int, width: int, zeros: Any, lost: Any, mend: bool) -
         span = done & -done
         rows, column = min(span, n - done), done
         source, target = at(panel, (done - span) * width + done), at(panel, done * width)
-        if rows > BATCH:
+        if rows > SQUARE:
             fortran("dsyrk", (L, N, rows, span, -1.0, source, width, 1.0, at(target, done), width))
             column += rows
         while column < started:
@@ -57,8 +58,15 @@ def _factor(panel: Any, n: int, width: int, zeros: Any, lost: Any, mend: bool) -
             stop = min(max(column, n) + COLUMNS, started)
             while stop < started and zeros[stop - n] <= top:
                 stop = min(stop + COLUMNS, started)
-            a, b, c = at(panel, top * width + column), at(panel, top * width + done), at(target, column)
-            fortran("dgemm", (N, T, stop - column, rows, done - top, -1.0, a, width, b, width, 1.0, c, width))
+            a, b, c = (
+                at(panel, top * width + column),
+                at(panel, top * width + done),
+                at(target, column),
+            )
+            fortran(
+                "dgemm",
+                (N, T, stop - column, rows, done - top, -1.0, a, width, b, width, 1.0, c, width),
+            )
             column = stop
     return True
 
@@ -70,7 +78,9 @@ def _gram(panel: Any, n: int, width: int, zeros: Any, sign: float, out: Any, str
         count, top = min(COLUMNS, width - n - first), zeros[first]
         b = at(panel, top * width + n)
         a, c = at(b, first), at(out, first)
-        fortran("dgemm", (N, T, count, first + count, n - top, sign, a, width, b, width, 1.0, c, stride))
+        fortran(
+            "dgemm", (N, T, count, first + count, n - top, sign, a, width, b, width, 1.0, c, stride)
+        )
 
 
 @helper

@@ -62,7 +62,12 @@ class Links:
         self._scratch = np.empty(widest)
 
     def _plan_fronts(
-        self, cuts: list[int], front_of: Array, link: Array, terms: list[list[list[int]]], take: Array
+        self,
+        cuts: list[int],
+        front_of: Array,
+        link: Array,
+        terms: list[list[list[int]]],
+        take: Array,
     ) -> None:
         """`link` and `take` are for the measures' terms. Each front adds one for its parent."""
         given: dict[int, Array] = {}
@@ -75,7 +80,9 @@ class Links:
             for term, its in zip(own, touched, strict=True):
                 places[term[3]] = links.searchsorted(its)
             later, width = links[last - first :], len(links)
-            rows.append((last - first, width, pool, first, entries - len(link), done, done + len(own)))
+            rows.append(
+                (last - first, width, pool, first, entries - len(link), done, done + len(own))
+            )
             if len(later):
                 terms[front_of[later[0]]].append([1, pool, width, entries, len(later)])
                 given[entries] = later

@@ -13,18 +13,16 @@ class Measures(BaseMeasures):
     def __init__(self, program: Program, ports: Ports, cones: Cones) -> None:
         super().__init__(program, ports)
         self._entries, self._metric = cones.entries, np.empty_like(cones.point)
-        self._scratch_length = 3 * int(program.block_sizes.max()) ** 2
+        self._most = int(program.block_sizes.max()), int(cones.entries.batches[:, 3].max())
         leading = ports.matrix.indices[ports.matrix.indptr[:-1]]
         self._zeros = leading - program.moment_starts[program.owners[leading]]
         self._lost = np.empty(len(program.cost))
 
     def form(self, r: Array, first: int, last: int) -> None:
         e = self._entries
-        formation.form(
-            *(self.shapes[first:last], e.first_blocks[first:], e.first_moments[first:], e.blocks),
-            *(e.group_starts, e.groups, e.sources, e.source_values, e.targets, e.values),
-            *(r, self._metric, np.empty(self._scratch_length), self.h),
-        )
+        own = self.shapes[first:last], e.first_blocks[first:], e.own_batches[first:]
+        tables = e.blocks, e.batches, e.tiles, e.groups, e.table, e.values
+        formation.form(*own, *tables, r, self._metric, formation.scratch_for(*self._most), self.h)
 
     def factor(self, shifts: Array, first: int, last: int) -> int:
         return first + kernels.factor_measures(

@@ -6,7 +6,9 @@ address.
 """
 
 import ctypes
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,6 +22,7 @@ from scipy.linalg import cython_blas, cython_lapack
 N, T, L, V = b"NTLV"
 _LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
 _REPORTING = ("dpotrf", "dsyevd")
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract"},
@@ -42,6 +45,8 @@ _link_routines()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    # numba's cache watches only the kernel's own file, but it holds what the others define too.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No writable cache directory.
