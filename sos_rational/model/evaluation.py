@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from sos_rational.model.polynomial import Form, Polynomial
+from sos_rational.model.polynomial import Polynomial, Powers
 from sos_rational.sdp.program import Array, for_products
 
 
@@ -18,28 +18,29 @@ class Terms:
 
     def __init__(self, polynomials: Sequence[Polynomial], size: int) -> None:
         self.count, self._size = len(polynomials), size
-        groups: dict[Form, list[int]] = defaultdict(list)
+        groups: dict[Powers, list[int]] = defaultdict(list)
         for index, polynomial in enumerate(polynomials):
-            groups[polynomial.form].append(index)
-        depth = max([1, *(np.count_nonzero(f.exponents, axis=1).max(initial=0) for f in groups)])
+            groups[polynomial.form.powers].append(index)
+        depth = max([1, *(len(term) - term.count(0) for terms in groups for term in terms)])
         owners, coefficients = [np.zeros(0, int)], [np.zeros(0)]
         variables, powers = [np.zeros((0, depth), int)], [np.zeros((0, depth), int)]
-        for form, members in groups.items():
-            padded = np.pad(form.exponents, ((0, 0), (0, depth)))
+        for members in groups.values():
+            exponents = polynomials[members[0]].form.exponents
+            padded = np.hstack([exponents, np.zeros((len(exponents), depth), int)])
             places = np.argsort(padded == 0, axis=1, kind="stable")[:, :depth]
             numbers = np.array([polynomials[i].variables + (0,) * depth for i in members])
             owners.append(np.repeat(members, len(padded)))
-            coefficients.append(np.tile(form.coefficients, len(members)))
+            coefficients += [polynomials[i].form.coefficients for i in members]
             variables.append(numbers[:, places].reshape(-1, depth))
             powers.append(np.tile(np.take_along_axis(padded, places, 1), (len(members), 1)))
         all_powers = np.vstack(powers)
         self._degree = int(all_powers.max(initial=0))
         codes = np.where(all_powers > 0, np.vstack(variables) * (self._degree + 1) + all_powers, 0)
-        distinct, columns = np.unique(codes, axis=0, return_inverse=True)
+        distinct, columns = _distinct_rows(codes)
         self._places = distinct.T.copy()
         self._variables, self._powers = np.divmod(self._places, self._degree + 1)
         self._lowered = self._places - (self._powers > 0)
-        at = np.concatenate(owners), columns.ravel()
+        at = np.concatenate(owners), columns
         matrix = sparse.csr_array((np.concatenate(coefficients), at), (self.count, len(distinct)))
         self._matrix, self._transposed = for_products(matrix)
 
@@ -84,3 +85,12 @@ class Terms:
         places = (np.arange(count) * self._size + self._variables).ravel()
         slopes = np.bincount(places, self._partials(x).ravel(), count * self._size)
         return self._matrix @ slopes.reshape(count, self._size)
+
+
+def _distinct_rows(table: Array) -> tuple[Array, Array]:
+    """As from np.unique with `return_inverse`, which is slow along an axis."""
+    order = np.lexsort(table.T[::-1])
+    is_new = np.diff(table[order], axis=0, prepend=-1).any(axis=1)
+    inverse = np.empty_like(order)
+    inverse[order] = is_new.cumsum() - 1
+    return table[order[is_new]], inverse

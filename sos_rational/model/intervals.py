@@ -55,10 +55,13 @@ def _value(poly: fmpq_poly, x: End) -> End:
 
 
 def _peak(poly: fmpq_poly, interval: Interval) -> End:
-    if poly.degree() <= 2 and is_finite(interval):
-        low, high = map(to_fmpq, interval)
-        vertex = min(max(-poly[1] / (2 * poly[2]), low), high) if poly[2] < 0 else low
-        return to_fraction(max(poly(vertex), poly(high)))
+    if poly.degree() == 4 and not (poly[1] or poly[3]):
+        return _peak(fmpq_poly(poly.coeffs()[::2]), _power(interval, 2))
+    if poly.degree() == 2 and poly[2] < 0:
+        low, high = interval
+        vertex = -poly[1] / (2 * poly[2])
+        vertex = max(vertex, to_fmpq(low)) if isinstance(low, Fraction) else vertex
+        return to_fraction(poly(min(vertex, to_fmpq(high)) if isinstance(high, Fraction) else vertex))
     values = [_value(poly, end) for end in interval]
     if math.inf in values:
         return math.inf

@@ -16,6 +16,7 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 from sos_rational.sdp.program import Array
 
 Number = int | float | Fraction
+Powers = tuple[tuple[int, ...], ...]
 remember = lru_cache(maxsize=1024)
 
 
@@ -54,18 +55,18 @@ class Form:
         return Form.from_terms, (self.size, self.terms)
 
     @cached_property
-    def powers(self) -> list[tuple[int, ...]]:
-        """Each term's exponents, leading term first."""
-        return [tuple(map(int, powers)) for powers in self.exact.monoms()]
+    def powers(self) -> Powers:
+        """Each term's exponents, leading term first. Forms fitted to data often share them."""
+        return _plain(tuple(self.exact.monoms()))
 
     @cached_property
     def terms(self) -> dict[tuple[int, ...], Fraction]:
         """Exponents to coefficients. Fractions are slow, so the other views do without this."""
         return dict(zip(self.powers, map(to_fraction, self.exact.coeffs()), strict=True))
 
-    @cached_property
+    @property
     def exponents(self) -> Array:
-        return np.array(self.powers, np.int64).reshape(len(self.powers), self.size)
+        return _exponents(self.powers, self.size)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -86,8 +87,25 @@ class Form:
     @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the variables with an odd power. Each distinct nonempty set once."""
-        parts = (tuple(i for i, power in enumerate(powers) if power % 2) for powers in self.powers)
-        return tuple(dict.fromkeys(part for part in parts if part))
+        return _odd_parts(self.powers)
+
+
+@remember
+def _plain(powers: tuple[tuple[Any, ...], ...]) -> Powers:
+    return tuple(tuple(map(int, term)) for term in powers)
+
+
+@remember
+def _exponents(powers: Powers, size: int) -> Array:
+    table = np.array(powers, np.int64).reshape(len(powers), size)
+    table.flags.writeable = False
+    return table
+
+
+@remember
+def _odd_parts(powers: Powers) -> Powers:
+    parts = (tuple(i for i, power in enumerate(term) if power % 2) for term in powers)
+    return tuple(dict.fromkeys(part for part in parts if part))
 
 
 class Polynomial(NamedTuple):
@@ -205,8 +223,10 @@ def _canonical(form: Form, order: tuple[int, ...]) -> tuple[tuple[int, ...], For
     kept = tuple(i for i in order if degrees[i] > 0)
     if kept == tuple(range(form.size)):
         return kept, form
-    terms = {tuple(powers[i] for i in kept): c for powers, c in form.exact.terms()}
-    return kept, Form(ring(len(kept)).from_dict(terms))
+    target = ring(len(kept))
+    images = dict(zip(kept, target.gens(), strict=True))
+    moved = (images[i] if i in images else target.constant(0) for i in range(form.size))
+    return kept, Form(form.exact.compose(*moved, ctx=target))
 
 
 @remember

@@ -35,13 +35,17 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
 
 def _floor(q: Polynomial, box: Box) -> End:
     """The best of the lower bounds. Only its sign means anything when it is negative."""
-    return max(_floors(q, box))
+    floors = _floors(q, box)
+    # Intervals are exact where no term mixes variables.
+    separable = all(max(term, default=0) == sum(term) for term in q.form.powers)
+    first = next(floors)
+    return first if separable and first > 0 else max(first, *floors)
 
 
 def _floors(q: Polynomial, box: Box) -> Iterator[End]:
+    yield box.infimum(q)
     yield _by_quadratic(q, box)
     yield _by_square(q)
-    yield box.infimum(q)
     yield _by_factors(q, box)
 
 

@@ -213,14 +213,16 @@ def _drop_dependent(seats: list[_Seat], offered: list[Array], previous: Array) -
 
 def _flips(seat: _Seat, carried: Array | None = None) -> Flips:
     spelled = b"" if carried is None else (carried % 2).astype(np.uint8).tobytes()
-    return _group(seat.numerator, seat.denominator, seat.shape, spelled)
+    own = frozenset(symmetry.parities([seat.numerator, seat.denominator]))
+    return _group(own, seat.shape, spelled)
 
 
 @remember
-def _group(p: Polynomial, q: Polynomial, shape: Shape, link_parities: bytes) -> Flips:
+def _group(own: frozenset[symmetry.Parity], shape: Shape, link_parities: bytes) -> Flips:
     size = len(shape.squares)
     rows = [frozenset([v]) for v, weight in enumerate(shape.weights) if weight == 2]
-    rows += symmetry.parities([p, q, *shape.inequalities, *shape.equalities])
+    rows += sorted(own, key=sorted)
+    rows += symmetry.parities([*shape.inequalities, *shape.equalities])
     if link_parities:
         rows += symmetry.parities_of(np.frombuffer(link_parities, np.uint8).reshape(-1, size))
     return tuple(symmetry.generators(symmetry.labels(rows, size)))

@@ -7,6 +7,7 @@ then t_O b(u), and its entries are L(g u_O b b').
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
@@ -120,6 +121,7 @@ class MonomialLayout:
             )
         self._standard, self._normal_form = self._quotient.normal_form(self._index, 2 * shape.order)
         self.size = len(self._standard)
+        self._products: dict[Hashable, sparse.csr_array] = {}
         self._blocks = list(self._list_blocks())
         self.block_sizes = tuple(len(block.basis) for block in self._blocks)
         self.moment_blocks = tuple(len(b.basis) for b in self._blocks if b.constraint is ONE)
@@ -172,7 +174,15 @@ class MonomialLayout:
         return Pattern(self.block_sizes, self._reduce(sparse.vstack(parts, format="csr")))
 
     def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
-        return self._rows(polynomial, np.concatenate([[0], self._index.keys(links)]))
+        """Polynomials with the same monomials differ only in the entries' values."""
+        kind = polynomial.variables, polynomial.form.powers, links.tobytes()
+        if kind not in self._products:
+            keys = np.concatenate([[0], self._index.keys(links)])
+            self._products[kind] = products(self._index, polynomial, keys)
+        rows, values = copy(self._products[kind]), polynomial.form.coefficients
+        rows.data = np.resize(values, len(rows.data))
+        rows.indices, rows.indptr = rows.indices.copy(), rows.indptr.copy()
+        return self._reduce(rows)
 
     def moments(self, exponents: Array) -> sparse.csr_array:
         return self._rows(ONE, self._index.keys(exponents))

@@ -36,7 +36,7 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
     rules: dict[int, Row] = {}
     users: dict[int, set[int]] = defaultdict(set)
     work = 0
-    for given in rows_of(matrix):
+    for given in filter(None, rows_of(matrix)):
         if work > MAX_WORK:
             raise TooLargeError(
                 f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes "

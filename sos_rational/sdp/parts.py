@@ -1,5 +1,6 @@
 """The independent parts of a program: groups of measures that no link joins."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +70,7 @@ class Parts:
             (np.column_stack([links.data, columns]), entries),
         ]
         first: dict[tuple[bytes, ...], int] = {}
-        keys = zip(
-            *([part.tobytes() for part in np.split(data, at[1:-1])] for data, at in fields),
-            strict=True,
-        )
+        keys = zip(*itertools.starmap(_cut, fields), strict=True)
         return np.array([first.setdefault(key, part) for part, key in enumerate(keys)])
 
     def _restrict(self, bundle: Array) -> Program:
@@ -100,6 +98,11 @@ class Parts:
             for index, solution in solutions.items():
                 values[grouping.select(self._bundles[index])] = getattr(solution, name)
             values[grouping.order] = values[grouping.select(self._twins)]
+
+
+def _cut(data: Array, starts: Array) -> list[bytes]:
+    raw, ends = data.tobytes(), starts * (data.nbytes // max(len(data), 1))
+    return [raw[a:b] for a, b in itertools.pairwise(ends.tolist())]
 
 
 def _labels(program: Program) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def degrees(exponents: Array, weights: Weights) -> Array:
 
 def exponents_of(polynomial: Polynomial, size: int) -> Array:
     """Over all of the variables 0..size - 1."""
-    rows = np.zeros((len(polynomial.form.terms), size), np.int64)
+    rows = np.zeros((len(polynomial.form.powers), size), np.int64)
     rows[:, list(polynomial.variables)] = polynomial.form.exponents
     return rows
 
