@@ -5,9 +5,11 @@ import os
 import resource
 import time
 from pathlib import Path
+from unittest import mock
 
 import sos_rational
 from sos_rational import problems
+from sos_rational.relaxation import bound
 from sos_rational.sdp.block import engine
 
 
@@ -15,6 +17,40 @@ def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return time.perf_counter() - start, result
+
+
+def fastest(function, *args):
+    """Like `timed`, with the best of five runs where one takes under a second."""
+    runs = [timed(function, *args)]
+    while runs[0][0] < 1 and len(runs) < 5:
+        runs.append(timed(function, *args))
+    return min(runs, key=lambda run: run[0])
+
+
+def timed_with_solver(function, *args):
+    """The seconds, those of them that went to the relaxation's own solves, and the result."""
+    inside, solve = [], bound.solve
+
+    def watched(program, settings):
+        seconds, solution = timed(solve, program, settings)
+        inside.append(seconds)
+        return solution
+
+    def own_bound(plan, settings):
+        with mock.patch.object(bound, "solve", watched):
+            return bound.bound(plan, settings)
+
+    with mock.patch("sos_rational.solution.climb.bound", own_bound):
+        seconds, result = timed(function, *args)
+    return seconds, sum(inside), result
+
+
+def plan_of(case):
+    """The plan that the front door builds, caught on its way to the solver."""
+    with mock.patch(
+        "sos_rational.solution.climb.Climb.at", lambda _, plan: mock.Mock(plan=plan, point=None)
+    ):
+        return case.solve().plan
 
 
 def peak_bytes():

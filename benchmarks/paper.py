@@ -6,7 +6,7 @@ python benchmarks/paper.py [text that a row's label must hold ...]
 import sys
 
 from cases import CASES
-from harness import apart, peak_bytes, print_row, timed, warm_up
+from harness import apart, peak_bytes, print_row, timed_with_solver, warm_up
 
 
 def run(labels):
@@ -14,20 +14,19 @@ def run(labels):
     warm_up()
     rows = []
     for case in map(CASES.get, labels):
-        seconds, result = timed(case.solve, case.make())
+        seconds, inside, result = timed_with_solver(case.solve, case.make())
         verdict = "yes" if case.is_right(result.bound) else "NO"
         block, memory = result.history[-1].largest_block, f"{peak_bytes() / 1e6:.0f}"
         bounds = f"{result.bound:.9g}", f"{case.right:.9g}"
-        rows.append(
-            (case.label, *bounds, verdict, block, f"{seconds:.2f}", case.paper or "", memory)
-        )
+        times = f"{inside:.2f}", f"{seconds:.2f}", case.paper or ""
+        rows.append((case.label, *bounds, verdict, block, *times, memory))
     return rows
 
 
 def main(words):
     chosen = [label for label in CASES if all(word in label for word in words)]
-    header = "problem", "bound", "right value", "right", "largest block", "seconds"
-    print_row(*header, "paper's seconds (another machine)", "peak MB", header=True)
+    header = "problem", "bound", "right value", "right", "largest block", "solver, s"
+    print_row(*header, "whole call, s", "paper, s (another machine)", "peak MB", header=True)
     groups, wrong = [], 0
     for label in chosen:
         is_large = (CASES[label].paper or 0) > 5

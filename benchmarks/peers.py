@@ -2,19 +2,20 @@
 
 python benchmarks/peers.py [picture.png]
 
-A wrong answer, a crash or a time-out counts as 120 s. Peers get their default settings, and first
-run two at a time with 11 GB each. The best one on each case then runs again alone, as ours does.
+A wrong answer, a crash or a time-out counts as 120 s. Peers get their default settings and a warm-up,
+and first run two at a time with 11 GB each. The best one on each case then runs again alone, right
+after ours. A time under a second is the best of five.
 """
 
 import math
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from unittest import mock
 
 import numpy as np
 from cases import CASES
-from harness import apart, print_row, timed, warm_up
+from harness import apart, fastest, plan_of, print_row, warm_up
 from scipy import sparse
 
 from sos_rational.sdp.program import Settings
@@ -35,6 +36,14 @@ LABELS = [
 ]
 
 
+def limited(function):
+    """The alarm ends the process, so a peer's clock starts only once its input is ready."""
+    signal.alarm(int(LIMIT))
+    answer = fastest(function)
+    signal.alarm(0)
+    return answer
+
+
 def by_cvxpy(solver, program):
     """Seconds in the solver alone, without cvxpy's own set-up, and the moment side's value."""
     import cvxpy as cp
@@ -44,7 +53,7 @@ def by_cvxpy(solver, program):
     cost, constraints = moment_side(program)
     problem = cp.Problem(cp.Minimize(cost), constraints)
     data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-    seconds, raw = timed(chain.solve_via_data, problem, data, solver_opts={})
+    seconds, raw = limited(lambda: chain.solve_via_data(problem, dict(data), solver_opts={}))
     return seconds, chain.invert(raw, inverse).opt_val
 
 
@@ -55,7 +64,7 @@ def by_qics(program):
     matrices = {"A": sparse.csr_matrix(program.links), "G": sparse.csr_matrix(-program.matrix)}
     vectors = {"b": program.rhs[:, None], "h": np.zeros((program.matrix.shape[0], 1))}
     model = qics.Model(program.cost[:, None], cones=cones, **matrices, **vectors)
-    seconds, info = timed(lambda: qics.Solver(model, verbose=0).solve())
+    seconds, info = limited(lambda: qics.Solver(model, verbose=0).solve())
     return seconds, info["p_obj"]
 
 
@@ -64,17 +73,8 @@ PEERS = {name: partial(by_cvxpy, name.upper()) for name in ("Clarabel", "SCS", "
 }
 
 
-def plan_of(case):
-    """The plan that the front door builds, caught on its way to the solver."""
-    with mock.patch(
-        "sos_rational.solution.climb.Climb.at", lambda _, plan: mock.Mock(plan=plan, point=None)
-    ):
-        return case.solve().plan
-
-
 def run_peer(name, program, warm):
-    if name == "QICS":  # It compiles kernels too.
-        by_qics(warm)
+    PEERS[name](warm)
     return PEERS[name](program)
 
 
@@ -84,7 +84,7 @@ def counted(case, plan, answer):
     value = case.sign * plan.scaled.unit * (answer[1] + float(plan.scaled.problem.constant))
     if not case.is_near(value):
         return LIMIT, f"wrong ({value:.6g})"
-    return min(answer[0], LIMIT), f"{answer[0]:.2f}"
+    return min(answer[0], LIMIT), f"{answer[0]:.3g}"
 
 
 def same_program():
@@ -92,17 +92,16 @@ def same_program():
     warm, times = plan_of(CASES["three ratios, k=2"]).program, {}
     for case in map(CASES.get, LABELS):
         plan = plan_of(case)
-        seconds, solution = timed(
-            solve, plan.program, Settings(tolerance=1e-7, threads=available_threads())
-        )
-        ours = counted(case, plan, (seconds, plan.program.rhs @ solution.multipliers))
 
         def attempt(name, case=case, plan=plan):
-            answer = apart(run_peer, name, plan.program, warm, seconds=LIMIT + 8, memory=11 * 10**9)
+            answer = apart(run_peer, name, plan.program, warm, seconds=2 * LIMIT, memory=11 * 10**9)
             return counted(case, plan, answer)
 
         with ThreadPoolExecutor(2) as pool:
             peers = dict(zip(PEERS, pool.map(attempt, PEERS), strict=True))
+        settings = Settings(tolerance=1e-7, threads=available_threads())
+        seconds, solution = fastest(solve, plan.program, settings)
+        ours = counted(case, plan, (seconds, plan.program.rhs @ solution.multipliers))
         best = min(peers, key=peers.get)
         if peers[best][0] < LIMIT:
             peers[best] = min(peers[best], attempt(best))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import sympy as sp
-from harness import apart, peak_bytes, print_row, timed, warm_up
+from harness import apart, peak_bytes, print_row, timed_with_solver, warm_up
 
 from sos_rational import maximize, minimize, problems
 
@@ -34,16 +34,26 @@ SERIES = {
 def run(name, size):
     door, make, _ = SERIES[name]
     warm_up()
-    seconds, result = timed(door, *make(size))
-    return seconds, peak_bytes(), str(result.status)
+    seconds, inside, result = timed_with_solver(door, *make(size))
+    return seconds, peak_bytes(), str(result.status), f"{1 - inside / seconds:.0%}"
 
 
 if __name__ == "__main__":
-    print_row("problem", "N", "status", "seconds", "growth", "peak MB", "growth", header=True)
+    print_row(
+        "problem",
+        "N",
+        "status",
+        "seconds",
+        "growth",
+        "peak MB",
+        "growth",
+        "outside the solver",
+        header=True,
+    )
     for name, (_, _, sizes) in SERIES.items():
         before = None
         for size in sizes:
-            *now, status = apart(run, name, size)
+            *now, status, outside = apart(run, name, size)
             growth = (
                 [f"{a / b:.1f}" for a, b in zip(now, before, strict=True)] if before else ["", ""]
             )
@@ -55,5 +65,6 @@ if __name__ == "__main__":
                 growth[0],
                 f"{now[1] / 1e6:.0f}",
                 growth[1],
+                outside,
             )
             before = now

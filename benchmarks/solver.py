@@ -3,67 +3,75 @@
 python benchmarks/solver.py
 """
 
+import threading
 import time
-from dataclasses import replace
-from unittest import mock
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from cases import CASES
-from harness import apart, peak_bytes, print_row, timed, warm_up
+from harness import apart, peak_bytes, plan_of, print_row, timed, timed_with_solver, warm_up
 
-from sos_rational import relax
-from sos_rational.relaxation import bound
-from sos_rational.sdp.block.lapack import cholesky
+from sos_rational.sdp.block.compiled.native import L, fortran, kernel
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
-from sos_rational.sdp.threads import numerical_context, workers
+from sos_rational.sdp.threads import Workers
 
 LARGE = ("Shekel 10, k=4", "banded 20, 6, k=3")
-OTHERS = ("wells 12, 7, 5, per-ratio, k=5", "Rayleigh 5, 5, k=3")
+OTHERS = ("wells 12, 7, 5, per-ratio, k=5", "Rayleigh 5, 5, k=3", "banded 60, 6, k=3")
 
 
-def iteration_seconds(program, settings):
-    stamps = []
-    solve(program, replace(settings, progress=lambda *_: stamps.append(time.perf_counter())))
-    return np.median(np.diff(stamps))
+@kernel
+def dpotrf(matrix):
+    """LAPACK's, with no copy and no GIL."""
+    return fortran("dpotrf", (L, len(matrix), matrix, len(matrix)))
 
 
 def cholesky_seconds(program, threads):
     """With 2 threads, this shows how much the machine's second core can give at best."""
-    generator = np.random.default_rng(0)
-    blocks = [generator.random((n, n)) + n * np.eye(n) for n in np.diff(program.moment_starts)]
-    with numerical_context(), workers(threads) as run:
-        return timed(run, cholesky, blocks)[0]
+    blocks = [np.ones((n, n)) + n * np.eye(n) for n in np.diff(program.moment_starts)]
+    with Workers(threads) as workers:
+        return timed(workers.map, dpotrf, blocks)[0]
 
 
 def iterations(label):
-    """The timings alternate, so that a change in the machine's load hits them alike."""
-    case = CASES[label]
-    program = relax(*case.make(), order=case.order)._plan.program
-    settings = [Settings(options={"max_iterations": 4}, threads=threads) for threads in (1, 2)]
-    rounds = [
-        [cholesky_seconds(program, 1), cholesky_seconds(program, 2)]
-        + [iteration_seconds(program, own) for own in settings]
-        for _ in range(3)
-    ]
-    return np.min(rounds, axis=0)
+    """Mean seconds over a whole solve: for dpotrf and for an iteration, on 1 and on 2 threads.
+
+    The two solves take turns at every iteration, so a change in the machine's load hits both alike.
+    """
+    program, turns = plan_of(CASES[label]).program, [threading.Semaphore(n) for n in (1, 0)]
+
+    def follow(threads):
+        own, other = turns[threads - 1], turns[2 - threads]
+        rows, resumed = [], []
+
+        def progress(*_):
+            if resumed:
+                seconds = time.perf_counter() - resumed.pop()
+                rows.append((cholesky_seconds(program, threads), seconds))
+            other.release()
+            own.acquire()
+            resumed.append(time.perf_counter())
+
+        own.acquire()
+        try:
+            solve(program, Settings(tolerance=1e-7, threads=threads, progress=progress))
+        finally:
+            other.release(1000)
+        return np.mean(rows, axis=0)
+
+    dpotrf(np.eye(2))
+    with ThreadPoolExecutor(2) as pool:
+        return np.array(list(pool.map(follow, (1, 2)))).T.ravel()
 
 
 def whole(label):
-    case, inside, programs = CASES[label], [], []
-
-    def watched(program, settings):
-        seconds, solution = timed(solve, program, settings)
-        inside.append(seconds)
-        programs.append(program)
-        return solution
-
     warm_up()
+    case = CASES[label]
     problem, before = case.make(), peak_bytes()
-    with mock.patch.object(bound, "solve", watched):
-        seconds, result = timed(case.solve, problem)
-    schur = 8 * sum(pattern.moments**2 for pattern in programs[-1].patterns)
-    return result.value, seconds, 1 - sum(inside) / seconds, schur, peak_bytes() - before
+    seconds, inside, result = timed_with_solver(case.solve, problem)
+    peak = peak_bytes() - before
+    schur = 8 * sum(pattern.moments**2 for pattern in plan_of(case).program.patterns)
+    return result.value, seconds, 1 - inside / seconds, schur, peak
 
 
 def main():

@@ -61,7 +61,9 @@ def _peak(poly: fmpq_poly, interval: Interval) -> End:
         low, high = interval
         vertex = -poly[1] / (2 * poly[2])
         vertex = max(vertex, to_fmpq(low)) if isinstance(low, Fraction) else vertex
-        return to_fraction(poly(min(vertex, to_fmpq(high)) if isinstance(high, Fraction) else vertex))
+        return to_fraction(
+            poly(min(vertex, to_fmpq(high)) if isinstance(high, Fraction) else vertex)
+        )
     values = [_value(poly, end) for end in interval]
     if math.inf in values:
         return math.inf

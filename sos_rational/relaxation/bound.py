@@ -1,7 +1,7 @@
 """Solve a plan, and decide what its solution proves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from sos_rational.relaxation.plan import Plan
@@ -36,7 +36,8 @@ class Bound:
 
 
 def bound(plan: Plan, settings: Settings) -> Bound:
-    solution = solve(plan.program, settings)
+    unit, constant = plan.scaled.unit, float(plan.scaled.problem.constant)
+    solution = solve(plan.program, replace(settings, constant=constant))
     if solution.outcome == Outcome.UNBOUNDED:
         return Bound(plan, solution, Finding.UNBOUNDED)
     found = audit(plan.program, solution)
@@ -49,8 +50,7 @@ def bound(plan: Plan, settings: Settings) -> Bound:
     trusted = found.rigorous or found.charge <= ESTIMATED_CHARGE * max(size, 1.0)
     if not (trusted and math.isfinite(found.charge + solution.error)):
         return Bound(plan, solution, Finding.NOTHING)
-    unit, constant = plan.scaled.unit, plan.scaled.problem.constant
-    value = unit * (float(constant) + found.value - found.charge)
-    value -= 4 * math.ulp(unit * (abs(float(constant)) + abs(found.value)))
+    value = unit * (constant + found.value - found.charge)
+    value -= 4 * math.ulp(unit * (abs(constant) + abs(found.value)))
     loss = unit * max(found.charge, solution.error * size)
     return Bound(plan, solution, Finding.BOUND, value, found.rigorous, loss)

@@ -172,14 +172,16 @@ class Solution:
 class Settings:
     """What a back end is told. `deadline` is on the clock of `time.monotonic`.
 
-    The gap is measured against the larger of the objective's size and `floor`. `progress` is
-    called with the iteration and the error, and may raise to stop the solve.
+    The gap is measured against the larger of the objective's size and `floor`. The caller adds
+    `constant` to the value. `progress` is called with the iteration and the error, and may raise to
+    stop the solve.
     """
 
     solver: str = "block"
     options: dict[str, Any] = field(default_factory=dict)
     tolerance: float = 1e-8
     floor: float = 1e-3
+    constant: float = 0.0
     deadline: float = np.inf
     threads: int = 1
     progress: Callable[[int, float], None] = lambda iteration, error: None

@@ -67,11 +67,12 @@ def test_linear_ratios_over_a_polytope_match_a_grid():
     assert least - 1e-3 < result.bound <= result.value <= least + 1e-12
 
 
-@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
-def test_fit_whose_parameters_differ_by_a_million(noise):
+@pytest.mark.parametrize(("noise", "seed"), [(0, 0), (1e-2, 0), *((1e-4, s) for s in range(8))])
+def test_fit_whose_parameters_differ_by_a_million(noise, seed):
     a, b = sp.symbols("a b")
     doses = np.geomspace(2e-4, 2e-2, 7)
-    rates = 2e3 * doses / (2e-3 + doses) * (1 + noise * np.random.default_rng(0).standard_normal(7))
+    errors = noise * np.random.default_rng(seed).standard_normal(7)
+    rates = 2e3 * doses / (2e-3 + doses) * (1 + errors)
     objective = sum((r - a * d / (b + d)) ** 2 for d, r in zip(doses, rates, strict=True))
     result = minimize(objective, [a >= 0, a <= 1e4, b >= 0, b <= 1e-2])
     local = optimize.least_squares(

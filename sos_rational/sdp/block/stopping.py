@@ -2,13 +2,14 @@
 
 import logging
 import time
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
 from sos_rational.sdp.block.newton import Iterate
 from sos_rational.sdp.program import Array, Outcome, Settings, Solution
-from sos_rational.sdp.residual import weights
+from sos_rational.sdp.residual import audit, weights
 
 logger = logging.getLogger(__name__)
 
@@ -18,6 +19,7 @@ MAX_ITERATIONS = 120
 PATIENCE, SHORT_PATIENCE = 5, 1
 # Beyond this, rounding alone costs too much, and the bound rests on absorbing the residual.
 USEFUL_LIMIT = 1e9
+REMEMBERED = 4
 # Projections are tried once the gap is this small. Before that the iterate is far from optimal.
 PROJECTION_GAP = 1e-4
 
@@ -29,11 +31,26 @@ class Monitor:
         self._iterate, self._settings, self._program = iterate, settings, iterate.program
         self._rigorous = bool(self._program.limits.max() < USEFUL_LIMIT)
         self._limits = self._program.limits if self._rigorous else np.full(len(iterate.y), np.inf)
+        self._absorbing = self._program.is_limited and not self._rigorous
+        self._earlier: deque[Solution] = deque(maxlen=REMEMBERED * self._absorbing)
         self._best, self._first_mu = Solution.blank(self._program, Outcome.STALLED), iterate.mu
         self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, -1
 
     def solution(self, outcome: Outcome) -> Solution:
-        return replace(self._best, outcome=outcome, iterations=self._iteration)
+        best = self._best
+        if self._absorbing and outcome in (Outcome.SOLVED, Outcome.STALLED):
+            best = self._best_after_audit()
+        return replace(best, outcome=outcome, iterations=self._iteration)
+
+    def _best_after_audit(self) -> Solution:
+        """The last iterates may be too near the boundary to absorb their residual."""
+        chosen, bound = self._best, -np.inf
+        for candidate in dict.fromkeys([self._best, *reversed(self._earlier)]):
+            if self._program.rhs @ candidate.multipliers > bound:
+                found = audit(self._program, candidate)
+                if found.value - found.charge > bound:
+                    chosen, bound = candidate, found.value - found.charge
+        return chosen
 
     def verdict(self) -> Outcome | None:
         """Take note of a new iterate, and say whether to stop."""
@@ -41,6 +58,8 @@ class Monitor:
         self._iteration, self._idle = self._iteration + 1, self._idle + 1
         if outcome := self._ray():
             return outcome
+        if self._best.error < PROJECTION_GAP and self._best not in self._earlier:
+            self._earlier.append(self._best)
         self._y = now.y / now.tau
         self._weights = weights(self._limits, self._y)
         self._value = float(program.cost @ self._y)
@@ -79,7 +98,9 @@ class Monitor:
         return self._best.error <= 10 * self._settings.tolerance
 
     def is_solved(self) -> bool:
-        return self._best.error <= self._settings.tolerance
+        """A constant that cancels most of the value asks for that many more digits."""
+        whole = max(abs(self._value + self._settings.constant), self._settings.floor)
+        return self._best.error <= self._settings.tolerance * min(whole / self._size, 1.0)
 
     def try_projection(self) -> None:
         """Absorb the residual into the Gram blocks, if they have the margin."""
