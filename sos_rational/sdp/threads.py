@@ -19,6 +19,7 @@ from sos_rational.sdp.program import Array
 
 # A share must be worth several times what it takes to wake a thread.
 LEAST_SHARE_SECONDS = 5e-4
+SHARES = 8
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
@@ -81,9 +82,10 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def shares(self, seconds: Array) -> list[tuple[int, int]]:
-        """Ranges of items that take about equally long, at most one a thread."""
-        count = min(self._threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
-        if count < 2:
+        """Ranges of items that take about equally long: several a thread, as cores differ."""
+        count = min(SHARES * self._threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
+        count -= count % self._threads * (count > self._threads)
+        if min(count, self._threads) < 2:
             return [(0, len(seconds))]
         middles = np.cumsum(seconds) - seconds / 2
         cuts = np.searchsorted(middles, np.arange(1, count) * seconds.sum() / count)

@@ -1,6 +1,7 @@
 """Factor and solve  H y - E'm = f,  E y = g,  where H has one dense block a measure."""
 
 import itertools
+import threading
 from functools import cache
 from types import ModuleType
 
@@ -50,7 +51,9 @@ class Schur:
         if len(cuts) < 8:
             seconds = flops_by_measure(program) / FLOPS_PER_SECOND
             cuts |= {first for first, _ in workers.shares(seconds / 4)}
-        self._tasks = sorted(itertools.pairwise(sorted(cuts)), key=lambda task: -n[task[1] - 1])
+        # From the leaves of the links' tree, except that a measure far above the mean goes first.
+        tasks, large = list(itertools.pairwise(sorted(cuts)))[::-1], 1.5 * n.mean()
+        self._tasks = sorted(tasks, key=lambda task: -max(n[task[1] - 1], large))
 
     def sharpen(self) -> bool:
         """Get U from a QR factorization from now on, if that is new and affordable.
@@ -63,9 +66,26 @@ class Schur:
         return wanted
 
     def factor(self) -> None:
-        self._workers.map(lambda task: self._factor_task(*task), self._tasks)
-        if self._links:
-            self._links.factor(self._measures.g)
+        """Links are eliminated as their measures get done, so that no thread waits for them."""
+        count, busy = len(self._shifts), threading.Lock()
+        pending, self._linked = np.ones(count, bool), count
+
+        def work(task: tuple[int, int]) -> None:
+            self._factor_task(*task)
+            pending[slice(*task)] = False
+            if busy.acquire(blocking=False):
+                try:
+                    self._link(int(np.flatnonzero(pending).max(initial=-1)) + 1)
+                finally:
+                    busy.release()
+
+        self._workers.map(work, self._tasks)
+        self._link(0)
+
+    def _link(self, first: int) -> None:
+        if self._links and first < self._linked:
+            self._links.factor(self._measures.g, first, self._linked)
+            self._linked = first
 
     def _form(self, first: int, last: int) -> None:
         self._measures.form(self._cones.r, first, last)
@@ -104,5 +124,6 @@ class Schur:
         run(lambda share: measures.forward(y, at_ports, *share), self._shares)
         m = self._links.solve(g - self._ties @ at_ports) if self._links else g.copy()
         pushed = self._ties_transposed @ m
-        run(lambda share: measures.backward(y, pushed, *share), self._shares)
+        # In reverse, since the last matrices are still in the cache.
+        run(lambda share: measures.backward(y, pushed, *share), self._shares[::-1])
         return y, m

@@ -1,4 +1,4 @@
-"""The operations on blocks, with each thread given a share of the measures."""
+"""The operations on blocks, in shares of whole measures."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,10 +22,10 @@ class Cones(BaseCones):
         self._workers, self._moments = workers, len(program.cost)
         firsts, sizes = entries.first_blocks, program.block_sizes
         work = np.diff(offsets(sizes**2 * (sizes + 40) + 100)[firsts])
-        length = kernels.scratch_length(int(sizes.max()))
+        self._room = kernels.scratch_length(int(sizes.max()))
         self._shares, self._move_shares = (
             [
-                (entries.blocks[firsts[first] : firsts[last]], np.empty(length))
+                entries.blocks[firsts[first] : firsts[last]]
                 for first, last in workers.shares(work * seconds)
             ]
             for seconds in (PRODUCT_SECONDS, 20 * PRODUCT_SECONDS)
@@ -33,7 +33,7 @@ class Cones(BaseCones):
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         shares = self._move_shares if kernel is kernels.move else self._shares
-        return self._workers.map(lambda share: kernel(*share, *arguments), shares)
+        return self._workers.map(lambda blocks: kernel(blocks, np.empty(self._room), *arguments), shares)
 
     def scale(self, y: Array) -> Array:
         result = np.empty_like(self.point)
@@ -51,7 +51,14 @@ class Cones(BaseCones):
         return result
 
     def least(self, step: Array, ceiling: float) -> float:
-        return min(self._each(kernels.least, self.point, step, ceiling))
+        found = [ceiling]
+        self._workers.map(
+            lambda blocks: found.append(
+                kernels.least(blocks, np.empty(self._room), self.point, step, min(found))
+            ),
+            self._shares,
+        )
+        return min(found)
 
     def move(self, ds: Array, dz: Array) -> None:
         if not all(self._each(kernels.move, self.point, self.r, ds, dz)):

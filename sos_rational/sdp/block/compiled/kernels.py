@@ -136,14 +136,15 @@ def factor_fronts(
     places: Array,
     takes: Array,
     signs: Array,
+    links: Array,
     shifts: Array,
-    diagonal: Array,
     g: Array,
     no_zeros: Array,
     no_loss: Array,
+    diagonal: Array,
     pool: Array,
 ) -> bool:
-    """The tables are those of `links.Links`."""
+    """The tables are those of `Links`. Shifts are relative to the system's `diagonal`."""
     for number in range(len(fronts)):
         front = at(fronts, 7 * number)
         n, width, panel, level = front[0], front[1], at(pool, front[2]), 0
@@ -157,6 +158,8 @@ def factor_fronts(
                 place, take, sign = at(places, term[3]), at(takes, term[3]), at(signs, term[3])
                 for i in range(term[4]):
                     target, row = at(panel, place[i] * width), at(source, take[i] * term[2])
+                    if level == term[0] == 0:
+                        at(diagonal, 0)[at(links, term[3])[i]] += row[take[i]]
                     for j in range(i, term[4]):
                         target[place[j]] += sign[i] * sign[j] * row[take[j]]
             for i in range(n):

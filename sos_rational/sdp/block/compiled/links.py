@@ -28,17 +28,17 @@ class Links:
         counts, ties = ports.counts, ports.ties
         g_starts, owner = offsets(counts**2), np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(owner)) - offsets(counts)[owner]
-        self._tied = (g_starts[owner] + within * (counts[owner] + 1))[ties.indices]
 
         top = np.minimum.reduceat(owner[ties.indices], ties.indptr[:-1])
         self._order = np.argsort(-top, kind="stable")
         self._rank = np.argsort(self._order)
-        self._link = link = np.repeat(self._rank, np.diff(ties.indptr))
+        link = np.repeat(self._rank, np.diff(ties.indptr))
         cuts = [0]
         for cut in np.flatnonzero(np.diff(top[self._order])).tolist():
             if cut + 1 - cuts[-1] >= LEAST_PIVOTS:
                 cuts.append(cut + 1)
         cuts.append(len(top))
+        self._needs = -top[self._order][np.array(cuts[1:]) - 1]
         front_of = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
 
         # A measure goes to the front of its first link.
@@ -55,11 +55,12 @@ class Links:
             terms[front].append(term)
 
         self._plan_fronts(cuts, front_of, link, terms, within[ties.indices[by_front]])
+        self._measures, self._links = len(counts), link
         self._signs = np.ones(len(self._places))
         self._signs[: len(link)] = ties.data[by_front]
         widest = self._fronts[:, 1].max()
         self._no_zeros, self._no_loss = np.zeros(widest, np.int64), np.zeros(widest)
-        self._scratch = np.empty(widest)
+        self._scratch, self._diagonal = np.empty(widest), np.empty(len(top))
 
     def _plan_fronts(
         self,
@@ -95,11 +96,14 @@ class Links:
         self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
         self._pool = np.zeros(pool)
 
-    def factor(self, g: Array) -> None:
-        tables = self._fronts, self._terms, self._places, self._takes, self._signs
-        diagonal = np.bincount(self._link, g[self._tied])
+    def factor(self, g: Array, first: int, last: int) -> None:
+        """The fronts that the measures from `first` on allow, and those from `last` on did not."""
+        fronts = self._fronts[slice(*np.searchsorted(self._needs, [-last, -first], "right"))]
+        tables = fronts, self._terms, self._places, self._takes, self._signs, self._links
+        if last == self._measures:
+            self._diagonal[:] = 0
         blanks = self._no_zeros, self._no_loss
-        if not kernels.factor_fronts(*tables, SHIFTS, diagonal, g, *blanks, self._pool):
+        if not kernels.factor_fronts(*tables, SHIFTS, g, *blanks, self._diagonal, self._pool):
             raise np.linalg.LinAlgError("the link system is not positive definite")
 
     def solve(self, vector: Array) -> Array:

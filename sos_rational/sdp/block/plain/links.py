@@ -13,7 +13,10 @@ class Links:
         owner = np.repeat(np.arange(len(ports.counts)), ports.counts)
         self._ties, self._within_measures = ports.ties, owner[:, None] == owner
 
-    def factor(self, g: Array) -> None:
+    def factor(self, g: Array, first: int, last: int) -> None:
+        """The measures from `first` on have their G. One matrix needs them all."""
+        if first:
+            return
         blocks = np.zeros(self._within_measures.shape)
         blocks[self._within_measures] = g
         system = self._ties @ (self._ties @ blocks).T
