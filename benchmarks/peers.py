@@ -2,9 +2,9 @@
 
 python benchmarks/peers.py [picture.png]
 
-A wrong answer, a crash or a time-out counts as 120 s. Peers get their default settings and a warm-up,
-and first run two at a time with 11 GB each. The best one on each case then runs again alone, right
-after ours. A time under a second is the best of five.
+A wrong answer, a crash or a time-out counts as 120 s. Peers get their default settings and a
+warm-up, and first run two at a time with 11 GB each. The best one on each case then runs again
+alone, right after ours. A time under a second is the best of five.
 """
 
 import math

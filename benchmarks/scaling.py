@@ -3,6 +3,7 @@
 python benchmarks/scaling.py
 """
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -25,9 +26,25 @@ def many_ratios(count):
     return pairs, [sum(w**2 for w in v) <= 1]
 
 
+def uneven_chain(count):
+    """Rosenbrock's chain with coefficients of its own in each ratio, so no work can be shared."""
+    squares, generator = [v**2 for v in sp.symbols(f"x:{count + 1}")], np.random.default_rng(0)
+    pairs = [
+        (generator.uniform(1, 2), generator.uniform(50, 150) * (v - u) ** 2 + (u - 1) ** 2 + 1)
+        for u, v in itertools.pairwise(squares)
+    ]
+    return pairs, [16 - u for u in squares]
+
+
 SERIES = {
     "Rosenbrock chain": (maximize, problems.rosenbrock_chain, (400, 4000, 40000)),
     "ratios in 3 variables, k=3": (partial(minimize, order=3), many_ratios, (30, 300, 3000)),
+    "uneven chain": (maximize, uneven_chain, (400, 4000, 40000)),
+    "banded, s=2, k=2": (
+        partial(minimize, order=2),
+        partial(problems.banded, s=2),
+        (40, 400, 4000),
+    ),
 }
 
 

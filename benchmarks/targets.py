@@ -101,7 +101,7 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         small = fresh(code.format("three_ratios()"), NUMBA_CACHE_DIR=folder)
         first, second = (
-            fresh(code.format("banded(4, 4), order=3"), NUMBA_CACHE_DIR=folder) for _ in range(2)
+            fresh(code.format("shekel(10), order=3"), NUMBA_CACHE_DIR=folder) for _ in range(2)
         )
     print(f"three ratios in a new process with nothing compiled: {small:.1f} s")
     print(f"compiling the kernels, once: {first - second:.1f} s")

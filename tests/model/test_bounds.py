@@ -1,3 +1,6 @@
+import math
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -6,6 +9,8 @@ from support import x, y, z
 from sos_rational import minimize
 from sos_rational.model.bounds import derive_box
 from sos_rational.model.evaluation import Terms
+from sos_rational.model.intervals import supremum
+from sos_rational.model.polynomial import Form
 from sos_rational.model.reading import read
 
 
@@ -37,3 +42,16 @@ def test_derivatives_are_sympys():
     assert terms.dense_jacobian(point) == pytest.approx(expected)
     assert terms.jacobian(point).toarray() == pytest.approx(expected)
     assert terms.gradient(point, np.array([2.0, 3.0])) == pytest.approx(np.array([2, 3]) @ expected)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_supremum_in_one_variable_is_sympys(seed):
+    generator = np.random.default_rng(seed)
+    a, b, c = generator.integers(-5, 6, 3).tolist()
+    polynomial = a * x ** (2 + 2 * (seed % 2)) + b * x ** (1 + seed % 2) + c
+    low, high = sorted(generator.choice(np.arange(-4, 5), 2, replace=False).tolist())
+    low, high = (-math.inf if seed % 3 == 0 else low), (math.inf if seed % 5 == 0 else high)
+    form = Form.from_terms(1, {k: int(v) for k, v in sp.Poly(polynomial, x).terms()})
+    ends = tuple(end if math.isinf(end) else Fraction(end) for end in (low, high))
+    expected = sp.maximum(polynomial, x, sp.Interval(low, high))
+    assert float(supremum(form, (ends,))) == pytest.approx(float(expected), rel=1e-12)

@@ -13,7 +13,7 @@ RANDOM = [(family, seed) for family in FAMILIES for seed in (1001, 1002, 1003)]
 
 
 @pytest.mark.parametrize(("family", "seed"), RANDOM)
-def test_bounds_rise_and_no_sampled_point_beats_them(family, seed):
+def test_bounds_rise_and_no_sampled_point_beats_them(family, seed, engine):
     problem = instance(family, seed)
     sampled = problem.sampled_minimum()
     bounds = [minimize(problem.objective, problem.constraints, order=k).bound for k in (1, 2, 3)]

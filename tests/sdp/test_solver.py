@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from sos_rational import problems, relax
-from sos_rational.sdp.block import engine, schur
+from sos_rational.sdp.block import schur
 from sos_rational.sdp.cvxpy_backend import moment_side
 from sos_rational.sdp.elimination import null_space
 from sos_rational.sdp.program import Outcome, Pattern, Program, Settings
@@ -51,11 +51,7 @@ def random_program(seed, count, moments, sizes):
     ("count", "moments", "sizes"),
     [(1, 6, (4,)), (40, 8, (4, 1, 2)), (400, 5, (3, 1)), (3, 60, (30, 2))],
 )
-@pytest.mark.parametrize("plain_flops", [0, np.inf])
-def test_solution_meets_the_optimality_conditions(
-    count, moments, sizes, threads, plain_flops, monkeypatch
-):
-    monkeypatch.setattr(engine, "PLAIN_FLOPS", plain_flops)
+def test_solution_meets_the_optimality_conditions(count, moments, sizes, threads, engine):
     given = random_program(0, count, moments, sizes)
     solution = solve(given, Settings(threads=threads))
     y, m, z = solution.moments, solution.multipliers, solution.grams
@@ -69,7 +65,7 @@ def test_solution_meets_the_optimality_conditions(
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_agrees_with_clarabel(seed):
+def test_agrees_with_clarabel(seed, engine):
     given = random_program(seed, 10, 8, (4, 1, 2))
     cost, constraints = moment_side(given)
     expected = cp.Problem(cp.Minimize(cost), constraints).solve("CLARABEL")
@@ -77,7 +73,7 @@ def test_agrees_with_clarabel(seed):
 
 
 @pytest.mark.parametrize("solver", ["block", "clarabel", "scs"])
-def test_infeasible_program_comes_with_a_ray(solver):
+def test_infeasible_program_comes_with_a_ray(solver, engine):
     given = program([0, 0, 1], [[1, 0, 0], [0, 1, 0], [0, 0, 1]], [1, 2, 1], limit=10)
     solution = solve(given, Settings(solver))
     assert solution.outcome == Outcome.INFEASIBLE
@@ -85,11 +81,11 @@ def test_infeasible_program_comes_with_a_ray(solver):
 
 
 @pytest.mark.parametrize("cost", [[0, 0, -1], [0, 1, 0]])
-def test_unbounded_with_and_without_a_ray(cost):
+def test_unbounded_with_and_without_a_ray(cost, engine):
     assert solve(program(cost, [[1, 0, 0]], [1]), Settings()).outcome == Outcome.UNBOUNDED
 
 
-def test_dependent_links():
+def test_dependent_links(engine):
     given = program([0, -2, 1], [[1, 0, 0], [2, 0, 0]], [1, 2])
     assert given.rhs @ solve(given, Settings()).multipliers == pytest.approx(-1)
 
@@ -102,7 +98,7 @@ def test_a_wrong_number_is_charged_back_below_the_optimum():
     assert found.value - found.charge <= -1 < found.value
 
 
-def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch):
+def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch, engine):
     given = relax(*problems.robinson_chain(1, 4), order=12)._plan.program
     sharp = solve(given, Settings()).error
     monkeypatch.setattr(schur, "SHARP_FLOPS", 0)

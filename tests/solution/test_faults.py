@@ -1,5 +1,6 @@
 """Time limits, interruptions, threads, and the state of the process."""
 
+import gc
 import logging
 import random
 import sys
@@ -71,11 +72,12 @@ def process_state():
         random.getstate(),
         np.random.get_state()[1].tobytes(),
         np.geterr(),
+        gc.get_threshold(),
         list(warnings.filters),
     )
 
 
-def test_threads_do_not_disturb_each_other_or_the_process():
+def test_threads_do_not_disturb_each_other_or_the_process(engine):
     cases = [instance(family, 5) for family in ("box", "ball", "sphere", "ring")] * 2
 
     def solve(case):

@@ -68,7 +68,7 @@ def test_linear_ratios_over_a_polytope_match_a_grid():
 
 
 @pytest.mark.parametrize(("noise", "seed"), [(0, 0), (1e-2, 0), *((1e-4, s) for s in range(8))])
-def test_fit_whose_parameters_differ_by_a_million(noise, seed):
+def test_fit_whose_parameters_differ_by_a_million(noise, seed, engine):
     a, b = sp.symbols("a b")
     doses = np.geomspace(2e-4, 2e-2, 7)
     errors = noise * np.random.default_rng(seed).standard_normal(7)

@@ -33,7 +33,9 @@ class Cones(BaseCones):
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         shares = self._move_shares if kernel is kernels.move else self._shares
-        return self._workers.map(lambda blocks: kernel(blocks, np.empty(self._room), *arguments), shares)
+        return self._workers.map(
+            lambda blocks: kernel(blocks, np.empty(self._room), *arguments), shares
+        )
 
     def scale(self, y: Array) -> Array:
         result = np.empty_like(self.point)

@@ -79,7 +79,7 @@ def form(
             for i in range((n + 1) * 2 * rank):
                 store(factors, i, splat(0.0))
             for lane in range(min(LANES, later)):
-                x, previous = at(factors, lane - 2 * LANES), -1
+                x, previous = at(factors, lane - 2 * LANES), np.int64(-1)
                 for entry in range(own[2 * lane + 1], own[2 * lane + 3]):
                     where, value = at(table, 3 * entry), 2 * at(values, entry)[0]
                     if where[1] != previous:

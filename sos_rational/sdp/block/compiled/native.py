@@ -66,6 +66,8 @@ def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 def _at(_: Any, base: Any, offset: Any) -> Any:
     """A pointer `offset` items into a contiguous array, or beyond another pointer."""
+    if getattr(base, "layout", "C") != "C":
+        return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.gep(_data(context, builder, base, args[0]), [args[1]], inbounds=True)

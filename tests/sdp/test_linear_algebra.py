@@ -1,0 +1,136 @@
+"""Both engines' blocks and Newton systems against the same algebra written out densely."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy import sparse
+
+from sos_rational import problems, relax
+from sos_rational.sdp.block import engine as engines
+from sos_rational.sdp.block.ports import ports_last
+from sos_rational.sdp.block.schur import Schur
+from sos_rational.sdp.program import Outcome, Pattern, Program, Solution, offsets
+from sos_rational.sdp.threads import Workers
+
+# Measures, moments, block sizes and links a measure: around each panel, batch and tile size.
+SHAPES = [
+    (1, 1, (1,), 0),
+    (3, 7, (1, 2, 3, 1), 1),
+    (60, 9, (5, 4), 3),
+    (7, 33, (9, 8, 1), 20),
+    (4, 129, (17, 12), 70),
+    (3, 290, (26, 5, 1), 140),
+]
+
+
+def sparse_program(count, moments, sizes, links):
+    """Two patterns by turns, and links of a few terms between each measure and an earlier one."""
+    generator = np.random.default_rng(moments)
+
+    def pattern():
+        blocks = [np.zeros((n, n, moments)) for n in sizes]
+        places = [(b, i, j) for b in blocks for i, j in zip(*np.triu_indices(len(b)), strict=True)]
+        for number, place in enumerate(generator.permutation(len(places))):
+            block, i, j = places[place]
+            block[i, j, generator.integers(moments, size=2)] = 0.2 * generator.random(2)
+            block[i, j, number % moments] = 1
+            block[j, i] = block[i, j]
+        return Pattern(sizes, sparse.csr_array(np.vstack([b.reshape(-1, moments) for b in blocks])))
+
+    rows = np.zeros((count, links, count, moments))
+    for i, link in np.ndindex(count, links):
+        rows[i, link, i, [link, generator.integers(moments)]] += 1, 0.3
+        if i and link:
+            rows[i, link, max(i - 1 - link % 2, 0), generator.integers(moments)] = -1
+    rows, patterns = sparse.csr_array(rows.reshape(-1, count * moments)), (pattern(), pattern())
+    ones = np.ones(count * moments)
+    own = tuple(patterns[i % 2] for i in range(count))
+    return Program(own, ones, rows, np.ones(rows.shape[0]), ones)
+
+
+def split(program, vector):
+    sizes = program.block_sizes
+    pieces = np.split(vector, offsets(sizes**2)[1:-1])
+    return [piece.reshape(n, n) for piece, n in zip(pieces, sizes, strict=True)]
+
+
+def joined(blocks):
+    return np.concatenate([block.ravel() for block in blocks])
+
+
+def random_step(program, generator):
+    blocks = (generator.standard_normal((n, n)) / (10 * n**0.5) for n in program.block_sizes)
+    return joined(block + block.T for block in blocks)
+
+
+def moved_cones(program, workers):
+    cones, generator = engines.engine_for(program).Cones(program, workers), np.random.default_rng(0)
+    cones.move(random_step(program, generator), random_step(program, generator))
+    return cones
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_scaling_follows_a_step(shape, engine):
+    program, generator = sparse_program(*shape), np.random.default_rng(1)
+    with Workers(2) as workers:
+        cones = moved_cones(program, workers)
+        ds, dz = (random_step(program, generator) for _ in range(2))
+        point, change = split(program, cones.point), split(program, ds)
+        least = min(scipy.linalg.eigvalsh(d, p)[0] for d, p in zip(change, point, strict=True))
+        assert cones.least(ds, 10.0) == pytest.approx(least)
+        assert cones.least(ds, least - 1) == least - 1
+
+        def both_sides(s, z):
+            inverses = [np.linalg.inv(r) for r in split(program, cones.r)]
+            moments = (v.T @ x @ v for v, x in zip(inverses, split(program, s), strict=True))
+            return np.r_[joined(moments), cones.unscale(z)[0]]
+
+        wanted = both_sides(cones.point + ds, cones.point + dz)
+        cones.move(ds, dz)
+        np.testing.assert_allclose(both_sides(cones.point, cones.point), wanted, atol=1e-11)
+        with pytest.raises(np.linalg.LinAlgError):
+            cones.move(-2 * cones.point, 0 * dz)
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_newton_system_is_solved_without_refinement(shape, threads, sharp, engine):
+    program, generator = ports_last(sparse_program(*shape))[0], np.random.default_rng(1)
+    f, g = (generator.standard_normal(len(v)) for v in (program.cost, program.rhs))
+    with Workers(threads) as workers:
+        cones = moved_cones(program, workers)
+        schur = Schur(program, cones, engines.engine_for(program), workers)
+        assert not sharp or schur.sharpen()
+        # The second time finds the first one's factors in the buffers.
+        schur.factor()
+        schur.factor()
+        y, m = schur.solve(f, g)
+        through_the_blocks = cones.unscale(cones.scale(y))[1]
+    pairs = zip(split(program, cones.r), split(program, program.matrix @ y), strict=True)
+    product = program.matrix.T @ joined(r @ r.T @ s @ r @ r.T for r, s in pairs)
+    np.testing.assert_allclose(through_the_blocks, product, atol=1e-9)
+    np.testing.assert_allclose(product - program.links.T @ m, f, atol=1e-8)
+    np.testing.assert_allclose(program.links @ y, g, atol=1e-8)
+
+
+def test_reordered_moments_come_back_in_place():
+    program = sparse_program(*SHAPES[-1])
+    program = Program(
+        program.patterns, np.arange(870.0), program.links, program.rhs, program.limits
+    )
+    moved, restore = ports_last(program)
+    y = restore(Solution(Outcome.SOLVED, moved.cost, program.rhs, np.zeros(0))).moments
+    assert list(moved.cost) != list(y) == list(program.cost)
+    assert moved.matrix @ moved.cost == pytest.approx(program.matrix @ y)
+    assert moved.links @ moved.cost == pytest.approx(program.links @ y)
+
+
+def test_many_tiny_programs_or_one_large_one_bring_in_numba(monkeypatch):
+    tiny = relax(*problems.three_ratios(), order=3)._plan.program
+    names = [engines.engine_for(tiny).__name__.split(".")[-1] for _ in range(200)]
+    assert names == sorted(names, reverse=True)
+    assert (names[20], names[-1]) == ("plain", "compiled")
+    monkeypatch.setattr(engines, "_spent", [0.0])
+    large = relax(*problems.shekel(10), order=3)._plan.program
+    assert engines.engine_for(large).__name__.endswith("compiled")
