@@ -1,6 +1,8 @@
 """Growth in time and memory, from sympy input to the optimizer.
 
 python benchmarks/scaling.py
+
+Each run has a process of its own. All but a series' largest size are the median of three.
 """
 
 import itertools
@@ -70,7 +72,8 @@ if __name__ == "__main__":
     for name, (_, _, sizes) in SERIES.items():
         before = None
         for size in sizes:
-            *now, status, outside = apart(run, name, size)
+            runs = sorted(apart(run, name, size) for _ in range(1 if size == sizes[-1] else 3))
+            *now, status, outside = runs[len(runs) // 2]
             growth = (
                 [f"{a / b:.1f}" for a, b in zip(now, before, strict=True)] if before else ["", ""]
             )

@@ -64,8 +64,7 @@ class Relaxation:
     def __init__(self, prepared: Prepared, structure: Structure, plan: Plan, /) -> None:
         self._prepared, self._structure, self._plan = prepared, structure, plan
         self._model = prepared.model
-        count = plan.scaled.source.lifted
-        self._symbols = [*self._model.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(count))]
+        self._symbols = self._model.lifted_symbols(plan.scaled.source.lifted)
 
     @property
     def block_sizes(self) -> list[int]:

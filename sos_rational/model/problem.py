@@ -83,6 +83,10 @@ class Model:
     def expression(self, polynomial: Polynomial) -> sp.Expr:
         return polynomial.at(self.symbols, sp.S.One)
 
+    def lifted_symbols(self, count: int) -> list[sp.Expr]:
+        """The user's symbols, then `count` new ones for the epigraph."""
+        return [*self.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(count))]
+
     def show(self, polynomial: Polynomial) -> str:
         """For messages: long fractions, which mostly come from floats, are rounded."""
         expression = self.expression(polynomial)

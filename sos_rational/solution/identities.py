@@ -35,8 +35,7 @@ class Evidence:
     bound: Bound
 
     def certificate(self, claimed: float) -> Certificate:
-        model, lifted = self.prepared.model, self.bound.plan.scaled.source.lifted
-        symbols = [*model.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(lifted))]
+        symbols = self.prepared.model.lifted_symbols(self.bound.plan.scaled.source.lifted)
         with numerical_context():
             found = tuple(identities(self.bound, symbols))
         return Certificate(claimed, found, _context=self)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sos_rational.sdp.block.compiled.lanes import LANES
-from sos_rational.sdp.program import Array, Program, block_diagonal, offsets, stretches
+from sos_rational.sdp.program import Array, Pattern, Program, block_diagonal, offsets, stretches
 
 # Tiles are sorted by their last use only to within this many groups, so neighbours stay together.
 STAGE = 32
@@ -25,60 +25,58 @@ class Entries:
 
     def __init__(self, program: Program) -> None:
         numbers = {pattern: i for i, pattern in enumerate(dict.fromkeys(program.patterns))}
-        sizes = np.array([size for pattern in numbers for size in pattern.sizes])
-        counts = np.array([len(pattern.sizes) for pattern in numbers])
-        kind_of_block, first_blocks = np.repeat(np.arange(len(counts)), counts), offsets(counts)
-        matrix = block_diagonal([pattern.matrix for pattern in numbers])
+        kinds = np.array([numbers[pattern] for pattern in program.patterns])
+        self._sizes = np.array([size for pattern in numbers for size in pattern.sizes])
+        self._counts = np.array([len(pattern.sizes) for pattern in numbers])
+        self._kind_of_block = np.repeat(np.arange(len(numbers)), self._counts)
+        block, moment, row, column = self._list(list(numbers))
+        self.table = np.column_stack([moment, row, column]).astype(np.uint32)
+        batch_starts = self._batch(block, moment, row, column)
+        self.own_batches = np.column_stack([batch_starts[kinds], batch_starts[kinds + 1]])
 
+        counts = self._counts[kinds]
+        twin = stretches(offsets(self._counts)[kinds], counts)
+        ranges = offsets(np.bincount(block, minlength=len(self._sizes)))
+        starts = offsets(program.block_sizes**2)[:-1], np.repeat(program.moment_starts[:-1], counts)
+        self.blocks = np.column_stack(
+            [program.block_sizes, *starts, ranges[twin], ranges[twin + 1]]
+        )
+        self.first_blocks = offsets(counts)
+
+    def _list(self, patterns: list[Pattern]) -> tuple[Array, Array, Array, Array]:
+        """Set `values`, and return each one's block, moment, row and column."""
+        sizes, matrix = self._sizes, block_diagonal([pattern.matrix for pattern in patterns])
         block = np.repeat(np.arange(len(sizes)), sizes**2)
         row, column = np.divmod(np.arange(len(block)) - offsets(sizes**2)[block], sizes[block])
         place = np.repeat(np.arange(len(block)), np.diff(matrix.indptr))
         kept = np.flatnonzero((row <= column)[place])
         keys = block[place[kept]] * matrix.shape[1] + matrix.indices[kept]
-        order = np.argsort(keys, kind="stable")
-        kept, keys = kept[order], keys[order]
+        kept = kept[np.argsort(keys, kind="stable")]
         block, row, column = (index[place[kept]] for index in (block, row, column))
-        moment = matrix.indices[kept] - offsets(p.moments for p in numbers)[kind_of_block[block]]
-        self.table = np.column_stack([moment, row, column]).astype(np.uint32)
         self.values = matrix.data[kept] * np.where(row == column, 0.5, 1.0)
+        moment_starts = offsets(pattern.moments for pattern in patterns)
+        return block, matrix.indices[kept] - moment_starts[self._kind_of_block[block]], row, column
 
-        opens = np.diff(keys, prepend=-1) > 0
+    def _batch(self, block: Array, moment: Array, row: Array, column: Array) -> Array:
+        """Set `groups`, `tiles` and `batches`, and return where each pattern's batches start."""
+        opens = (np.diff(block, prepend=-1) | np.diff(moment, prepend=-1)) != 0
         begins = np.flatnonzero(opens)
-        self.groups = np.column_stack([np.append(moment[begins], 0), np.append(begins, len(kept))])
+        self.groups = np.column_stack([np.append(moment[begins], 0), np.append(begins, len(block))])
         home = block[begins]
-        ends = offsets(np.bincount(home, minlength=len(sizes)))
-        first = np.flatnonzero((np.arange(len(home)) - ends[home]) % LANES == 0)
+        ends = offsets(np.bincount(home, minlength=len(self._sizes)))
+        within = np.arange(len(home)) - ends[home]
         ranks = np.add.reduceat(opens | (np.diff(row, prepend=-1) != 0), begins, dtype=np.int64)
-        stage = home * len(home) + (np.arange(len(home)) - ends[home]) // STAGE
-        self.tiles, needed = _tiles(sizes, block, row, column, stage[opens.cumsum() - 1])
-        home, kind = home[first], kind_of_block[home[first]]
+        stage = home * len(home) + within // STAGE
+        self.tiles, needed = _tiles(self._sizes, block, row, column, stage[opens.cumsum() - 1])
+
+        first = np.flatnonzero(within % LANES == 0)
+        home, kind = home[first], self._kind_of_block[home[first]]
         start, stop = np.searchsorted(needed, [stage[first], (home + 1) * len(stage)])
-        columns = (
-            home - first_blocks[kind],
-            first,
-            ends[home + 1],
-            np.maximum.reduceat(ranks, first),
-        )
-        batches = np.column_stack([*columns, start, stop - start])
+        own_block, rank = home - offsets(self._counts)[kind], np.maximum.reduceat(ranks, first)
+        batches = np.column_stack([own_block, first, ends[home + 1], rank, start, stop - start])
         # By moment, so that batches that write to the same rows of H find them in the cache.
         self.batches = batches[np.lexsort((self.groups[first, 0], kind))]
-
-        kinds = np.array([numbers[pattern] for pattern in program.patterns])
-        ranges = offsets(np.bincount(kind, minlength=len(counts)))
-        self.own_batches = np.column_stack([ranges[kinds], ranges[kinds + 1]])
-        self.first_blocks, twin = (
-            offsets(counts[kinds]),
-            stretches(first_blocks[kinds], counts[kinds]),
-        )
-        self.blocks: Array = np.column_stack(
-            [
-                program.block_sizes,
-                offsets(program.block_sizes**2)[:-1],
-                np.repeat(program.moment_starts[:-1], counts[kinds]),
-                self.groups[ends[twin], 1],
-                self.groups[ends[twin + 1], 1],
-            ]
-        )
+        return offsets(np.bincount(kind, minlength=len(self._counts)))
 
 
 def _tiles(

@@ -146,22 +146,26 @@ def factor_fronts(
 ) -> bool:
     """The tables are those of `Links`. Shifts are relative to the system's `diagonal`."""
     for number in range(len(fronts)):
-        front = at(fronts, 7 * number)
-        n, width, panel, level = front[0], front[1], at(pool, front[2]), 0
+        front, whole, level = at(fronts, 8 * number), at(pool, 0), 0
+        n, width, panel = front[0], front[1], at(pool, front[2])
+        later, rest = width - n, at(pool, front[7])
         while True:
-            for i in range(width):
-                for j in range(max(i - COLUMNS, 0), width):
-                    panel[i * width + j] = 0.0
+            for i in range(n * width):
+                panel[i] = 0.0
+            for i in range(later * later):
+                rest[i] = 0.0
             for index in range(front[5], front[6]):
                 term = at(terms, 5 * index)
                 source = at(pool, term[1]) if term[0] else at(g, term[1])
                 place, take, sign = at(places, term[3]), at(takes, term[3]), at(signs, term[3])
                 for i in range(term[4]):
-                    target, row = at(panel, place[i] * width), at(source, take[i] * term[2])
+                    row, start = at(source, take[i] * term[2]), front[2] + place[i] * width
+                    if place[i] >= n:
+                        start = front[7] + (place[i] - n) * later - n
                     if level == term[0] == 0:
                         at(diagonal, 0)[at(links, term[3])[i]] += row[take[i]]
                     for j in range(i, term[4]):
-                        target[place[j]] += sign[i] * sign[j] * row[take[j]]
+                        whole[start + place[j]] += sign[i] * sign[j] * row[take[j]]
             for i in range(n):
                 panel[i * width + i] += shifts[level] * diagonal[front[3] + i]
             if _factor(panel, n, width, at(no_zeros, 0), at(no_loss, 0), np.False_):
@@ -169,7 +173,7 @@ def factor_fronts(
             level += 1
             if level == len(shifts):
                 return False
-        _gram(panel, n, width, at(no_zeros, 0), -1.0, at(panel, n * width + n), width)
+        _gram(panel, n, width, at(no_zeros, 0), -1.0, rest, later)
     return True
 
 
@@ -177,12 +181,12 @@ def factor_fronts(
 def solve_fronts(fronts: Array, later: Array, pool: Array, vector: Array, scratch: Array) -> None:
     work, side = at(vector, 0), at(scratch, 0)
     for number in range(len(fronts)):
-        front = at(fronts, 7 * number)
+        front = at(fronts, 8 * number)
         _forward(at(pool, front[2]), front[0], front[1], at(work, front[3]), side)
         for i in range(front[1] - front[0]):
             work[at(later, front[4])[i]] -= side[i]
     for number in range(len(fronts) - 1, -1, -1):
-        front = at(fronts, 7 * number)
+        front = at(fronts, 8 * number)
         for i in range(front[1] - front[0]):
             side[i] = -work[at(later, front[4])[i]]
         _backward(at(pool, front[2]), front[0], front[1], at(work, front[3]), side)

@@ -1,6 +1,7 @@
 """The links' system P G P', by a multifrontal Cholesky that is as sparse as their tree."""
 
 import itertools
+from collections import defaultdict
 
 import numpy as np
 
@@ -12,12 +13,32 @@ from sos_rational.sdp.program import Array, offsets
 LEAST_PIVOTS = 16
 
 
+class _Pool:
+    """Hands out places in one array. Lent ones have a power of two as length, so they fit again."""
+
+    def __init__(self) -> None:
+        self.length = 0
+        self._free: dict[int, list[int]] = defaultdict(list)
+
+    def keep(self, length: int) -> int:
+        self.length += length
+        return self.length - length
+
+    def lend(self, length: int) -> int:
+        free = self._free[length.bit_length()]
+        return free.pop() if free else self.keep(2 ** length.bit_length())
+
+    def give_back(self, start: int, length: int) -> None:
+        self._free[length.bit_length()].append(start)
+
+
 class Links:
     """Measures come parents first, so links go from the leaves up, a front at a time.
 
-    A front is a square matrix on its own links, the pivots, and the later ones that they touch. A
+    A front is a symmetric matrix on its own links, the pivots, and the later ones that they touch.
+    The pivots' rows stay in `_pool`. The rest is there only until another front has taken it up. A
     row of `_fronts` has its pivots, its width, where it starts in `_pool`, in the links and in
-    `_later`, and its range in `_terms`.
+    `_later`, its range in `_terms`, and where its rest starts.
 
     A term adds a measure's G, or what an earlier front left, to a front: entry (take_i, take_j)
     goes to (place_i, place_j), times sign_i sign_j. Its row says whether it comes from a front,
@@ -74,27 +95,30 @@ class Links:
         given: dict[int, Array] = {}
         places: dict[int, Array] = {}
         takes, laters, rows = [take], [], []
-        pool, entries, done = 0, len(link), 0
+        pool, entries, done = _Pool(), len(link), 0
         for (first, last), own in zip(itertools.pairwise(cuts), terms, strict=True):
             touched = [given.pop(t[3]) if t[0] else link[t[3] : t[3] + t[4]] for t in own]
             links = np.unique(np.concatenate([np.arange(first, last), *touched]))
+            pivots, width, later = last - first, len(links), links[last - first :]
+            panel, rest = pool.keep(pivots * width), pool.lend(len(later) ** 2)
             for term, its in zip(own, touched, strict=True):
                 places[term[3]] = links.searchsorted(its)
-            later, width = links[last - first :], len(links)
+                if term[0]:
+                    pool.give_back(term[1], len(its) ** 2)
             rows.append(
-                (last - first, width, pool, first, entries - len(link), done, done + len(own))
+                (pivots, width, panel, first, entries - len(link), done, done + len(own), rest)
             )
             if len(later):
-                terms[front_of[later[0]]].append([1, pool, width, entries, len(later)])
+                terms[front_of[later[0]]].append([1, rest, len(later), entries, len(later)])
                 given[entries] = later
-                takes.append(np.arange(last - first, width))
+                takes.append(np.arange(len(later)))
             laters.append(later)
-            pool, entries, done = pool + width**2, entries + len(later), done + len(own)
+            entries, done = entries + len(later), done + len(own)
         self._fronts = np.array(rows, np.int64)
         self._terms = np.array([term for own in terms for term in own], np.int64)
         self._places = np.concatenate([places[start] for start in sorted(places)])
         self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
-        self._pool = np.zeros(pool)
+        self._pool = np.zeros(pool.length)
 
     def factor(self, g: Array, first: int, last: int) -> None:
         """The fronts that the measures from `first` on allow, and those from `last` on did not."""
