@@ -2,7 +2,8 @@
 
 python benchmarks/scaling.py
 
-Each run has a process of its own. All but a series' largest size are the median of three.
+Each run has a process of its own. A series' smaller sizes take turns five times, so that a change
+in the machine's load hits them alike, and the median counts. The largest runs once.
 """
 
 import itertools
@@ -70,10 +71,10 @@ if __name__ == "__main__":
         header=True,
     )
     for name, (_, _, sizes) in SERIES.items():
-        before = None
-        for size in sizes:
-            runs = sorted(apart(run, name, size) for _ in range(1 if size == sizes[-1] else 3))
-            *now, status, outside = runs[len(runs) // 2]
+        turns = [[apart(run, name, size) for size in sizes[:-1]] for _ in range(5)]
+        measured, before = [*zip(*turns, strict=True), [apart(run, name, sizes[-1])]], None
+        for size, runs in zip(sizes, measured, strict=True):
+            *now, status, outside = sorted(runs)[len(runs) // 2]
             growth = (
                 [f"{a / b:.1f}" for a, b in zip(now, before, strict=True)] if before else ["", ""]
             )
