@@ -49,7 +49,9 @@ class Parts:
         self._twins = self._first_twins(count)
         distinct = np.unique(self._twins)
         flops = np.bincount(measures + 1, flops_by_measure(program), count + 1)[1 + distinct]
-        alone = (flops > LIGHT_FLOPS) & (np.count_nonzero(flops > LIGHT_FLOPS) <= MAX_PARTS)
+        # In a bundle a part's error counts once, though each of its twins repeats it.
+        alone = (flops > LIGHT_FLOPS) | (np.bincount(self._twins)[distinct] > 1)
+        alone &= np.count_nonzero(alone) <= MAX_PARTS
         heaviest_first = distinct[alone][np.argsort(-flops[alone], kind="stable"), None]
         self._bundles = [part for part in (distinct[~alone], *heaviest_first) if len(part)]
         whole = count == 1 and min(measures.min(), rows.min(initial=0)) == 0

@@ -76,11 +76,6 @@ class Pattern:
     def starts(self) -> Array:
         return offsets(size * size for size in self.sizes)
 
-    def blocks(self) -> Iterator[tuple[int, sparse.csr_array]]:
-        """Each block's size and its rows of B."""
-        for size, start in zip(self.sizes, self.starts, strict=False):
-            yield size, self.matrix[start : start + size * size]
-
     def dense_stacks(self) -> list[tuple[Array, Array]]:
         """For each size, the places of its blocks' entries, and the rows of B at those places."""
         sizes, dense = np.array(self.sizes), self.matrix.toarray()

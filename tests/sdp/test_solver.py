@@ -113,3 +113,12 @@ def test_null_space_of_dependent_rows():
     assert len(free) == 5
     assert np.abs(matrix @ basis).max() < 1e-12
     assert basis.toarray()[free] == pytest.approx(np.eye(5))
+
+
+def test_a_part_with_many_twins_is_solved_to_its_own_accuracy(engine):
+    """min (x - 1)^2 = 0 a thousand times, and min x^2 + 5 = 5 once."""
+    count = 1001
+    cost = [1, -2, 1] * (count - 1) + [5, 0, 1]
+    given = program(cost, np.eye(3 * count)[::3], [1] * count, (HANKEL,) * count, limit=4)
+    found = audit(given, solve(given, Settings(tolerance=1e-7)))
+    assert 5 * (1 - 2e-7) <= found.value - found.charge <= 5
