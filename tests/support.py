@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import cvxpy as cp
 import pytest
 import sympy as sp
 
@@ -24,6 +26,16 @@ def assert_optimal(result, value, sign=1, zero=1e-8):
     assert result.value == pytest.approx(value, rel=1e-6, abs=0 if value else zero)
     assert result.bound == pytest.approx(value, rel=1e-5, abs=0 if value else zero)
     assert sign * (result.bound - value) <= 1e-7 * abs(value)
+
+
+def reference(problem):
+    """A cvxpy problem's value from an outside solver. A stalled one's digits vary by CPU."""
+    for solver in ("CLARABEL", "CVXOPT"):
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(solver)
+        if problem.status == cp.OPTIMAL:
+            return problem.value
+    pytest.fail("no outside solver converged")
 
 
 def python(code, **environment):

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import sympy as sp
-from support import THREE_RATIOS, box, x
+from support import THREE_RATIOS, box, reference, x
 
 from sos_rational import minimize, problems, relax
 from sos_rational.sdp import sdpa
@@ -33,7 +33,7 @@ def test_exports_keep_the_users_units(signed):
         relaxation.solve().bound,
         problem.value,
         written_out.value,
-        relaxation.to_cvxpy().solve("CLARABEL"),
+        reference(relaxation.to_cvxpy()),
     ]
     assert values == pytest.approx([sign * BOUND] * 4, rel=1e-6)
 
@@ -54,7 +54,7 @@ def test_sdpa_file_read_by_the_formats_rules(signed, tmp_path):
     ]
     constraints.append(blocks[-1].diagonal().T @ point >= 0)
     problem = cp.Problem(cp.Minimize(np.array(cost.split(), float) @ y), constraints)
-    assert problem.solve("CLARABEL") == pytest.approx(BOUND, rel=1e-6)
+    assert reference(problem) == pytest.approx(BOUND, rel=1e-6)
 
 
 @pytest.mark.skipif(not shutil.which("csdp"), reason="csdp is not installed")

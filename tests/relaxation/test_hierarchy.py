@@ -5,7 +5,7 @@ import itertools
 import pytest
 import sympy as sp
 from instances import FAMILIES, instance
-from support import BALL, assert_optimal, box, x, y, z
+from support import BALL, assert_optimal, box, reference, x, y, z
 
 from sos_rational import minimize, problems, relax
 
@@ -35,10 +35,10 @@ def test_symmetry_is_lossless_and_per_ratio_is_no_better(family, seed):
 
 
 @pytest.mark.parametrize("family", ["box", "ball", "sphere", "polytope", "chain", "ring"])
-def test_block_solver_agrees_with_clarabel(family):
+def test_block_solver_agrees_with_outside_solvers(family):
     problem = instance(family, 1004)
     relaxation = relax(problem.objective, problem.constraints, order=2)
-    expected = relaxation.to_cvxpy().solve("CLARABEL")
+    expected = reference(relaxation.to_cvxpy())
     assert relaxation.solve().bound == pytest.approx(expected, rel=1e-5, abs=1e-7)
     assert relaxation.solve(solver="Clarabel").bound == pytest.approx(expected, rel=1e-4, abs=1e-6)
 

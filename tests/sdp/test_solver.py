@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
+from support import reference
 
 from sos_rational import problems, relax
 from sos_rational.sdp.block import schur
@@ -65,10 +66,10 @@ def test_solution_meets_the_optimality_conditions(count, moments, sizes, threads
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_agrees_with_clarabel(seed, engine):
+def test_agrees_with_an_outside_solver(seed, engine):
     given = random_program(seed, 10, 8, (4, 1, 2))
     cost, constraints = moment_side(given)
-    expected = cp.Problem(cp.Minimize(cost), constraints).solve("CLARABEL")
+    expected = reference(cp.Problem(cp.Minimize(cost), constraints))
     assert given.rhs @ solve(given, Settings()).multipliers == pytest.approx(expected, rel=1e-6)
 
 
