@@ -1,46 +1,24 @@
 """The loops over semidefinite blocks, for the operations that `block.cones` defines.
 
 A row of `blocks` has a block's size, where it starts in the flat vectors, where its measure starts
-in y, and its range in `table` and `values`, as in `Entries`. Matrices are row-major, so Fortran
-sees their transposes.
+in y, and its range in `table` and `values`, as in `Entries`.
 """
 
 import math
-from typing import Any
 
-from sos_rational.sdp.block.compiled.native import L, N, T, V, at, fortran, helper, kernel
+from sos_rational.sdp.block.compiled.native import N, T, at, kernel
+from sos_rational.sdp.block.compiled.squares import (
+    cholesky,
+    eigh,
+    lapack_eigh,
+    product,
+    product_transposed,
+)
 from sos_rational.sdp.program import Array
 
 
 def scratch_length(size: int) -> int:
     return 6 * size * size + 48 * size + 16
-
-
-@helper
-def _product(n: int, left: Any, how_left: int, right: Any, how_right: int, result: Any) -> None:
-    if n == 1:
-        result[0] = left[0] * right[0]
-    else:
-        fortran("dgemm", (how_right, how_left, n, n, n, 1.0, right, n, left, n, 0.0, result, n))
-
-
-@helper
-def _cholesky(n: int, matrix: Any) -> bool:
-    if n == 1:
-        matrix[0] = math.sqrt(matrix[0])
-    elif fortran("dpotrf", (L, n, matrix, n)):
-        return False
-    return matrix[n * n - 1] > 0
-
-
-@helper
-def _eigh(job: int, n: int, matrix: Any, values: Any) -> bool:
-    """The eigenvectors become the matrix's rows. The space after `values` is used up."""
-    if n == 1:
-        values[0], matrix[0] = matrix[0], 1.0
-        return True
-    integers, work, room = at(values, n), at(values, 6 * n + 3), 2 * n * n + 40 * n
-    return fortran("dsyevd", (job, L, n, matrix, n, values, work, room, integers, 5 * n + 3)) == 0
 
 
 @kernel
@@ -56,8 +34,8 @@ def scale(
         for entry in range(row[3], row[4]):
             where = at(table, 3 * entry)
             upper[where[1] * n + where[2]] += at(values, entry)[0] * moments[where[0]]
-        _product(n, upper, N, own, N, half)
-        _product(n, own, T, half, N, upper)
+        product(n, upper, N, own, half)
+        product(n, own, T, half, upper)
         for i in range(n):
             for j in range(n):
                 result[i * n + j] = upper[i * n + j] + upper[j * n + i]
@@ -77,8 +55,11 @@ def unscale(
     for block in range(len(blocks)):
         row = at(blocks, 5 * block)
         n, own, moments, gram = row[0], at(r, row[1]), at(adjoint, row[2]), at(z, row[1])
-        _product(n, own, N, at(scaled, row[1]), N, at(scratch, 0))
-        _product(n, at(scratch, 0), N, own, T, gram)
+        if n == 1:
+            gram[0] = own[0] * at(scaled, row[1])[0] * own[0]
+        else:
+            product(n, own, N, at(scaled, row[1]), at(scratch, 0))
+            product_transposed(n, at(scratch, 0), own, gram, at(scratch, n * n))
         for entry in range(row[3], row[4]):
             where = at(table, 3 * entry)
             both = gram[where[1] * n + where[2]] + gram[where[2] * n + where[1]]
@@ -92,7 +73,7 @@ def correction(
     for block in range(len(blocks)):
         n, start, cross = blocks[block, 0], blocks[block, 1], at(scratch, 0)
         own, result = at(point, start), at(out, start)
-        _product(n, at(ds, start), N, at(dz, start), N, cross)
+        product(n, at(ds, start), N, at(dz, start), cross)
         for i in range(n):
             value = own[i * n + i]
             for j in range(n):
@@ -115,14 +96,14 @@ def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: flo
         )
         for i in range(n * n):
             trial[i] = change[i] - ceiling * own[i]
-        if _cholesky(n, trial):
+        if cholesky(n, trial):
             continue
         for i in range(n):
             roots[i] = 1 / math.sqrt(own[i * n + i])
         for i in range(n):
             for j in range(i, n):
                 trial[i * n + j] = change[i * n + j] * roots[i] * roots[j]
-        if not (_eigh(N, n, trial, roots) and math.isfinite(roots[0])):
+        if not (lapack_eigh(N, n, trial, roots) and math.isfinite(roots[0])):
             return -math.inf
         ceiling = min(ceiling, roots[0])
     return ceiling
@@ -139,15 +120,17 @@ def move(blocks: Array, scratch: Array, point: Array, r: Array, ds: Array, dz: A
             for j in range(i * n, i * n + n):
                 inner[j] = own[j] + s[j]
                 factor[j] = own[j] + z[j] if j >= i * n + i else 0.0
-        if not _cholesky(n, factor):
+        if not cholesky(n, factor):
             return False
-        _product(n, factor, N, inner, N, half)
-        _product(n, half, N, factor, T, inner)
-        if not (_eigh(V, n, inner, squares) and squares[0] > 0):
+        product(n, factor, N, inner, half)
+        product_transposed(n, half, factor, inner, squares)
+        if not eigh(n, inner, squares):
             return False
-        _product(n, inner, N, factor, N, half)
-        _product(n, scaling, N, half, T, inner)
+        product(n, inner, N, factor, half)
+        product_transposed(n, scaling, half, inner, factor)
         for i in range(n):
+            if not squares[i] > 0:
+                return False
             own[i * n + i] = math.sqrt(squares[i])
             squares[i] = 1 / math.sqrt(own[i * n + i])
         for i in range(n):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sos_rational.sdp.block.compiled.lanes import LANES, add_product, load, splat, store
-from sos_rational.sdp.block.compiled.native import N, T, at, fortran, helper, kernel
+from sos_rational.sdp.block.compiled.native import at, helper, kernel
+from sos_rational.sdp.block.compiled.squares import product_transposed
 from sos_rational.sdp.program import Array
 
 
@@ -61,11 +62,8 @@ def form(
         width, matrix = shape[0] + shape[1], at(h, shape[4])
         for block in range(own_blocks[0], own_blocks[1]):
             info = at(blocks, 5 * block)
-            n, own, metric = info[0], at(r, info[1]), at(w, info[1])
-            if n == 1:
-                metric[0] = own[0] * own[0]
-            else:
-                fortran("dgemm", (T, N, n, n, n, 1.0, own, n, own, n, 0.0, metric, n))
+            scaling = at(r, info[1])
+            product_transposed(info[0], scaling, scaling, at(w, info[1]), at(scratch, 0))
         for i in range(shape[0]):
             for j in range(i * width + i, i * width + width):
                 matrix[j] = 0.0

@@ -19,6 +19,8 @@ COLUMNS = 64
 SQUARE = 32
 # Up to this many moments, measures may be so many that a second try at each would be the cost.
 SMALL_MEASURE = 48
+# Up to this many rows, plain loops solve faster than calls to BLAS.
+LOOPED_SOLVE = 48
 
 
 @helper
@@ -85,14 +87,34 @@ def _gram(panel: Any, n: int, width: int, zeros: Any, sign: float, out: Any, str
 
 @helper
 def _forward(panel: Any, n: int, width: int, vector: Any, out: Any) -> None:
-    fortran("dtrsv", (L, N, N, n, panel, width, vector, 1))
-    fortran("dgemv", (N, width - n, n, 1.0, at(panel, n), width, vector, 1, 0.0, out, 1))
+    if n > LOOPED_SOLVE:
+        fortran("dtrsv", (L, N, N, n, panel, width, vector, 1))
+        fortran("dgemv", (N, width - n, n, 1.0, at(panel, n), width, vector, 1, 0.0, out, 1))
+        return
+    for j in range(width - n):
+        out[j] = 0.0
+    for i in range(n):
+        row, rest = at(panel, i * width + i), at(vector, i)
+        value = rest[0] = rest[0] / row[0]
+        for j in range(1, n - i):
+            rest[j] -= value * row[j]
+        for j in range(width - n):
+            out[j] += value * row[n - i + j]
 
 
 @helper
 def _backward(panel: Any, n: int, width: int, vector: Any, given: Any) -> None:
-    fortran("dgemv", (T, width - n, n, 1.0, at(panel, n), width, given, 1, 1.0, vector, 1))
-    fortran("dtrsv", (L, T, N, n, panel, width, vector, 1))
+    if n > LOOPED_SOLVE:
+        fortran("dgemv", (T, width - n, n, 1.0, at(panel, n), width, given, 1, 1.0, vector, 1))
+        fortran("dtrsv", (L, T, N, n, panel, width, vector, 1))
+        return
+    for i in range(n - 1, -1, -1):
+        row, rest, total = at(panel, i * width + i), at(vector, i), 0.0
+        for j in range(width - n):
+            total += row[n - i + j] * given[j]
+        for j in range(1, n - i):
+            total -= row[j] * rest[j]
+        rest[0] = (rest[0] + total) / row[0]
 
 
 @kernel
