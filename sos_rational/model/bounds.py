@@ -10,14 +10,13 @@ import numpy as np
 from flint import fmpq_mat
 
 from sos_rational.model.intervals import LINE, End, Interval, is_finite, narrowed, supremum
-from sos_rational.model.polynomial import Form, Polynomial, add, to_fmpq, to_fraction, variables_of
+from sos_rational.model.polynomial import Polynomial, add, to_fmpq, to_fraction, variables_of
+from sos_rational.model.quadratics import Weighted, complete_squares
 
 MAX_VISITS = 12
 MAX_LINEAR_PROGRAMS = 400
 # Constraints that miss each other by this share of their size differ by the rounding of floats.
 ROUNDING = Fraction(1, 10**14)
-
-Weighted = tuple[tuple[Fraction, Polynomial], ...]
 
 
 class Derivation(NamedTuple):
@@ -125,19 +124,6 @@ def _misses_by_rounding(g: Polynomial, box: tuple[Interval, ...]) -> bool:
     """True for 3 x = 0.3 once x = 0.1, which the user does not mean as a contradiction."""
     constant = g.form.terms.get((0,) * g.form.size, Fraction(0))
     return bool(g.variables) and supremum(g.form, box) >= -ROUNDING * abs(constant)
-
-
-def complete_squares(quadratic: Polynomial, keep: int = -1) -> tuple[Polynomial, Weighted]:
-    """Write it as rest + sum(w s^2), taking out each variable but `keep` whose square has w > 0."""
-    rest, squares = quadratic.form.exact, []
-    for place, variable in enumerate(quadratic.variables):
-        slope = rest.derivative(place)
-        curvature = slope.derivative(place).leading_coefficient()
-        if variable != keep and curvature > 0:
-            rest = rest - slope**2 / (2 * curvature)
-            root = Polynomial.of(quadratic.variables, Form(slope))
-            squares.append((1 / to_fraction(2 * curvature), root))
-    return Polynomial.of(quadratic.variables, Form(rest)), tuple(squares)
 
 
 def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -> Weighted:

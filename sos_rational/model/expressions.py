@@ -39,7 +39,7 @@ class Parsed(NamedTuple):
 
 
 class Quotient(NamedTuple):
-    """Forms on the slots. `poles` are all that was divided by on the way."""
+    """`poles` are all that was divided by on the way."""
 
     numerator: Form
     denominator: Form
@@ -169,14 +169,15 @@ def _constant(node: sp.Expr) -> Fraction:
     return Fraction((-1) ** negative * mantissa << max(exponent, 0), 1 << max(-exponent, 0))
 
 
-def expand(parsed: Parsed, *, cancel: bool) -> Quotient:
+def expand(parsed: Parsed, places: tuple[int, ...], *, cancel: bool) -> Quotient:
+    """`places` says which of the forms' variables each slot becomes."""
     if len(parsed.symbols) > MAX_VARIABLES:
         raise TooLargeError(
             f"One term or constraint has {len(parsed.symbols):,} variables, and the limit is "
             f"{MAX_VARIABLES}. They would all share one clique. Split it with new variables."
         )
     try:
-        return _expand(parsed.tree, len(parsed.symbols), parsed.inexact, cancel)
+        return _expand(parsed.tree, places, parsed.inexact, cancel)
     except ZeroDivisionError:
         raise ModelError(
             f"{shorten(parsed.source)} has a denominator that is identically zero. Remove the term."
@@ -189,25 +190,29 @@ def expand(parsed: Parsed, *, cancel: bool) -> Quotient:
 
 
 @remember
-def _expand(tree: Tree, size: int, inexact: bool, cancel: bool) -> Quotient:
-    expander = _Expander(size, inexact)
+def _expand(tree: Tree, places: tuple[int, ...], inexact: bool, cancel: bool) -> Quotient:
+    expander = _Expander(places, inexact)
     numerator, denominator = expander.fraction(tree)
     if cancel and not numerator.is_zero():
         common = numerator.gcd(denominator)
-        numerator, denominator = numerator / common, denominator / common
-    return Quotient(Form(numerator), Form(denominator), tuple(map(Form, expander.poles)))
+        if not common.is_one():
+            numerator, denominator = numerator / common, denominator / common
+    below = Form(denominator)
+    poles = tuple(below if pole is denominator else Form(pole) for pole in expander.poles)
+    return Quotient(Form(numerator), below, poles)
 
 
 class _Expander:
-    def __init__(self, size: int, inexact: bool) -> None:
-        self._ring, self._inexact = ring(size), inexact
+    def __init__(self, places: tuple[int, ...], inexact: bool) -> None:
+        self._ring, self._inexact = ring(len(places)), inexact
+        self._variables = list(map(self._ring.gen, places))
         self._one = self._ring.constant(1)
         self.poles: list[Any] = []
 
     def fraction(self, tree: Tree) -> tuple[Any, Any]:
         kind, *args = tree
         if kind == "x":
-            return self._ring.gen(args[0]), self._one
+            return self._variables[args[0]], self._one
         if kind == "c":
             return self._ring.constant(fmpq(*args)), self._one
         p, q = self.fraction(args[0])
@@ -218,7 +223,7 @@ class _Expander:
         for r, s in map(self.fraction, args[1:]):
             if kind == "*":
                 p, q = self._product(p, r), self._product(q, s)
-            elif q == s:
+            elif q is s or q == s:
                 p = self._sum(p, r)
             else:
                 common = q.gcd(s)
@@ -244,12 +249,16 @@ class _Expander:
         )
 
     def _product(self, left: Any, right: Any) -> Any:
+        if left is self._one or right is self._one:
+            return right if left is self._one else left
         self._check(left.total_degree() + right.total_degree(), len(left) * len(right))
         return left * right
 
     def _power(self, base: Any, power: int) -> Any:
         if power > MAX_DEGREE:
             raise OverflowError(f"degree {power * max(base.total_degree(), 1)}")
+        if base is self._one:
+            return base
         self._check(
             base.total_degree() * power, math.comb(len(base) + power - 1, power) if base else 1
         )

@@ -24,7 +24,7 @@ def _product(left: Interval, right: Interval) -> Interval:
     return min(ends), max(ends)
 
 
-def _power(interval: Interval, power: int) -> Interval:
+def power_range(interval: Interval, power: int) -> Interval:
     ends = sorted(end**power for end in interval)
     return Fraction(0) if power % 2 == 0 and interval[0] < 0 < interval[1] else ends[0], ends[1]
 
@@ -56,7 +56,7 @@ def _value(poly: fmpq_poly, x: End) -> End:
 
 def _peak(poly: fmpq_poly, interval: Interval) -> End:
     if poly.degree() == 4 and not (poly[1] or poly[3]):
-        return _peak(fmpq_poly(poly.coeffs()[::2]), _power(interval, 2))
+        return _peak(fmpq_poly(poly.coeffs()[::2]), power_range(interval, 2))
     if poly.degree() == 2 and poly[2] < 0:
         low, high = interval
         vertex = -poly[1] / (2 * poly[2])
@@ -86,7 +86,7 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
         elif rest < math.inf:
             term: Interval = (to_fraction(c),) * 2
             for i, power in present:
-                term = _product(term, _power(box[i], power))
+                term = _product(term, power_range(box[i], power))
             rest += term[1]
     return rest, own
 

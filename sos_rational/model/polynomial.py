@@ -4,6 +4,7 @@ A `Polynomial` is a `Form` on its own few variables, plus their numbers in the p
 repeat one form thousands of times, so costly work is done on forms and cached.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -31,6 +32,10 @@ def to_fmpq(number: Number) -> Any:
 
 def to_fraction(number: Any) -> Fraction:
     return Fraction(int(number.p), int(number.q))
+
+
+def _to_float(number: Any) -> float:
+    return int(number.p) / int(number.q)
 
 
 class Form:
@@ -70,19 +75,24 @@ class Form:
 
     @cached_property
     def coefficients(self) -> Array:
-        return np.array([int(c.p) / int(c.q) for c in self.exact.coeffs()])
+        return np.array(list(map(_to_float, self.exact.coeffs())))
 
     @cached_property
     def degree(self) -> int:
         return max(int(self.exact.total_degree()), 0)
 
     @cached_property
+    def has_all(self) -> bool:
+        """Whether each of its variables occurs."""
+        return min(self.exact.degrees(), default=1) > 0
+
+    @cached_property
     def lead(self) -> Fraction:
         return to_fraction(self.exact.leading_coefficient())
 
     @cached_property
-    def norm(self) -> Fraction:
-        return to_fraction(max(map(abs, self.exact.coeffs()), default=fmpq(0)))
+    def norm(self) -> float:
+        return _to_float(max(map(abs, self.exact.coeffs()), default=fmpq(0)))
 
     @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
@@ -121,6 +131,11 @@ class Polynomial(NamedTuple):
         return Polynomial(tuple([variables[i] for i in kept]), form)
 
     @staticmethod
+    def on(variables: tuple[int, ...], form: Form) -> "Polynomial":
+        """Like `of`, and quicker, for variables that are increasing."""
+        return Polynomial(variables, form) if form.has_all else Polynomial.of(variables, form)
+
+    @staticmethod
     def constant(value: Number) -> "Polynomial":
         return Polynomial((), Form.from_terms(0, {(): value}))
 
@@ -137,6 +152,10 @@ class Polynomial(NamedTuple):
         if factor == 0:
             return ZERO
         return self if factor == 1 else Polynomial(self.variables, _times(self.form, factor))
+
+    def over(self, *divisors: float) -> "Polynomial":
+        """Divided exactly, by each of them."""
+        return Polynomial(self.variables, _over(self.form, divisors))
 
     def direction(self) -> "Polynomial":
         """The same for all positive multiples."""
@@ -188,12 +207,12 @@ def add(polynomials: Sequence[Polynomial]) -> Polynomial:
         return polynomials[0]
     variables = variables_of(polynomials)
     total = sum((p.lifted(variables) for p in polynomials), ring(len(variables)).constant(0))
-    return Polynomial.of(variables, Form(total))
+    return Polynomial.on(variables, Form(total))
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     variables = variables_of([left, right])
-    return Polynomial.of(variables, Form(left.lifted(variables) * right.lifted(variables)))
+    return Polynomial.on(variables, Form(left.lifted(variables) * right.lifted(variables)))
 
 
 def split_by_support(polynomials: Iterable[Polynomial]) -> tuple[Fraction, tuple[Polynomial, ...]]:
@@ -232,6 +251,11 @@ def _canonical(form: Form, order: tuple[int, ...]) -> tuple[tuple[int, ...], For
 @remember
 def _times(form: Form, factor: Number) -> Form:
     return Form(form.exact * to_fmpq(factor))
+
+
+@remember
+def _over(form: Form, divisors: tuple[float, ...]) -> Form:
+    return Form(form.exact / math.prod(map(to_fmpq, divisors)))
 
 
 @remember

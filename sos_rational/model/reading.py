@@ -72,10 +72,14 @@ class Reader:
         self.poles: dict[Polynomial, None] = {}
 
     def ratio(self, parsed: Parsed, *, cancel: bool) -> Ratio:
-        variables = [self.numbers[symbol] for symbol in parsed.symbols]
-        p, q, poles = expand(parsed, cancel=cancel)
-        self.poles.update((Polynomial.of(variables, pole), None) for pole in poles)
-        return Ratio(Polynomial.of(variables, p), Polynomial.of(variables, q))
+        numbers = [self.numbers[symbol] for symbol in parsed.symbols]
+        places = {number: place for place, number in enumerate(sorted(numbers))}
+        p, q, poles = expand(parsed, tuple(map(places.__getitem__, numbers)), cancel=cancel)
+        variables = tuple(places)
+        below = Polynomial.on(variables, q)
+        for pole in poles:
+            self.poles[below if pole is q else Polynomial.on(variables, pole)] = None
+        return Ratio(Polynomial.on(variables, p), below)
 
 
 def _is_collection(thing: object) -> bool:

@@ -106,7 +106,7 @@ class Scaled:
             r.numerator.form.norm / (r.denominator.form.norm or 1) for r in self.problem.ratios
         ]
         sizes += [piece.form.norm for piece in self.problem.pieces]
-        return self.unit * math.fsum(map(float, sizes))
+        return self.unit * math.fsum(sizes)
 
     def moved(self, polynomial: Polynomial) -> Polynomial:
         """In the variables t."""
@@ -240,31 +240,26 @@ def is_sphere(form: Form) -> bool:
 def _normalize(
     source: Problem, box: Box, axes: tuple[Axis, ...], moved: Problem, focus: Focus | None
 ) -> Scaled:
-    norms = [float(ratio.denominator.form.norm) or 1.0 for ratio in moved.ratios]
+    norms = [ratio.denominator.form.norm or 1.0 for ratio in moved.ratios]
     if focus is not None:
         point = [to_fmpq(x) for x in focus.point.tolist()]
         for index, (_, q, _) in enumerate(source.ratios):
             there = float(q.form.exact(*[point[variable] for variable in q.variables]))
             norms[index] = math.sqrt(norms[index] * max(there, 1e-12 * norms[index]))
-    sizes = [float(r.numerator.form.norm) / n for r, n in zip(moved.ratios, norms, strict=True)]
-    unit = max([*sizes, *(float(piece.form.norm) for piece in moved.pieces)], default=0.0) or 1.0
+    sizes = [r.numerator.form.norm / n for r, n in zip(moved.ratios, norms, strict=True)]
+    unit = max([*sizes, *(piece.form.norm for piece in moved.pieces)], default=0.0) or 1.0
     problem = Problem(
         moved.size,
         tuple(
-            Ratio(p.times(_inverse(norm, unit)), q.times(_inverse(norm)), floor / norm)
+            Ratio(p.over(norm, unit), q.over(norm), floor / norm)
             for (p, q, floor), norm in zip(moved.ratios, norms, strict=True)
         ),
-        tuple(piece.times(_inverse(unit)) for piece in moved.pieces),
-        moved.constant * _inverse(unit),
+        tuple(piece.over(unit) for piece in moved.pieces),
+        moved.constant / Fraction(unit),
         tuple(dict.fromkeys(_normalized(g) for g in moved.inequalities if g.variables)),
         tuple(dict.fromkeys(_normalized(h) for h in moved.equalities if h.variables)),
     )
     return Scaled(source, box, axes, problem, unit, tuple(norms))
-
-
-@remember
-def _inverse(*factors: float) -> Fraction:
-    return 1 / math.prod(map(Fraction, factors), start=Fraction(1))
 
 
 def _normalized(polynomial: Polynomial) -> Polynomial:
@@ -273,7 +268,7 @@ def _normalized(polynomial: Polynomial) -> Polynomial:
 
 @remember
 def _unit_form(form: Form) -> Form:
-    return Form(form.exact / to_fmpq(form.norm or 1))
+    return Form(form.exact / max(map(abs, form.exact.coeffs()), default=1))
 
 
 @remember
@@ -288,16 +283,22 @@ def _range(axis: Axis, interval: Interval) -> tuple[float, float]:
 
 def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
     own = tuple([axes[variable] for variable in polynomial.variables])
-    return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, own))
+    return Polynomial.on(polynomial.variables, _affine_form(polynomial.form, own))
 
 
 @remember
 def _affine_form(form: Form, axes: tuple[Axis, ...]) -> Form:
-    target = ring(form.size)
-    images = [
-        to_fmpq(a.shift) + to_fmpq(a.scale) * t for a, t in zip(axes, target.gens(), strict=True)
-    ]
-    return Form(form.exact.compose(*images, ctx=target))
+    images = _affine_images(axes)
+    return form if images is None else Form(form.exact.compose(*images, ctx=ring(form.size)))
+
+
+@remember
+def _affine_images(axes: tuple[Axis, ...]) -> list[Any] | None:
+    """None where nothing moves."""
+    if all(axis.shift == 0 and axis.scale == 1 for axis in axes):
+        return None
+    pairs = zip(axes, ring(len(axes)).gens(), strict=True)
+    return [to_fmpq(axis.shift) + to_fmpq(axis.scale) * t for axis, t in pairs]
 
 
 def _squared(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
@@ -309,13 +310,16 @@ def _squared(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
 def _squared_form(form: Form, axes: tuple[Axis, ...]) -> Form:
     if not any(axis.width for axis in axes):
         return form
-    target = ring(form.size)
-    images = [
-        to_fmpq(axis.centre) + to_fmpq(axis.width) * v if axis.width else v
-        for axis, v in zip(axes, target.gens(), strict=True)
-    ]
     halved = form.exact.deflate([2 if axis.width else 1 for axis in axes])
-    return Form(halved.compose(*images, ctx=target))
+    return Form(halved.compose(*_squared_images(axes), ctx=ring(form.size)))
+
+
+@remember
+def _squared_images(axes: tuple[Axis, ...]) -> list[Any]:
+    pairs = zip(axes, ring(len(axes)).gens(), strict=True)
+    return [
+        to_fmpq(axis.centre) + to_fmpq(axis.width) * v if axis.width else v for axis, v in pairs
+    ]
 
 
 @remember

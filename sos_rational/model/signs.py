@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flint.utils.flint_exceptions import DomainError
 
-from sos_rational.model.bounds import Box, complete_squares
-from sos_rational.model.intervals import LINE, End, Interval
+from sos_rational.model.bounds import Box
+from sos_rational.model.intervals import LINE, End, Interval, power_range
 from sos_rational.model.polynomial import Form, Polynomial, remember, to_fmpq, to_fraction
+from sos_rational.model.quadratics import complete_squares, vertex
 
 
 class Sign(NamedTuple):
@@ -27,9 +28,11 @@ def cheap_sign(q: Polynomial, box: Box) -> Sign | None:
 def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
     q, box = Polynomial(tuple(range(form.size)), form), Box(list(intervals))
     for sign in (1, -1):
-        if (floor := _floor(q.times(sign), box)) >= 0:
-            everywhere = any(end >= 0 for end in _floors(q.times(sign), Box([LINE] * form.size)))
-            return Sign(sign, float(floor), everywhere)
+        own = q.times(sign)
+        least, is_reached = _by_vertex(own, box)
+        if (floor := least if is_reached else _floor(own, box)) >= 0:
+            floors = _floors(own, Box([LINE] * form.size))
+            return Sign(sign, float(floor), least >= 0 or any(end >= 0 for end in floors))
     return None
 
 
@@ -44,7 +47,10 @@ def _floor(q: Polynomial, box: Box) -> End:
 
 def _floors(q: Polynomial, box: Box) -> Iterator[End]:
     yield box.infimum(q)
-    yield _by_quadratic(q, box)
+    if q.form.degree == 2:
+        yield box.infimum(_rest(q))
+    else:
+        yield _by_vertex(q, box)[0]
     yield _by_square(q)
     yield _by_factors(q, box)
 
@@ -83,12 +89,26 @@ def _rest(quadratic: Polynomial) -> Polynomial:
     return complete_squares(quadratic)[0]
 
 
-def _by_quadratic(q: Polynomial, box: Box) -> End:
-    """Complete the squares in the variables, or in powers of them, as with u = x^2."""
-    if q.form.degree == 2:
-        return box.infimum(_rest(q))
-    deflated = Form(q.form.exact.deflation()[0])
-    if deflated.degree != 2:
-        return -1.0
-    rest = _rest(Polynomial(q.variables, deflated))
-    return -1.0 if rest.variables else rest.form.lead
+def _by_vertex(q: Polynomial, box: Box) -> tuple[End, bool]:
+    """The least value anywhere of a quadratic in the variables, or in powers such as u = x^2.
+
+    If it is reached in the box, no other test can do better.
+    """
+    is_quadratic = q.form.degree <= 2
+    quadratic, powers = (
+        (q.form.exact, [1] * q.form.size) if is_quadratic else q.form.exact.deflation()
+    )
+    if quadratic.total_degree() > 2 or (found := vertex(quadratic)) is None:
+        return -1.0, False
+    ranges = map(_ends, box.around(q), map(int, powers))
+    return found[0], all(
+        (low is None or low <= u) and (high is None or u <= high)
+        for u, (low, high) in zip(found[1], ranges, strict=True)
+    )
+
+
+@remember
+def _ends(interval: Interval, power: int) -> list[Any]:
+    return [
+        to_fmpq(end) if isinstance(end, Fraction) else None for end in power_range(interval, power)
+    ]

@@ -117,27 +117,13 @@ class Plan:
 
     def _limits(self) -> Array:
         """A feasible point x gives measure i the moments of x, divided by q_i(x)."""
-
-        @cache
-        def own(layout: Layout, radii: tuple[float, ...], floor: float) -> Array:
-            with np.errstate(over="ignore"):
-                return (
-                    layout.limits(np.array(radii)) / floor
-                    if floor
-                    else np.full(layout.size, np.inf)
-                )
-
+        own = cache(lambda layout, radii: layout.limits(np.array(radii)))
         radii, ratios = np.abs(self.scaled.bounds).max(axis=0).tolist(), self.scaled.problem.ratios
-        return np.concatenate(
-            [
-                own(
-                    measure.layout,
-                    tuple([radii[variable] for variable in measure.clique]),
-                    1.0 if measure.ratio is None else ratios[measure.ratio].floor,
-                )
-                for measure in self.measures
-            ]
-        )
+        floors = [1.0 if m.ratio is None else ratios[m.ratio].floor for m in self.measures]
+        with np.errstate(all="ignore"):
+            limits = [own(m.layout, tuple([radii[v] for v in m.clique])) for m in self.measures]
+            divisors = np.repeat(floors, list(map(len, limits)))
+            return np.where(divisors != 0, np.concatenate(limits) / divisors, np.inf)
 
     @cached_property
     def _census(self) -> Counter[tuple[Layout, int]]:

@@ -1,8 +1,10 @@
 """Starting points from a relaxation's moments, in its working coordinates."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,28 @@ MAX_ATOMS = 32
 MAX_OWN_MEANS = 200
 MAX_ATOM_BASIS = 300
 SIGN_BIT = -1
+
+
+class _Reading(NamedTuple):
+    """Some monomials' moments in measures of one layout. `cliques` and `values` have a row each."""
+
+    members: list[int]
+    cliques: Array
+    exponents: Array
+    values: Array
+
+
+def _sign_equations(odd: _Reading, sizes: Array) -> Iterator[tuple[float, frozenset[int]]]:
+    """How clear a moment's sign is, with its variables, and SIGN_BIT if it is negative."""
+    largest = np.exp(np.log(np.maximum(sizes[odd.cliques], 1e-300)) @ odd.exponents.T)
+    clarity = np.abs(odd.values) / (largest + 1e-4)
+    rows = np.argsort(-clarity, axis=1)[:, : 4 * odd.cliques.shape[1]]
+    measures, ranks = np.nonzero(np.take_along_axis(clarity, rows, 1) > 1e-3)
+    at = measures, rows[measures, ranks]
+    terms = np.column_stack([odd.cliques[measures], np.full(len(measures), SIGN_BIT)])
+    present = np.column_stack([odd.exponents[at[1]] > 0, odd.values[at] < 0])
+    equations = map(frozenset, map(compress, terms.tolist(), present.tolist()))
+    return zip(clarity[at].tolist(), equations, strict=True)
 
 
 class Moments:
@@ -49,22 +73,28 @@ class Moments:
             rows = np.vstack([np.zeros((1, n), int), unit, unit[pairs[:, 0]] + unit[pairs[:, 1]]])
         return rows, layout.moments(rows)
 
-    def _apply(self, index: int, rows: Array) -> Array:
-        """Normalized by the first row, which is the measure's mass."""
-        starts = self._plan.program.moment_starts
-        values = rows @ self._y[starts[index] : starts[index + 1]]
-        return values[1:] / values[0] if values[0] > 0 else np.zeros(len(values) - 1)
+    def _apply(self, indices: Sequence[int], rows: Any) -> Array:
+        """For measures of one layout, a row each. The first of `rows` is the mass, and divides."""
+        starts = self._plan.program.moment_starts[indices]
+        values = (rows @ self._y[np.arange(rows.shape[1])[:, None] + starts]).T
+        mass = values[:, :1]
+        return np.divide(values[:, 1:], mass, out=np.zeros_like(values[:, 1:]), where=mass > 0)
 
-    def _read(self, index: int, kind: str) -> tuple[Array, Array]:
-        measure = self._plan.measures[index]
-        exponents, rows = self._rows(measure.layout, self._weights(measure.clique), kind)
-        return exponents[1:], self._apply(index, rows)
+    def _read(self, indices: Iterable[int], kind: str) -> Iterator[_Reading]:
+        groups: dict[tuple[Layout, Weights], list[int]] = defaultdict(list)
+        for index in indices:
+            if (measure := self._plan.measures[index]).clique:
+                groups[measure.layout, self._weights(measure.clique)].append(index)
+        for (layout, weights), members in groups.items():
+            exponents, rows = self._rows(layout, weights, kind)
+            cliques = np.array([self._plan.measures[index].clique for index in members])
+            yield _Reading(members, cliques, exponents[1:], self._apply(members, rows))
 
     @cached_property
     def _first_and_second(self) -> Array:
         table = np.zeros((2, self._size))
-        for clique, index in self._chosen.items():
-            table[:, clique] = self._read(index, "pure")[1].reshape(2, -1)
+        for _, cliques, _, values in self._read(self._chosen.values(), "pure"):
+            table[:, cliques] = np.split(values, 2, axis=1)
         return table
 
     def mean(self) -> Array:
@@ -72,12 +102,10 @@ class Moments:
 
     def own_means(self) -> list[Array]:
         """With one clique, each measure's mean, which leans to where its denominator is small."""
-        measures = self._plan.measures[:MAX_OWN_MEANS] if len(self._chosen) == 1 else []
-        points = np.zeros((len(measures), self._size))
-        for index, measure in enumerate(measures):
-            points[index, list(measure.clique)] = self._read(index, "pure")[1][
-                : len(measure.clique)
-            ]
+        count = min(len(self._plan.measures), MAX_OWN_MEANS) if len(self._chosen) == 1 else 0
+        points = np.zeros((count, self._size))
+        for members, cliques, _, values in self._read(range(count), "pure"):
+            points[np.c_[members], cliques] = values[:, : cliques.shape[1]]
         return list(points)
 
     def signed_magnitudes(self) -> Array:
@@ -88,23 +116,11 @@ class Moments:
         """
         mean, squares = self._first_and_second
         plain, sizes = np.array(self._plan.scaled.weights) == 1, np.sqrt(np.maximum(squares, 0))
-        evidence: dict[frozenset[int], float] = {}
-        for index, measure in enumerate(self._plan.measures if plain.any() else ()):
-            if not measure.clique:
-                continue
-            exponents, values = self._read(index, "odd")
-            clique = np.array(measure.clique)
-            clarity = np.abs(values) / (np.prod(sizes[clique] ** exponents, axis=1) + 1e-4)
-            for row in np.argsort(-clarity)[: 4 * len(clique)]:
-                if clarity[row] > 1e-3:
-                    equation = clique[exponents[row] > 0].tolist() + [SIGN_BIT] * bool(
-                        values[row] < 0
-                    )
-                    evidence[frozenset(equation)] = max(
-                        clarity[row], evidence.get(frozenset(equation), 0)
-                    )
+        measures = range(len(self._plan.measures) if plain.any() else 0)
+        evidence = [e for own in self._read(measures, "odd") for e in _sign_equations(own, sizes)]
+        evidence.sort(key=lambda pair: -pair[0])
         negative = {SIGN_BIT}
-        for pivot, row in sorted(echelon(sorted(evidence, key=lambda e: -evidence[e])).items()):
+        for pivot, row in sorted(echelon(dict.fromkeys(row for _, row in evidence)).items()):
             if pivot != SIGN_BIT and len(row & negative) % 2:
                 negative.add(pivot)
         sizes[sorted(negative - {SIGN_BIT})] *= -1
@@ -113,9 +129,13 @@ class Moments:
     def samples(self, count: int, generator: np.random.Generator) -> Array:
         """Gaussians with the first and second moments, each clique given the earlier ones."""
         points, done = np.zeros((count, self._size)), np.zeros(self._size, bool)
+        readings = self._read(self._chosen.values(), "pairs")
+        moments = {
+            i: row for own in readings for i, row in zip(own.members, own.values, strict=True)
+        }
         for clique, index in self._chosen.items():
             n, variables = len(clique), np.array(clique)
-            mean, pairs = np.split(self._read(index, "pairs")[1], [n])
+            mean, pairs = np.split(moments[index], [n])
             second = np.zeros((n, n))
             second[np.triu_indices(n)] = second.T[np.triu_indices(n)] = pairs
             values, vectors = np.linalg.eigh(second - np.outer(mean, mean))
@@ -151,7 +171,7 @@ class Moments:
         n, products = len(basis), (basis[:, None] + basis).reshape(-1, len(clique))
         shifts = np.vstack([np.zeros((1, len(clique)), int), np.eye(len(clique), dtype=int)])
         rows = layout.moments(np.vstack([shifts[:1], *(products + shift for shift in shifts)]))
-        matrices = self._apply(index, rows).reshape(-1, n, n)
+        matrices = self._apply([index], rows).reshape(-1, n, n)
         values, vectors = np.linalg.eigh(matrices[0])
         if not values[-1] > 0:
             return np.zeros((1, len(clique)))

@@ -10,8 +10,9 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import CertificateError
-from sos_rational.model.bounds import Derivation, Weighted
+from sos_rational.model.bounds import Derivation
 from sos_rational.model.polynomial import Polynomial, product_of, ring, to_fmpq
+from sos_rational.model.quadratics import Weighted
 from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.denominators import Prover
 from sos_rational.relaxation.hierarchy import GUARD

@@ -35,7 +35,7 @@ class Judge:
         constraints = self._model.problem.constraints
         self._terms = Terms(constraints, self._problem.size)
         moved = [scaled.forward(g) for g in constraints]
-        self._norms = np.array([float(g.form.norm) if g.variables else np.inf for g in moved])
+        self._norms = np.array([g.form.norm if g.variables else np.inf for g in moved])
 
     def __call__(self, x: Array) -> Point | None:
         """The point with its value, if it is feasible and no denominator is zero there."""

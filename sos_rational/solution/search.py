@@ -108,7 +108,7 @@ class Search:
             self.wander()
             self._probe_far()
             # A narrow well far out is what a relaxation's rounding is most likely to miss.
-            deepest = sorted(ratios, key=lambda r: r.floor / float(r.numerator.form.norm or 1e-300))
+            deepest = sorted(ratios, key=lambda r: r.floor / (r.numerator.form.norm or 1e-300))
             finders = (
                 self._finder(r) for r in deepest[: 4 * self._tries] if r.denominator.variables
             )

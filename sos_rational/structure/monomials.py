@@ -61,7 +61,10 @@ def exponents_of(polynomial: Polynomial, size: int) -> Array:
 
 
 def degree_of(polynomial: Polynomial, weights: Weights) -> int:
-    return int(degrees(exponents_of(polynomial, len(weights)), weights).max(initial=0))
+    own = [weights[variable] for variable in polynomial.variables]
+    if len(set(own)) > 1:
+        return int((polynomial.form.exponents @ own).max())
+    return polynomial.form.degree * max(own, default=0)
 
 
 class Index:

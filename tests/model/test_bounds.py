@@ -12,6 +12,7 @@ from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import supremum
 from sos_rational.model.polynomial import Form
 from sos_rational.model.reading import read
+from sos_rational.model.signs import cheap_sign
 
 
 @pytest.mark.parametrize(
@@ -55,3 +56,37 @@ def test_supremum_in_one_variable_is_sympys(seed):
     ends = tuple(end if math.isinf(end) else Fraction(end) for end in (low, high))
     expected = sp.maximum(polynomial, x, sp.Interval(low, high))
     assert float(supremum(form, (ends,))) == pytest.approx(float(expected), rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_point_of_the_box_is_under_a_denominators_floor(seed):
+    """Quadratics in powers of x and y, whose vertex may be in the box, outside it or nowhere."""
+    generator = np.random.default_rng(seed)
+    u, v = x ** (1 + seed % 2), y ** (1 + seed % 3)
+    a, b, c, d, e = generator.integers(-2, 3, 5).tolist()
+    q = (-1) ** (seed // 6) * ((u + a * v + b) ** 2 + c * (v - d) ** 2 + e + 3)
+    lows = generator.integers(-3, 2, 2).tolist()
+    model = read([(x * y, q)], [x >= lows[0], x <= lows[0] + 2, y >= lows[1], y <= lows[1] + 3])
+    box = derive_box(2, model.problem.inequalities, ())
+    sign = cheap_sign(model.problem.ratios[0].denominator, box)
+    assert sign or c < 0
+    if sign:
+        value = sp.lambdify((x, y), sign.sign * q)
+        grid = np.meshgrid(*(np.linspace(*map(float, ends), 61) for ends in box.intervals))
+        assert value(*grid).min() >= sign.floor - 1e-12
+        assert not sign.everywhere or value(*generator.uniform(-9, 9, (2, 5000))).min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("q", "low", "floor"),
+    [
+        (100 * (y**2 - x**2) ** 2 + (x**2 - 1) ** 2 + 2, -4, 2),
+        ((x + y) ** 2 + (y - 1) ** 2 + 2, -4, 2),
+        ((x**2 + 1) ** 2 + y**2 + 2, -4, 3),
+        ((x - 1) ** 2 + y**2 + 2, 3, 15),
+    ],
+)
+def test_floor_is_the_vertex_only_where_the_box_holds_it(q, low, floor):
+    problem = read(1 / q, [x >= low, x <= 4, y >= low, y <= 4]).problem
+    box = derive_box(2, problem.inequalities, ())
+    assert cheap_sign(problem.ratios[0].denominator, box) == (1, floor, True)
