@@ -12,14 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy.linalg import cython_blas, cython_lapack
 
-# Fortran's options are letters.
-N, T, L, V = b"NTLV"
+# Fortran's options are letters. numba would compile a helper anew for each Python integer.
+N, T, L, V = np.frombuffer(b"NTLV", np.uint8)
 _LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
 _REPORTING = ("dpotrf", "dsyevd")
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
