@@ -34,10 +34,6 @@ def to_fraction(number: Any) -> Fraction:
     return Fraction(int(number.p), int(number.q))
 
 
-def _to_float(number: Any) -> float:
-    return int(number.p) / int(number.q)
-
-
 class Form:
     """A flint polynomial that can be hashed and pickled, with float views of it."""
 
@@ -75,7 +71,7 @@ class Form:
 
     @cached_property
     def coefficients(self) -> Array:
-        return np.array(list(map(_to_float, self.exact.coeffs())))
+        return np.array(list(map(float, self.exact.coeffs())))
 
     @cached_property
     def degree(self) -> int:
@@ -90,9 +86,13 @@ class Form:
     def lead(self) -> Fraction:
         return to_fraction(self.exact.leading_coefficient())
 
+    @property
+    def exact_norm(self) -> Any:
+        return max(map(abs, self.exact.coeffs()), default=fmpq(0))
+
     @cached_property
     def norm(self) -> float:
-        return _to_float(max(map(abs, self.exact.coeffs()), default=fmpq(0)))
+        return float(self.exact_norm)
 
     @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
@@ -127,13 +127,10 @@ class Polynomial(NamedTuple):
     @staticmethod
     def of(variables: Sequence[int], form: Form) -> "Polynomial":
         """Place a form on distinct variables, given in any order."""
+        if form.has_all and sorted(variables) == list(variables):
+            return Polynomial(tuple(variables), form)
         kept, form = _canonical(form, tuple(sorted(range(form.size), key=variables.__getitem__)))
         return Polynomial(tuple([variables[i] for i in kept]), form)
-
-    @staticmethod
-    def on(variables: tuple[int, ...], form: Form) -> "Polynomial":
-        """Like `of`, and quicker, for variables that are increasing."""
-        return Polynomial(variables, form) if form.has_all else Polynomial.of(variables, form)
 
     @staticmethod
     def constant(value: Number) -> "Polynomial":
@@ -207,12 +204,12 @@ def add(polynomials: Sequence[Polynomial]) -> Polynomial:
         return polynomials[0]
     variables = variables_of(polynomials)
     total = sum((p.lifted(variables) for p in polynomials), ring(len(variables)).constant(0))
-    return Polynomial.on(variables, Form(total))
+    return Polynomial.of(variables, Form(total))
 
 
 def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     variables = variables_of([left, right])
-    return Polynomial.on(variables, Form(left.lifted(variables) * right.lifted(variables)))
+    return Polynomial.of(variables, Form(left.lifted(variables) * right.lifted(variables)))
 
 
 def split_by_support(polynomials: Iterable[Polynomial]) -> tuple[Fraction, tuple[Polynomial, ...]]:

@@ -76,10 +76,8 @@ class Reader:
         places = {number: place for place, number in enumerate(sorted(numbers))}
         p, q, poles = expand(parsed, tuple(map(places.__getitem__, numbers)), cancel=cancel)
         variables = tuple(places)
-        below = Polynomial.on(variables, q)
-        for pole in poles:
-            self.poles[below if pole is q else Polynomial.on(variables, pole)] = None
-        return Ratio(Polynomial.on(variables, p), below)
+        self.poles.update((Polynomial.of(variables, pole), None) for pole in poles)
+        return Ratio(Polynomial.of(variables, p), Polynomial.of(variables, q))
 
 
 def _is_collection(thing: object) -> bool:

@@ -268,7 +268,7 @@ def _normalized(polynomial: Polynomial) -> Polynomial:
 
 @remember
 def _unit_form(form: Form) -> Form:
-    return Form(form.exact / max(map(abs, form.exact.coeffs()), default=1))
+    return Form(form.exact / (form.exact_norm or 1))
 
 
 @remember
@@ -283,7 +283,7 @@ def _range(axis: Axis, interval: Interval) -> tuple[float, float]:
 
 def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
     own = tuple([axes[variable] for variable in polynomial.variables])
-    return Polynomial.on(polynomial.variables, _affine_form(polynomial.form, own))
+    return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, own))
 
 
 @remember

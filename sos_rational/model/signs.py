@@ -94,17 +94,21 @@ def _by_vertex(q: Polynomial, box: Box) -> tuple[End, bool]:
 
     If it is reached in the box, no other test can do better.
     """
-    is_quadratic = q.form.degree <= 2
-    quadratic, powers = (
-        (q.form.exact, [1] * q.form.size) if is_quadratic else q.form.exact.deflation()
-    )
-    if quadratic.total_degree() > 2 or (found := vertex(quadratic)) is None:
+    if (found := _vertex(q.form)) is None:
         return -1.0, False
-    ranges = map(_ends, box.around(q), map(int, powers))
-    return found[0], all(
+    least, point, powers = found
+    return least, all(
         (low is None or low <= u) and (high is None or u <= high)
-        for u, (low, high) in zip(found[1], ranges, strict=True)
+        for u, (low, high) in zip(point, map(_ends, box.around(q), powers), strict=True)
     )
+
+
+@remember
+def _vertex(form: Form) -> tuple[Fraction, list[Any], list[int]] | None:
+    """The least value, its point, and the powers of the variables that the point is given in."""
+    quadratic, powers = form.exact.deflation() if form.degree > 2 else (form.exact, [1] * form.size)
+    found = vertex(quadratic) if quadratic.total_degree() <= 2 else None
+    return None if found is None else (*found, list(map(int, powers)))
 
 
 @remember
