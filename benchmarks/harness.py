@@ -4,6 +4,8 @@ import multiprocessing
 import os
 import resource
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -70,20 +72,34 @@ def _child(pipe, function, args, memory):
         # Solvers that run out of memory say so at length.
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-    pipe.send(function(*args))
+    answer = function(*args)
+    for stage in answer if isinstance(answer, Iterator) else [answer]:
+        pipe.send(stage)
 
 
-def apart(function, *args, seconds=None, memory=None):
-    """The function's result from a fresh process, or None if that dies or takes too long."""
-    context = multiprocessing.get_context("spawn")
+def apart(function, *args, seconds=None, memory=None, is_warm=False):
+    """The function's result from a fresh process, or None if that dies or takes too long.
+
+    Of a generator, it is the last item that came in time. A warm process is forked from one that
+    has the imports and the kernels.
+    """
+    context = multiprocessing.get_context("forkserver" if is_warm else "spawn")
+    if is_warm:
+        # The fork server does not inherit sys.path.
+        paths = [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)]
+        if paths[1] not in (paths[0] or ""):
+            os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+        context.set_forkserver_preload(["warm"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(theirs, function, args, memory))
     process.start()
     theirs.close()
+    answer = None
     try:
-        return ours.recv() if ours.poll(seconds) else None
-    except EOFError:
-        return None
+        with suppress(EOFError):
+            while ours.poll(seconds):
+                answer = ours.recv()
+        return answer
     finally:
         process.kill()
         process.join()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,9 +16,9 @@ from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.solution import display
 from sos_rational.solution.climb import OUT_OF_TIME
-from sos_rational.solution.ledger import SLACK
 from sos_rational.solution.result import Result, Status
 from sos_rational.solution.run import Task, run
+from sos_rational.solution.tolerance import Tolerance
 
 _HIERARCHIES = {
     "dense": ("ratios", "none", "none"),
@@ -78,6 +78,8 @@ def compare(
     constraints: Any = (),
     *,
     orders: Iterable[int],
+    bounds: Mapping[Any, Any] | None = None,
+    abs_tol: float | None = None,
     sense: str = "min",
     time_limit: float | None = None,
 ) -> Comparison:
@@ -85,7 +87,7 @@ def compare(
 
     Parameters
     ----------
-    objective, constraints
+    objective, constraints, bounds, abs_tol
         As in `minimize`.
     orders : iterable of int
     sense : {"min", "max"}
@@ -101,23 +103,27 @@ def compare(
     if not listed:
         raise ModelError(f"orders is {shorten(orders)}. Pass at least one, as in orders=[2, 3].")
     listed = [positive("Each order", order, whole=True) for order in listed]
-    read_options(time_limit=time_limit)
+    options = read_options(time_limit=time_limit, abs_tol=abs_tol)
     with numerical_context():
-        prepared = prepare(read(objective, constraints, sense), Settings())
+        prepared = prepare(read(objective, constraints, sense, bounds=bounds), Settings())
         runs = [
-            _run(prepared, Row(*key, order), time_limit)
+            _run(prepared, Row(*key, order), time_limit, abs_tol)
             for key in _HIERARCHIES.values()
             for order in listed
         ]
         sign = prepared.model.sign
         values = [sign * result.value for _, result in runs if result and result.value is not None]
         best = min(values, default=math.inf)
-        rows = [_against(row, best, prepared) if row.status and values else row for row, _ in runs]
+        tolerance = Tolerance(prepared, options.tol, options.abs_tol)
+        rows = [_against(row, best, tolerance) if row.status and values else row for row, _ in runs]
     return Comparison(rows, _value=sign * best if values else None)
 
 
-def _run(prepared: Prepared, row: Row, time_limit: float | None) -> tuple[Row, Result | None]:
-    model, start, options = prepared.model, time.monotonic(), read_options(time_limit=time_limit)
+def _run(
+    prepared: Prepared, row: Row, time_limit: float | None, abs_tol: float | None
+) -> tuple[Row, Result | None]:
+    model, start = prepared.model, time.monotonic()
+    options = read_options(time_limit=time_limit, abs_tol=abs_tol)
     if row.order < (least := model.least_order(row.method)):
         return row._replace(note=f"too low: the least order is {least}"), None
     structure = read_structure(model, row.method, row.symmetry, None, row.cliques)
@@ -143,16 +149,16 @@ def _run(prepared: Prepared, row: Row, time_limit: float | None) -> tuple[Row, R
     ), result
 
 
-def _against(row: Row, best: float, prepared: Prepared) -> Row:
+def _against(row: Row, best: float, tolerance: Tolerance) -> Row:
     """Judge a run by the best point of all runs, which may close its gap or refute its bound."""
-    sign, size = prepared.model.sign, max(abs(best), prepared.floor)
+    sign = tolerance.prepared.model.sign
     gap = best - sign * row.bound
-    if gap < -SLACK * size:
+    if tolerance.refutes(best, sign * row.bound):
         note = "beaten by another run's point"
         return row._replace(
             bound=-sign * math.inf, gap=math.inf, status=Status.INACCURATE, note=note
         )
-    status = Status.OPTIMAL if gap <= read_options().tol * size else row.status
+    status = Status.OPTIMAL if tolerance.allows(gap, best) else row.status
     return row._replace(
         bound=row.bound if gap >= 0 else sign * best, gap=max(gap, 0.0), status=status
     )

@@ -3,6 +3,7 @@
 import math
 import os
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,7 @@ def relax(
     constraints: Any = (),
     *,
     order: int,
+    bounds: Mapping[Any, Any] | None = None,
     sense: str = "min",
     method: str = "ratios",
     symmetry: str = "auto",
@@ -50,7 +52,7 @@ def relax(
     >>> relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).block_sizes
     [4, 2, 2, 1]
     """
-    model = read(objective, constraints, sense)
+    model = read(objective, constraints, sense, bounds=bounds)
     structure = read_structure(model, method, symmetry, pivot, cliques)
     order = read_order("order", order, model, structure.method)
     with numerical_context():
@@ -89,8 +91,8 @@ class Relaxation:
     def solve(self, **options: Any) -> Result:
         """Solve at this order.
 
-        The options are `solver`, `solver_options`, `tol`, `feasibility_tol`, `time_limit`,
-        `memory_limit`, `threads` and `verbose`, as in `minimize`.
+        The options are `solver`, `solver_options`, `tol`, `abs_tol`, `feasibility_tol`,
+        `time_limit`, `memory_limit`, `threads` and `verbose`, as in `minimize`.
         """
         task = Task(self._model, self._structure, read_options(**options), self._plan.order)
         return run(task, self._prepared, self._plan)

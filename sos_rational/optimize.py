@@ -1,5 +1,6 @@
 """`minimize` and `maximize`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from sos_rational.errors import ModelError
@@ -14,6 +15,7 @@ def minimize(
     objective: Any,
     constraints: Any = (),
     *,
+    bounds: Mapping[Any, Any] | None = None,
     order: int | None = None,
     method: str = "ratios",
     symmetry: str = "auto",
@@ -22,6 +24,7 @@ def minimize(
     solver: str | None = None,
     solver_options: dict[str, Any] | None = None,
     tol: float = 1e-5,
+    abs_tol: float | None = None,
     feasibility_tol: float = 1e-8,
     max_order: int | None = None,
     time_limit: float | None = None,
@@ -38,6 +41,8 @@ def minimize(
     constraints : relation, expression or iterable of them
         `<=`, `>=`, `sp.Eq`, or `sp.And` of these. A bare expression means `>= 0`. A strict
         inequality stands for its closure. Sign assumptions on symbols count as constraints.
+    bounds : dict, optional
+        From symbols to `(low, high)`. An end that is None or infinite is open.
     order : int, optional
         The relaxation order k, with polynomials of degree up to 2k. By default the order climbs
         from the least one until the gap closes or a limit is met.
@@ -56,10 +61,11 @@ def minimize(
     solver_options : dict, optional
         Passed to that solver. The block solver takes `max_iterations` and `tolerance`.
     tol : float
-        The relative gap at which the status is "optimal". Near zero, it is relative to 1e-4 of
-        the objective's size.
+        The status is "optimal" when ``gap <= max(tol * abs(value), abs_tol)``.
+    abs_tol : float, optional
+        The default is 1e-7, or less if the objective is small.
     feasibility_tol : float
-        The largest scaled constraint violation that a reported point may have.
+        By how much a reported point may miss a constraint, relative to the size of its terms.
     max_order : int, optional
         The last order of the climb.
     time_limit : float, optional
@@ -106,6 +112,7 @@ def maximize(
     objective: Any,
     constraints: Any = (),
     *,
+    bounds: Mapping[Any, Any] | None = None,
     order: int | None = None,
     method: str = "ratios",
     symmetry: str = "auto",
@@ -114,6 +121,7 @@ def maximize(
     solver: str | None = None,
     solver_options: dict[str, Any] | None = None,
     tol: float = 1e-5,
+    abs_tol: float | None = None,
     feasibility_tol: float = 1e-8,
     max_order: int | None = None,
     time_limit: float | None = None,
@@ -139,6 +147,7 @@ def read_task(
     constraints: Any,
     *,
     sense: str,
+    bounds: object = None,
     order: object = None,
     max_order: object = None,
     method: object = "ratios",
@@ -148,7 +157,7 @@ def read_task(
     **others: Any,
 ) -> Task:
     options = read_options(**others)
-    model = read(objective, constraints, sense)
+    model = read(objective, constraints, sense, bounds=bounds)
     structure = read_structure(model, method, symmetry, pivot, cliques)
     fixed, last = (
         None if value is None else read_order(name, value, model, structure.method)

@@ -40,6 +40,7 @@ def read_options(
     solver: object = None,
     solver_options: Any = None,
     tol: object = 1e-5,
+    abs_tol: object = None,
     feasibility_tol: object = 1e-8,
     time_limit: object = None,
     memory_limit: object = None,
@@ -53,12 +54,19 @@ def read_options(
         solvers.resolve(solver, solver_options),
         dict(solver_options or {}),
         positive("tol", tol, below=1),
+        None if abs_tol is None else _read_abs_tol(abs_tol),
         positive("feasibility_tol", feasibility_tol, below=1),
         None if memory_limit is None else positive("memory_limit", memory_limit),
         available_threads() if threads is None else positive("threads", threads, whole=True),
         verbose,
         math.inf if time_limit is None else start + positive("time_limit", time_limit),
     )
+
+
+def _read_abs_tol(value: Any) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ModelError(f"abs_tol must be a finite number from 0 up, not {shorten(value)}.")
+    return float(value)
 
 
 def read_order(name: str, order: object, model: Model, method: str) -> int:

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from sos_rational.model.polynomial import Form, remember
+from sos_rational.model.polynomial import Form, Polynomial, add, remember, to_fraction
 from sos_rational.model.problem import Problem
 from sos_rational.sdp.program import Array
+
+# A constraint's low terms shrink along with the others, so it takes several passes to settle.
+PASSES = 4
 
 
 def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -> Array:
@@ -49,6 +53,54 @@ def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -
     found = lsqr(operator, centred(np.array(logs)), damp=1e-6, atol=1e-10, iter_lim=200)[0]
     # Single precision keeps the exact arithmetic that follows short.
     return np.exp(np.clip(found, -60, 60)).astype(np.float32).astype(float)
+
+
+def shortened(centred: Problem, lengths: Array, small: float, variation: float) -> Array:
+    """Shorten the lengths until floats resolve the problem around its origin.
+
+    No term of the objective may exceed `variation` times the larger of `small` and the value there.
+    No term of a constraint may exceed `variation` times its terms of the lowest degrees.
+    """
+    logs, room = np.log(lengths), math.log(variation)
+    changes, value = list(centred.pieces), centred.constant
+    for p, q, _ in centred.ratios:
+        if below := _at_origin(q):
+            own = _at_origin(p) / below
+            changes.append(add([p, q.times(-own)]).times(1 / below))
+            value += own
+            _shorten(logs, q, math.log(abs(below.numerator)) - math.log(below.denominator) + room)
+    for change in sorted(changes, key=lambda p: len(p.variables)):
+        _shorten(logs, change, math.log(max(abs(float(value)), small)) + room)
+    for g in centred.constraints * PASSES:
+        degrees = g.form.exponents.sum(axis=1)
+        if g.variables and (low := degrees <= max(degrees.min(), 1)).sum() < len(degrees):
+            _shorten(logs, g, _log_sizes(g, logs)[low].max() + room, int(degrees[low].max()))
+    return np.exp(logs)
+
+
+def _at_origin(polynomial: Polynomial) -> Fraction:
+    return to_fraction(polynomial.form.exact[(0,) * polynomial.form.size])
+
+
+def _log_sizes(polynomial: Polynomial, logs: Array) -> Array:
+    own = np.array([log for _, log in _logs(polynomial.form, 0)])
+    return own + polynomial.form.exponents @ logs[list(polynomial.variables)]
+
+
+def _shorten(logs: Array, polynomial: Polynomial, limit: float, degree: int = 0) -> None:
+    """Shorten the variables of each term above a degree, until its log size is within the limit.
+
+    Terms in fewer variables go first.
+    """
+    exponents, variables = polynomial.form.exponents, np.array(polynomial.variables, int)
+    too_large = (_log_sizes(polynomial, logs) > limit) & (exponents.sum(axis=1) > degree)
+    terms = _logs(polynomial.form, 0)
+    for term in sorted(
+        np.flatnonzero(too_large)[::-1], key=lambda k: np.count_nonzero(exponents[k])
+    ):
+        powers = exponents[term]
+        excess = terms[term][1] + powers @ logs[variables] - limit
+        logs[variables[powers > 0]] -= max(excess, 0) / powers.sum()
 
 
 @remember

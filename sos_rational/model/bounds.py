@@ -9,14 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq_mat
 
+from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.intervals import LINE, End, Interval, is_finite, narrowed, supremum
-from sos_rational.model.polynomial import Polynomial, add, to_fmpq, to_fraction, variables_of
+from sos_rational.model.polynomial import (
+    Polynomial,
+    add,
+    product_of,
+    to_fmpq,
+    to_fraction,
+    variables_of,
+)
 from sos_rational.model.quadratics import Weighted, complete_squares
 
 MAX_VISITS = 12
 MAX_LINEAR_PROGRAMS = 400
-# Constraints that miss each other by this share of their size differ by the rounding of floats.
-ROUNDING = Fraction(1, 10**14)
 
 
 class Derivation(NamedTuple):
@@ -47,29 +53,51 @@ class Box:
     def is_open(self, variable: int) -> bool:
         return not is_finite(self.intervals[variable])
 
-    def constraint(self, variable: int) -> Polynomial:
-        """(high - x)(x - low), for a bounded variable."""
-        low, high = self.intervals[variable]
-        return Polynomial.univariate(variable, [-low * high, low + high, -1])
+
+def within(variable: int, interval: Interval) -> Polynomial:
+    """Return (high - x)(x - low), which is nonnegative on a finite interval."""
+    low, high = interval
+    return Polynomial.univariate(variable, [-low * high, low + high, -1])
 
 
 def derive_box(
     size: int, inequalities: Iterable[Polynomial], equalities: Sequence[Polynomial]
 ) -> Box:
-    """Propagate intervals. Ellipsoids and linear programs then bound what that leaves open."""
+    """Derive a box around the set. It is empty only if that is so beyond the floats' last digits.
+
+    Where constraints merely disagree in those, the one that misses is passed over.
+    """
     facts = [*inequalities, *equalities, *(h.times(-1) for h in equalities)]
+    box = _narrow(size, facts)
+    if box.empty:
+        box.empty = _narrow(size, [_loosened(g, box) for g in facts]).empty
+    return box
+
+
+def _loosened(g: Polynomial, box: Box) -> Polynomial:
+    """Add what the last digits of g's terms come to, at the box's point nearest the origin."""
+    nearest = [max(low, -high, Fraction(0)) for low, high in box.around(g)]
+    size = sum(abs(c) * product_of(nearest, powers) for powers, c in g.form.terms.items())
+    return add([g, Polynomial.constant(Fraction(LAST_DIGIT) * size)])
+
+
+def _narrow(size: int, facts: list[Polynomial]) -> Box:
+    """Propagate intervals. Ellipsoids and linear programs then bound what that leaves open.
+
+    A constraint that cannot hold marks the box as empty, and narrows nothing.
+    """
     facts.sort(key=lambda g: len(g.variables))
     box = Box([LINE] * size)
     propagate = _Propagation(box, facts)
     propagate(facts)
     for g in facts:
         for variable in g.variables if g.form.degree == 2 and len(g.variables) > 1 else ():
-            if box.is_open(variable) and not box.empty:
+            if box.is_open(variable):
                 rest, squares = complete_squares(g.times(-1), keep=variable)
                 propagate.derived(rest.times(-1), Derivation(((Fraction(1), g),), squares))
     linear = [g for g in facts if g.form.degree == 1]
     open_ends = [(v, side) for v in variables_of(linear) if box.is_open(v) for side in (0, 1)]
-    if not box.empty and len(open_ends) <= MAX_LINEAR_PROGRAMS:
+    if len(open_ends) <= MAX_LINEAR_PROGRAMS:
         wanted = [(v, side) for v, side in open_ends if isinstance(box.intervals[v][side], float)]
         for weighted in filter(
             None, [_combination(box, linear, v, 1 - 2 * side) for v, side in wanted]
@@ -93,14 +121,14 @@ class _Propagation:
     def __call__(self, facts: Iterable[Polynomial]) -> None:
         box, queue = self._box, deque(facts)
         waiting, visits = set(queue), defaultdict[Polynomial, int](int)
-        while queue and not box.empty:
+        while queue:
             g = queue.popleft()
             waiting.discard(g)
             visits[g] += 1
             before = box.around(g)
             after = narrowed(g.form, before)
             if after is None:
-                box.empty = not _misses_by_rounding(g, before)
+                box.empty = True
                 continue
             changes = [c for c in zip(g.variables, before, after, strict=True) if c[1] != c[2]]
             if changes:
@@ -118,12 +146,6 @@ def _is_progress(old: Interval, new: Interval) -> bool:
     if is_finite(old):
         return new[1] - new[0] < Fraction(95, 100) * (old[1] - old[0])
     return True
-
-
-def _misses_by_rounding(g: Polynomial, box: tuple[Interval, ...]) -> bool:
-    """True for 3 x = 0.3 once x = 0.1, which the user does not mean as a contradiction."""
-    constant = g.form.terms.get((0,) * g.form.size, Fraction(0))
-    return bool(g.variables) and supremum(g.form, box) >= -ROUNDING * abs(constant)
 
 
 def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -> Weighted:

@@ -15,8 +15,10 @@ from flint import fmpq
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational.errors import ModelError, TooLargeError
+from sos_rational.model.floats import exact_value
 from sos_rational.model.polynomial import Form, remember, ring, to_fmpq
 from sos_rational.model.problem import shorten
+from sos_rational.model.written import Tree
 
 MAX_DEPTH = 100
 MAX_NODES = 1_000_000
@@ -27,7 +29,6 @@ MAX_EXPONENT_BITS = 1000
 # Irrational constants are read to this many digits, and what cancels down to the last 20 is zero.
 DIGITS = 80
 
-Tree = tuple[Any, ...]
 VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 
@@ -39,11 +40,14 @@ class Parsed(NamedTuple):
 
 
 class Quotient(NamedTuple):
-    """`poles` are all that was divided by on the way."""
+    """An expanded expression. `poles` are all that was divided by on the way.
+
+    Each comes with its tree, if it was written as a polynomial.
+    """
 
     numerator: Form
     denominator: Form
-    poles: tuple[Form, ...]
+    poles: tuple[tuple[Form, Tree | None], ...]
 
 
 def as_expression(thing: object, role: str) -> sp.Expr:
@@ -159,14 +163,27 @@ def _constant(node: sp.Expr) -> Fraction:
     if not (value.is_Float or value.is_Rational):
         raise ModelError(
             f"A coefficient is {shorten(node)}, not a finite number. Check the data for NaN and "
-            "infinity, and leave out a bound that is infinite."
+            "infinity. An infinite bound can be left out, or given in bounds=."
         )
     if value.is_Rational:
         return Fraction(value.p, value.q)
-    negative, mantissa, exponent, bits = map(int, value._mpf_)
+    _, mantissa, exponent, bits = map(int, value._mpf_)
     if mantissa and abs(exponent + bits) > MAX_EXPONENT_BITS:
         raise ModelError(f"The coefficient {shorten(node)} is beyond floats. Change the units.")
-    return Fraction((-1) ** negative * mantissa << max(exponent, 0), 1 << max(-exponent, 0))
+    return exact_value(value)
+
+
+def without_floats(node: sp.Expr) -> sp.Expr:
+    """Return the expression with each float replaced by the rational that it is read as."""
+    if node.is_Float:
+        return sp.Rational(exact_value(node))
+    if isinstance(node, sp.Sum | sp.Product):
+        return without_floats(unfold(node))
+    if isinstance(node, sp.UnevaluatedExpr):
+        return without_floats(node.args[0])
+    if node.is_Add or node.is_Mul or node.is_Pow:
+        return node.func(*map(without_floats, node.args), evaluate=False)
+    return node
 
 
 def expand(parsed: Parsed, places: tuple[int, ...], *, cancel: bool) -> Quotient:
@@ -198,7 +215,7 @@ def _expand(tree: Tree, places: tuple[int, ...], inexact: bool, cancel: bool) ->
         if not common.is_one():
             numerator, denominator = numerator / common, denominator / common
     below = Form(denominator)
-    poles = tuple(below if pole is denominator else Form(pole) for pole in expander.poles)
+    poles = tuple((below if p is denominator else Form(p), own) for p, own in expander.poles)
     return Quotient(Form(numerator), below, poles)
 
 
@@ -207,7 +224,7 @@ class _Expander:
         self._ring, self._inexact = ring(len(places)), inexact
         self._variables = list(map(self._ring.gen, places))
         self._one = self._ring.constant(1)
-        self.poles: list[Any] = []
+        self.poles: list[tuple[Any, Tree | None]] = []
 
     def fraction(self, tree: Tree) -> tuple[Any, Any]:
         kind, *args = tree
@@ -215,10 +232,11 @@ class _Expander:
             return self._variables[args[0]], self._one
         if kind == "c":
             return self._ring.constant(fmpq(*args)), self._one
+        known = len(self.poles)
         p, q = self.fraction(args[0])
         if kind == "^":
             if args[1] < 0:
-                p, q = self._inverse(p, q)
+                p, q = self._inverse(p, q, args[0] if len(self.poles) == known else None)
             return self._power(p, abs(args[1])), self._power(q, abs(args[1]))
         for r, s in map(self.fraction, args[1:]):
             if kind == "*":
@@ -231,12 +249,12 @@ class _Expander:
                 q = self._product(q, s / common)
         return p, q
 
-    def _inverse(self, p: Any, q: Any) -> tuple[Any, Any]:
+    def _inverse(self, p: Any, q: Any, tree: Tree | None) -> tuple[Any, Any]:
         if p.is_zero():
             raise ZeroDivisionError
         if p.is_constant():
             return q / p, self._one
-        self.poles.append(p)
+        self.poles.append((p, tree))
         return q, p
 
     def _sum(self, left: Any, right: Any) -> Any:

@@ -19,7 +19,7 @@ def is_finite(interval: Interval) -> bool:
     return not any(isinstance(end, float) for end in interval)
 
 
-def _product(left: Interval, right: Interval) -> Interval:
+def product_range(left: Interval, right: Interval) -> Interval:
     ends = [a * b if a and b else Fraction(0) for a in left for b in right]
     return min(ends), max(ends)
 
@@ -86,7 +86,7 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
         elif rest < math.inf:
             term: Interval = (to_fraction(c),) * 2
             for i, power in present:
-                term = _product(term, power_range(box[i], power))
+                term = product_range(term, power_range(box[i], power))
             rest += term[1]
     return rest, own
 

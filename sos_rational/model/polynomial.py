@@ -95,6 +95,10 @@ class Form:
         return float(self.exact_norm)
 
     @cached_property
+    def partials(self) -> list[fmpq_mpoly]:
+        return [self.exact.derivative(place) for place in range(self.size)]
+
+    @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
         """For each term, the variables with an odd power. Each distinct nonempty set once."""
         return _odd_parts(self.powers)
@@ -175,6 +179,15 @@ class Polynomial(NamedTuple):
             ),
             one - one,
         )
+
+    def value(self, point: Sequence[Any]) -> Any:
+        """Evaluate exactly, at a point of flint rationals for all of the problem's variables."""
+        return self.form.exact(*[point[variable] for variable in self.variables])
+
+    def gradient(self, point: Sequence[Any]) -> Array:
+        """Evaluate the derivatives by its own variables likewise, and round them."""
+        own = [point[variable] for variable in self.variables]
+        return np.array([float(partial(*own)) for partial in self.form.partials])
 
     def lifted(self, variables: Sequence[int]) -> fmpq_mpoly:
         """As a flint polynomial in a longer list of variables."""

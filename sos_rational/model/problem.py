@@ -1,13 +1,14 @@
 """A problem as plain polynomial data, and the user's model around it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
 import sympy as sp
 
 from sos_rational.model.polynomial import Polynomial
+from sos_rational.model.written import Written
 
 
 class Ratio(NamedTuple):
@@ -16,6 +17,15 @@ class Ratio(NamedTuple):
     numerator: Polynomial
     denominator: Polynomial
     floor: float = 0.0
+
+
+class Constraint(NamedTuple):
+    """A constraint as the user typed it: numerator / denominator is zero, or at least zero."""
+
+    numerator: Polynomial
+    denominator: Polynomial
+    is_equality: bool
+    written: Written
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,8 @@ class Problem:
 class Model:
     """What the user wrote. `problem` minimizes `sign` times the objective.
 
-    `poles` are all the denominators as written, also those that cancelled. `terms` and `relations`
+    `poles` are all the denominators, also those that cancelled, each with the way it was written
+    if that was as a polynomial. Points are held against `constraints`. `terms` and `relations`
     keep the sympy input for the exact checker: the objective's summands as (numerator,
     denominator), and the constraints as (left, right, is an equality) for left >= right.
     """
@@ -70,7 +81,8 @@ class Model:
     symbols: tuple[sp.Expr, ...]
     problem: Problem
     sign: int = 1
-    poles: tuple[Polynomial, ...] = ()
+    poles: Mapping[Polynomial, Written | None] = field(default_factory=dict)
+    constraints: tuple[Constraint, ...] = ()
     terms: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
     relations: tuple[tuple[sp.Expr, sp.Expr, bool], ...] = ()
     from_pairs: bool = False
@@ -94,7 +106,9 @@ class Model:
         return shorten(expression.xreplace({number: sp.Float(number, 6) for number in long}))
 
     def show_point(self, point: Mapping[int, float]) -> str:
-        return ", ".join(f"{self.symbols[i]} = {value:.10g}" for i, value in point.items())
+        """With every digit, since a sign may depend on the last one."""
+        shown = {i: repr(float(value) + 0.0).removesuffix(".0") for i, value in point.items()}
+        return ", ".join(f"{self.symbols[i]} = {text}" for i, text in shown.items())
 
 
 def shorten(thing: object, limit: int = 160) -> str:

@@ -1,7 +1,7 @@
 """The user's objective and constraints to a `Model`."""
 
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,12 @@ from sos_rational.errors import ModelError
 from sos_rational.model.bounds import derive_box
 from sos_rational.model.expressions import Parsed, as_expression, check_depth, expand, parse, unfold
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
-from sos_rational.model.problem import Model, Problem, Ratio, shorten
+from sos_rational.model.problem import Constraint, Model, Problem, Ratio, shorten
+from sos_rational.model.relations import Relation, assumptions, is_collection, ranges, relations
 from sos_rational.model.signs import cheap_sign
+from sos_rational.model.written import Written
 
 Term = tuple[sp.Expr, sp.Expr]
-Relation = tuple[sp.Expr, sp.Expr, bool]
 _DIGITS = re.compile(r"(\d+)")
 
 
@@ -24,41 +25,45 @@ def read(
     constraints: object = (),
     sense: object = "min",
     *,
+    bounds: object = None,
     only: Container[sp.Expr] | None = None,
 ) -> Model:
     """`only` names the variables, where other symbols are parameters whose assumptions are moot."""
     if not isinstance(sense, str) or sense not in ("min", "max"):
         raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
     sign = 1 if sense == "min" else -1
-    from_pairs = _is_collection(objective) and getattr(objective, "size", 0) != 1
+    from_pairs = is_collection(objective) and getattr(objective, "size", 0) != 1
     terms = (
         _pairs(objective) if from_pairs else _summands(as_expression(objective, "The objective"))
     )
-    relations = list(_relations(constraints, 0))
+    given = [*relations(constraints), *ranges(bounds)]
     parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
-    parsed_relations = [_difference(relation) for relation in relations]
+    parsed_relations = [_difference(relation) for relation in given]
     symbols = _ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
     assumed = [
-        relation for s in symbols if only is None or s in only for relation in _assumptions(s)
+        relation for s in symbols if only is None or s in only for relation in assumptions(s)
     ]
-    relations += assumed
+    given += assumed
     parsed_relations += map(_difference, assumed)
 
     reader = Reader(symbols)
     ratios = [reader.ratio(parsed, cancel=not from_pairs) for parsed in parsed_terms]
     ratios = [Ratio(p.times(sign), q) for p, q, _ in ratios]
     problem = Problem(len(symbols), tuple(ratios)) if from_pairs else _grouped(len(symbols), ratios)
-    sides = [reader.ratio(parsed, cancel=True) for parsed in parsed_relations]
-    problem = _constrained(problem, sides, [is_equality for _, _, is_equality in relations])
+    typed = tuple(
+        Constraint(*reader.ratio(parsed, cancel=True)[:2], is_equality, reader.written(parsed))
+        for parsed, (_, _, is_equality) in zip(parsed_relations, given, strict=True)
+    )
     shown = ", ".join(f"{left} >= {right}" for left, right, _ in assumed[:8])
     notes = (f"Sign assumptions taken as constraints: {shown}{', ...' * (len(assumed) > 8)}.",)
     return Model(
         symbols,
-        problem,
+        _constrained(problem, typed),
         sign,
-        tuple(reader.poles),
+        reader.poles,
+        typed,
         tuple(terms),
-        tuple(relations),
+        tuple(given),
         from_pairs,
         notes if assumed else (),
     )
@@ -69,20 +74,19 @@ class Reader:
 
     def __init__(self, symbols: Iterable[sp.Expr]) -> None:
         self.numbers = {symbol: number for number, symbol in enumerate(symbols)}
-        self.poles: dict[Polynomial, None] = {}
+        self.poles: dict[Polynomial, Written | None] = {}
+
+    def written(self, parsed: Parsed) -> Written:
+        return Written(parsed.tree, tuple([self.numbers[symbol] for symbol in parsed.symbols]))
 
     def ratio(self, parsed: Parsed, *, cancel: bool) -> Ratio:
-        numbers = [self.numbers[symbol] for symbol in parsed.symbols]
+        numbers = self.written(parsed).variables
         places = {number: place for place, number in enumerate(sorted(numbers))}
         p, q, poles = expand(parsed, tuple(map(places.__getitem__, numbers)), cancel=cancel)
         variables = tuple(places)
-        self.poles.update((Polynomial.of(variables, pole), None) for pole in poles)
+        for pole, tree in poles:
+            self.poles[Polynomial.of(variables, pole)] = Written(tree, numbers) if tree else None
         return Ratio(Polynomial.of(variables, p), Polynomial.of(variables, q))
-
-
-def _is_collection(thing: object) -> bool:
-    scalar = str | bytes | Mapping | sp.Expr | sp.Poly | sp.MatrixBase | sp.MatrixExpr
-    return isinstance(thing, Iterable) and not isinstance(thing, scalar)
 
 
 def _pairs(objective: object) -> list[Term]:
@@ -138,60 +142,6 @@ def _is_constant(node: sp.Expr, depth: int) -> bool:
     return bool(node.is_number)
 
 
-def _relations(item: object, depth: int) -> Iterator[Relation]:
-    check_depth(depth)
-    if item is None and depth == 0:
-        return
-    if item is sp.false:
-        yield sp.S.NegativeOne, sp.S.Zero, False
-    elif isinstance(item, bool | np.bool_) and not item:
-        raise ModelError(
-            "A constraint is False. Python's == compares sympy expressions instead of stating an "
-            "equation: write sp.Eq(x**2, 1) for x**2 == 1."
-        )
-    elif item is True:
-        raise ModelError(
-            "A constraint is True, which Python's != and == give on sympy expressions. Write "
-            "equations as sp.Eq(a, b), and leave out != since the set must be closed."
-        )
-    elif item is sp.true or item is np.True_:
-        return
-    elif isinstance(item, sp.core.relational.Relational):
-        yield from _comparison(item)
-    elif isinstance(item, sp.logic.boolalg.BooleanFunction) and not isinstance(item, sp.And):
-        raise ModelError(
-            f"The constraint {shorten(item)} is not a conjunction. Solve each case on its own."
-        )
-    elif isinstance(item, sp.And | set | frozenset):
-        members = item.args if isinstance(item, sp.And) else item
-        yield from _relations(sorted(members, key=str), depth + 1)
-    elif isinstance(item, np.ndarray):
-        yield from _relations(item.ravel().tolist(), depth + 1)
-    elif isinstance(item, Iterable) and _is_collection(item):
-        for member in item:
-            yield from _relations(member, depth + 1)
-    elif isinstance(item, sp.MatrixBase):
-        yield from _relations(list(item), depth + 1)
-    else:
-        yield as_expression(item, "A constraint"), sp.S.Zero, False
-
-
-def _comparison(item: sp.Rel) -> Iterator[Relation]:
-    if item.rel_op == "!=":
-        raise ModelError(
-            f"The constraint {shorten(item)} uses !=, but the set must be closed. Leave it out, "
-            "or keep a distance, as in (a - b)**2 >= 1e-4."
-        )
-    left, right = (item.rhs, item.lhs) if item.rel_op in ("<", "<=") else item.args
-    matrices = isinstance(left, sp.MatrixBase) and isinstance(right, sp.MatrixBase)
-    for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
-        yield (
-            as_expression(a, "A constraint"),
-            as_expression(b, "A constraint"),
-            item.rel_op == "==",
-        )
-
-
 def _difference(relation: Relation) -> Parsed:
     return parse((relation[0], 1), (relation[1], -1), operation="+")
 
@@ -212,21 +162,6 @@ def _ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
         return [int(part) if i % 2 else part for i, part in enumerate(parts)], key
 
     return tuple(named[key] for key in sorted(named, key=natural))
-
-
-def _assumptions(symbol: sp.Expr) -> Iterator[Relation]:
-    # What was stated, with its consequences. Asking `is_integer` would start a slow deduction.
-    known = symbol.assumptions0.get
-    if known("integer") or known("real") is False or known("commutative") is False:
-        raise ModelError(
-            f"The symbol {symbol} is assumed to be an integer, or not a real number. Variables are "
-            "real: drop the assumption, and state a finite set of values by an equation such as "
-            "sp.Eq(x*(x - 1), 0)."
-        )
-    if known("nonnegative"):
-        yield symbol, sp.S.Zero, False
-    if known("nonpositive"):
-        yield sp.S.Zero, symbol, False
 
 
 def _grouped(size: int, terms: list[Ratio]) -> Problem:
@@ -250,14 +185,14 @@ def _grouped(size: int, terms: list[Ratio]) -> Problem:
     return Problem(size, tuple(ratios), pieces, constant)
 
 
-def _constrained(problem: Problem, sides: list[Ratio], are_equalities: list[bool]) -> Problem:
+def _constrained(problem: Problem, typed: Sequence[Constraint]) -> Problem:
     """Add constraints p/q >= 0 or = 0. Where the sign of q is not plain, p/q >= 0 is p q >= 0."""
-    equalities = [side.numerator for side, flag in zip(sides, are_equalities, strict=True) if flag]
-    bounded_below = [side for side, flag in zip(sides, are_equalities, strict=True) if not flag]
-    inequalities = [p.times(q.form.lead) for p, q, _ in bounded_below if not q.variables]
-    if rational := [side for side in bounded_below if side.denominator.variables]:
+    equalities = [own.numerator for own in typed if own.is_equality]
+    bounded_below = [(own.numerator, own.denominator) for own in typed if not own.is_equality]
+    inequalities = [p.times(q.form.lead) for p, q in bounded_below if not q.variables]
+    if rational := [(p, q) for p, q in bounded_below if q.variables]:
         box = derive_box(problem.size, inequalities, equalities)
-        for p, q, _ in rational:
+        for p, q in rational:
             sign = cheap_sign(q, box)
             inequalities.append(p.times(sign.sign) if sign else multiply(p, q))
 

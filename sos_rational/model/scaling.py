@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sos_rational.errors import ModelError
-from sos_rational.model.balance import balance
-from sos_rational.model.bounds import Box
+from sos_rational.model.balance import balance, shortened
+from sos_rational.model.bounds import Box, within
 from sos_rational.model.intervals import Interval, is_finite
 from sos_rational.model.polynomial import (
     Form,
@@ -27,6 +27,9 @@ from sos_rational.model.polynomial import (
 )
 from sos_rational.model.problem import Problem, Ratio
 from sos_rational.sdp.program import Array
+
+# No variable is scaled below this, so that powers of its inverse stay within floats.
+SHORTEST = 1e-30
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,16 @@ def _in_ring(number: Fraction | float, one: Any) -> Any:
 
 
 class Focus(NamedTuple):
-    """A point to scale around. `pinned` variables keep their shift, for a symmetry's sake."""
+    """A point to scale around. `pinned` variables keep their shift, for a symmetry's sake.
+
+    Over the new coordinates, the objective varies by at most `variation` times its value at the
+    point, or times `small` if that is more.
+    """
 
     point: Array
-    pinned: frozenset[int]
+    pinned: frozenset[int] = frozenset()
+    small: float = math.inf
+    variation: float = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +117,12 @@ class Scaled:
         sizes += [piece.form.norm for piece in self.problem.pieces]
         return self.unit * math.fsum(sizes)
 
+    def resembles(self, other: "Scaled") -> bool:
+        """Whether the other coordinates have nearly the same origin and lengths."""
+        (shift, scale), (other_shift, other_scale) = self.table[:2], other.table[:2]
+        is_alike = (scale <= 2 * other_scale) & (other_scale <= 2 * scale)
+        return bool((is_alike & (np.abs(shift - other_shift) <= 1e-3 * scale)).all())
+
     def moved(self, polynomial: Polynomial) -> Polynomial:
         """In the variables t."""
         return _affine(polynomial, self.axes)
@@ -115,8 +130,13 @@ class Scaled:
     def forward(self, polynomial: Polynomial) -> Polynomial:
         return _squared(self.moved(polynomial), self.axes)
 
-    def constraint(self, polynomial: Polynomial) -> Polynomial:
-        return _normalized(self.forward(polynomial))
+    def box_constraint(self, variable: int) -> Polynomial:
+        """Return a bounded variable's range as one constraint, in working coordinates."""
+        axis, (low, high) = self.axes[variable], self.box.intervals[variable]
+        if axis.width:
+            # A squared variable can only state a range that is symmetric about its shift.
+            low, high = min(low, 2 * axis.shift - high), max(high, 2 * axis.shift - low)
+        return _normalized(self.forward(within(variable, (low, high))))
 
     def backward(self, polynomial: Polynomial) -> Polynomial:
         axes = tuple([self.axes[variable] for variable in polynomial.variables])
@@ -192,19 +212,27 @@ def _box_axes(problem: Problem, box: Box) -> list[Axis]:
 
 
 def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
-    """Centre on the point, and zoom in to the lengths over which the objective bends there."""
-    axes = _box_axes(problem, box)
-    for variable, (axis, x) in enumerate(zip(axes, focus.point.tolist(), strict=True)):
-        if axis.scale and variable not in focus.pinned:
-            axes[variable] = Axis(Fraction(x), axis.scale)
+    """Centre on the point, and zoom in to the lengths over which the problem bends there."""
+    axes, point = _box_axes(problem, box), focus.point.tolist()
+    centred = [
+        Axis(Fraction(x), axis.scale) if axis.scale else axis
+        for axis, x in zip(axes, point, strict=True)
+    ]
+    for variable in range(problem.size):
+        if variable not in focus.pinned:
+            axes[variable] = centred[variable]
     objective = replace(problem, inequalities=(), equalities=())
     moved = _mapped(objective, lambda p: _affine(p, axes))
     zoom = balance(moved, range(problem.size), least_degree=2)
-    for variable, (axis, x) in enumerate(zip(axes, focus.point.tolist(), strict=True)):
-        size = max(float(axis.scale) * zoom[variable], abs(x - axis.shift))
+    is_open = np.array([box.is_open(variable) for variable in range(problem.size)], bool)
+    zoom = np.where(is_open, zoom, np.minimum(zoom, 1))
+    around = _mapped(problem, lambda p: _affine(p, centred))
+    zoom = shortened(around, zoom, focus.small, focus.variation)
+    for variable, (axis, x) in enumerate(zip(axes, point, strict=True)):
+        size = max(float(axis.scale) * zoom[variable], abs(x - axis.shift), SHORTEST)
         # Within a factor of ten, the box's own scale keeps the residual's charge lower.
-        if axis.scale and (box.is_open(variable) or size < axis.scale / 10):
-            axes[variable] = Axis(axis.shift, Fraction(size))
+        if axis.scale and (is_open[variable] or size < axis.scale / 10):
+            axes[variable] = Axis(axis.shift, Fraction(2) ** round(math.log2(size)))
     return axes
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sos_rational.errors import ModelError
 from sos_rational.model.polynomial import ZERO, Form, Polynomial, add, split_by_support
-from sos_rational.model.problem import Model, Problem, Ratio
+from sos_rational.model.problem import Constraint, Model, Problem, Ratio
 from sos_rational.model.reading import read
 from sos_rational.options import read_options, read_order, read_structure
 from sos_rational.plugin.affine import not_affine
@@ -199,5 +199,10 @@ def _separate(
         tuple(fixed(h, "constraint") for h in problem.equalities),
     )
     symbols = tuple(model.symbols[i] for i in kept)
-    model = replace(model, symbols=symbols, problem=generic, poles=tuple(map(fixed, model.poles)))
+    poles = {fixed(q): own and own.renumbered(numbers) for q, own in model.poles.items()}
+    constraints = tuple(
+        Constraint(fixed(p, "constraint"), fixed(q), is_equality, written.renumbered(numbers))
+        for p, q, is_equality, written in model.constraints
+    )
+    model = replace(model, symbols=symbols, problem=generic, poles=poles, constraints=constraints)
     return model, dict(shares) if len(shares) > 1 else {}, offsets

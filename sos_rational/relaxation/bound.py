@@ -3,10 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from fractions import Fraction
+from itertools import islice
 
+import numpy as np
+
+from sos_rational.model.floats import LAST_DIGIT
+from sos_rational.relaxation import rounding
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Outcome, Settings, Solution
-from sos_rational.sdp.residual import audit
+from sos_rational.sdp.residual import Audit, audit
 from sos_rational.sdp.solve import solve
 
 # A charge that is only an estimate is trusted up to this share of the objective.
@@ -24,7 +30,8 @@ class Finding(Enum):
 class Bound:
     """`value` bounds the plan's source problem from below, net of the residual's charge.
 
-    `loss` estimates how far it is under the relaxation's own value, in the same units.
+    `loss` estimates how far it is under the relaxation's own value, in the same units. A finding
+    of infeasibility is always checked.
     """
 
     plan: Plan
@@ -40,17 +47,56 @@ def bound(plan: Plan, settings: Settings) -> Bound:
     solution = solve(plan.program, replace(settings, constant=constant))
     if solution.outcome == Outcome.UNBOUNDED:
         return Bound(plan, solution, Finding.UNBOUNDED)
-    found = audit(plan.program, solution)
     if solution.outcome == Outcome.INFEASIBLE:
-        if found.charge < found.value * (1 if found.rigorous else 1e-4):
-            return Bound(plan, solution, Finding.INFEASIBLE, math.inf, found.rigorous, 0.0)
+        if _proves_empty(plan, solution):
+            return Bound(plan, solution, Finding.INFEASIBLE, math.inf, True, 0.0)
         return Bound(plan, solution, Finding.NOTHING)
 
+    found = _audit(plan, solution)
     size = max(abs(found.value), settings.floor)
     trusted = found.rigorous or found.charge <= ESTIMATED_CHARGE * max(size, 1.0)
     if not (trusted and math.isfinite(found.charge + solution.error)):
         return Bound(plan, solution, Finding.NOTHING)
     value = unit * (constant + found.value - found.charge)
-    value -= 4 * math.ulp(unit * (abs(constant) + abs(found.value)))
+    value -= 4 * math.ulp(unit * (abs(constant) + abs(found.value) + found.charge))
     loss = unit * max(found.charge, solution.error * size)
     return Bound(plan, solution, Finding.BOUND, value, found.rigorous, loss)
+
+
+def _audit(plan: Plan, solution: Solution, uncertainty: float = 0.0) -> Audit:
+    """Audit the solution on the problem's own coefficients, and not on the reduced program."""
+    reductions = [measure.layout.reduction for measure in plan.measures]
+    found = audit(plan.unreduced.program, solution, reductions, uncertainty)
+    if not (cancellation := max(measure.layout.cancellation for measure in plan.measures)):
+        return found
+    sizes = [1 + abs(h).sum() for h in plan.lower_bounds(solution.multipliers)]
+    extra = sum(size / (floor or 1) for size, floor in zip(sizes, plan.floors, strict=True))
+    is_rigorous = found.rigorous and all(plan.floors)
+    return Audit(found.value, found.charge + cancellation * float(extra), is_rigorous)
+
+
+def _proves_empty(plan: Plan, ray: Solution) -> bool:
+    """Whether the ray shows the set empty, also if the data change in their last digits."""
+    # Such a change moves a constraint by that share of the distance from the origin.
+    shifts, scales = plan.scaled.table[:2]
+    distance = np.max(np.abs(shifts[scales > 0]) / scales[scales > 0], initial=0.0)
+    found = _audit(plan, ray, LAST_DIGIT * (1 + 2 * plan.order * distance))
+    if not found.charge < found.value:
+        return False
+    if found.rigorous or not rounding.is_small(plan):
+        return found.rigorous
+    # The h are summed from the multipliers exactly, so that their links cancel exactly.
+    multipliers, ties = list(map(Fraction, ray.multipliers.tolist())), plan.ties.tocoo()
+    coefficients = [Fraction(0)] * ties.shape[1]
+    for row, column, sign in zip(ties.row, ties.col, ties.data.tolist(), strict=True):
+        coefficients[column] += int(sign) * multipliers[row]
+    remaining = iter(coefficients)
+    for index, measure in enumerate(plan.measures):
+        terms, h = (
+            rounding.ExactMeasure(plan, index),
+            list(islice(remaining, len(measure.links) + 1)),
+        )
+        target = -terms.times_denominator(h)
+        if not rounding.is_nonnegative(target, terms.blocks(ray.grams), terms.zeros()):
+            return False
+    return True

@@ -12,11 +12,11 @@ import numpy as np
 from sos_rational.errors import DenominatorError, TooLargeError
 from sos_rational.model.bounds import Box
 from sos_rational.model.intervals import Interval
-from sos_rational.model.local import LocalSearch
 from sos_rational.model.polynomial import ONE, Polynomial, variables_of
 from sos_rational.model.problem import Model, Problem, Ratio
 from sos_rational.model.scaling import Scaled, scale
 from sos_rational.model.signs import Sign, cheap_sign
+from sos_rational.points.local import LocalSearch
 from sos_rational.relaxation.bound import Bound, Finding, bound
 from sos_rational.relaxation.hierarchy import Structure, plan
 from sos_rational.sdp.program import Array, Outcome, Settings

@@ -8,10 +8,10 @@ import numpy as np
 from sos_rational.model.bounds import Box
 from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import LINE, Interval, is_finite
-from sos_rational.model.local import LocalSearch
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
 from sos_rational.model.problem import Ratio
 from sos_rational.model.scaling import Axis, Focus, Scaled, scale
+from sos_rational.points.local import LocalSearch
 
 SAMPLES = 64
 

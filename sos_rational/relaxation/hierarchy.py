@@ -147,7 +147,7 @@ def _shapes(
         squares = tuple([scaled.axes[variable].floats[2:] for variable in clique])
         shape = Shape(squares, tuple(inequalities), tuple(equalities), order)
         implied = [
-            localize(scaled.constraint(scaled.box.constraint(clique[place])), clique)
+            localize(scaled.box_constraint(clique[place]), clique)
             for place in _uncovered(shape)
             if clique[place] < last and not scaled.box.is_open(clique[place])
         ]

@@ -18,6 +18,7 @@ from scipy import sparse
 from sos_rational.errors import TooLargeError
 from sos_rational.model.polynomial import ONE, Polynomial, multiply, product_of
 from sos_rational.sdp.program import Array, Pattern
+from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure import monomials, symmetry
 from sos_rational.structure.monomials import Index, Weights
 from sos_rational.structure.quotient import Quotient, products, reduced
@@ -47,6 +48,18 @@ class Layout(Hashable, Protocol):
 
     @property
     def pattern(self) -> Pattern: ...
+
+    @property
+    def reduction(self) -> Reduction | None:
+        """How the equalities lessen the moments, if they do."""
+
+    @property
+    def unreduced(self) -> "Layout":
+        """The same blocks on all moments, so that no entry rests on the reduction."""
+
+    @property
+    def cancellation(self) -> float:
+        """The error of a functional beyond its entries' own rounding, per unit coefficient."""
 
     @property
     def readable_degree(self) -> int:
@@ -109,6 +122,8 @@ def too_large(variables: int, order: int, count: int, what: str, limit: int) -> 
 
 
 class MonomialLayout:
+    cancellation = 0.0
+
     def __init__(self, shape: Shape) -> None:
         self._shape, self._weights = shape, shape.weights
         self.readable_degree = 2 * shape.order
@@ -119,7 +134,11 @@ class MonomialLayout:
             raise too_large(
                 len(self._weights), shape.order, len(self._index), "moments", MAX_MOMENTS
             )
-        self._standard, self._normal_form = self._quotient.normal_form(self._index, 2 * shape.order)
+        self.reduction: Reduction | None = None
+        self._standard = np.arange(len(self._index))
+        if shape.equalities:
+            self.reduction = self._quotient.reduction(self._index, 2 * shape.order)
+            self._standard = self.reduction.standard
         self.size = len(self._standard)
         self._products: dict[Hashable, sparse.csr_array] = {}
         self._blocks = list(self._list_blocks())
@@ -159,10 +178,21 @@ class MonomialLayout:
         return self._reduce(products(self._index, polynomial, keys))
 
     def _reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
-        return reduced(rows, self._normal_form) if self._shape.equalities else rows
+        return reduced(rows, self.reduction.normal_form) if self.reduction else rows
+
+    @cached_property
+    def unreduced(self) -> "MonomialLayout":
+        if self.reduction is None:
+            return self
+        whole = copy(self)
+        whole.reduction, whole._standard = None, np.arange(len(self._index))
+        whole.size = len(self._index)
+        return whole
 
     @cached_property
     def pattern(self) -> Pattern:
+        if self.reduction is not None:
+            return Pattern(self.block_sizes, self._reduce(self.unreduced.pattern.matrix))
         parts = [sparse.csr_array((0, len(self._index)))]
         for g, odd, basis, scales in self._blocks:
             for variable in odd:
@@ -171,7 +201,7 @@ class MonomialLayout:
             rows = products(self._index, g, np.add.outer(keys, keys).ravel())
             rows.data *= np.repeat(np.outer(scales, scales), len(g.form.powers))
             parts.append(rows)
-        return Pattern(self.block_sizes, self._reduce(sparse.vstack(parts, format="csr")))
+        return Pattern(self.block_sizes, sparse.vstack(parts, format="csr"))
 
     def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
         """Polynomials with the same monomials differ only in the entries' values."""

@@ -51,7 +51,7 @@ def independent(incoming: Array, equalities: Sequence[Polynomial], weights: Weig
     """Which of the monomials tied to earlier measures the equalities do not already tie."""
     index = Index(np.vstack([np.zeros((1, len(weights)), incoming.dtype), incoming]))
     relations = multiples(index, equalities, weights, int(degrees(incoming, weights).max()))
-    free, _ = null_space(relations, protected=1)
+    free = null_space(relations, protected=1).free
     return np.isin(np.arange(1, len(index)), free)
 
 

@@ -46,6 +46,7 @@ def _stored(rows: sparse.csr_array) -> sparse.csr_array:
 
 class PhaseLayout:
     readable_degree = 2
+    reduction = None
 
     def __init__(self, n: int, order: int) -> None:
         self._n, self._order = n, order
@@ -60,6 +61,13 @@ class PhaseLayout:
         ]
         self.block_sizes = tuple(2 * len(a) * len(b) for a, b in self._charges)
         self.moment_blocks = self.block_sizes
+        # An entry sums up to `order` coefficients, which may cancel. On the sphere, the monomials
+        # that such errors multiply add up to (sum |z_j|)^2 <= n, in a real and an imaginary part.
+        self.cancellation = 2 * n * (order + 4) * float(np.finfo(float).eps)
+
+    @property
+    def unreduced(self) -> "PhaseLayout":
+        return self
 
     @cached_property
     def links(self) -> Array:

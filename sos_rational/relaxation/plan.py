@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from sos_rational.model.polynomial import ONE, ZERO, Polynomial, add, multiply
 from sos_rational.model.scaling import Scaled
 from sos_rational.relaxation.layout import Layout
 from sos_rational.sdp.block import work
-from sos_rational.sdp.program import Array, Program, block_diagonal
+from sos_rational.sdp.program import Array, Program, block_diagonal, offsets
 from sos_rational.structure.cliques import Clique
 
 # How many iterations the block solver usually takes.
@@ -115,14 +115,42 @@ class Plan:
             self._limits(),
         )
 
+    @cached_property
+    def unreduced(self) -> "Plan":
+        """The same plan on all moments. Its program holds only the problem's own coefficients."""
+        if not any(measure.layout.reduction for measure in self.measures):
+            return self
+        return replace(
+            self, measures=[m._replace(layout=m.layout.unreduced) for m in self.measures]
+        )
+
+    @cached_property
+    def floors(self) -> list[float]:
+        """The proved lower bound on each measure's denominator."""
+        ratios = self.scaled.problem.ratios
+        return [1.0 if m.ratio is None else ratios[m.ratio].floor for m in self.measures]
+
+    def lower_bounds(self, multipliers: Array) -> list[Array]:
+        """Return the coefficients of each measure's h: on the weight, and then on its links."""
+        starts = offsets(len(measure.links) + 1 for measure in self.measures)
+        return np.split(self.ties.T @ multipliers, starts[1:-1])
+
+    def grams(self, index: int, entries: Array) -> list[Array]:
+        """Return one measure's Gram matrices on its layout's bases, from the solver's z."""
+        layout, own = self.measures[index].layout, entries[self.program.gram_starts[index] :]
+        places = zip(layout.block_sizes, layout.pattern.starts, strict=False)
+        return [
+            layout.gram(block, own[start : start + n * n].reshape(n, n))
+            for block, (n, start) in enumerate(places)
+        ]
+
     def _limits(self) -> Array:
         """A feasible point x gives measure i the moments of x, divided by q_i(x)."""
         own = cache(lambda layout, radii: layout.limits(np.array(radii)))
-        radii, ratios = np.abs(self.scaled.bounds).max(axis=0).tolist(), self.scaled.problem.ratios
-        floors = [1.0 if m.ratio is None else ratios[m.ratio].floor for m in self.measures]
+        radii = np.abs(self.scaled.bounds).max(axis=0).tolist()
         with np.errstate(all="ignore"):
             limits = [own(m.layout, tuple([radii[v] for v in m.clique])) for m in self.measures]
-            divisors = np.repeat(floors, list(map(len, limits)))
+            divisors = np.repeat(self.floors, list(map(len, limits)))
             return np.where(divisors != 0, np.concatenate(limits) / divisors, np.inf)
 
     @cached_property

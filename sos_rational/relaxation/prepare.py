@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sos_rational.model.balance import balance
-from sos_rational.model.bounds import Box, bounded_by, derive_box
+from sos_rational.model.bounds import Box, bounded_by, derive_box, within
 from sos_rational.model.intervals import LINE
 from sos_rational.model.problem import Model, Problem
 from sos_rational.model.scaling import Focus, Scaled, scale
@@ -19,7 +19,7 @@ from sos_rational.relaxation.layout import check_size
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Array, Settings
 
-FLOOR = 1e-4
+SMALL_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,18 @@ class Prepared:
         scaled = self.scaled(structure.method, squares=squares, focus=focus)
         return hierarchy.plan(scaled, order, structure)
 
+    def feasibility_plan(self, order: int, focus: Focus | None = None) -> Plan:
+        """Plan the relaxation of the constraints alone."""
+        problem = replace(
+            self.problem, ratios=(), pieces=(), constant=Fraction(0), conditional=frozenset()
+        )
+        return hierarchy.plan(
+            scale(problem, self.box, squares=True, focus=focus), order, Structure()
+        )
+
     @cached_property
-    def floor(self) -> float:
-        """Below this, a value counts as zero, and gaps are measured against it instead.
+    def small_value(self) -> float:
+        """What counts as a small value of this objective. It can only lower the default `abs_tol`.
 
         It is a share of the objective's size on the box. A box far wider than the lengths over
         which the objective bends would inflate that, so the smaller of the two sizes counts.
@@ -72,7 +81,7 @@ class Prepared:
 
         zoom = balance(around_origin(radii).problem, range(objective.size))
         natural = around_origin(radii * np.minimum(zoom, 1)).total
-        return FLOOR * (min(scaled.total, natural) or scaled.total or 1.0)
+        return SMALL_SHARE * (min(scaled.total, natural) or scaled.total or 1.0)
 
 
 def prepare(model: Model, settings: Settings, order: int | None = None) -> Prepared:
@@ -104,4 +113,5 @@ def _with_box(problem: Problem, box: Box) -> Problem:
         for g in problem.inequalities
         if not (g.form.degree == len(g.variables) == 1 and g.variables[0] in bare)
     ]
-    return replace(problem, inequalities=(*kept, *map(box.constraint, sorted(bare))))
+    ranges = (within(variable, box.intervals[variable]) for variable in sorted(bare))
+    return replace(problem, inequalities=(*kept, *ranges))

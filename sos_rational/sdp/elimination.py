@@ -1,12 +1,13 @@
 """Sparse Gauss-Jordan elimination that tolerates dependent rows.
 
-Exact arithmetic would call 0.1 x = 0.3 and x = 3 contradictory, so this works in floats and drops
-what cancels.
+It works in floats and drops what cancels, so equations that differ in their last digits count as
+one. No bound rests on it: the audit goes back to the equations themselves.
 """
 
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,22 +22,30 @@ MAX_WORK = 10_000_000
 Row = dict[int, float]
 
 
+class NullSpace(NamedTuple):
+    """`matrix @ v = 0` when `v = basis @ v[free]`. `rows` are the independent rows."""
+
+    free: Array
+    basis: sparse.csr_array
+    rows: Array
+
+
 def rows_of(matrix: sparse.csr_array) -> Iterable[Row]:
     indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     for start, stop in itertools.pairwise(ends):
         yield dict(zip(indices[start:stop], data[start:stop], strict=True))
 
 
-def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, sparse.csr_array]:
-    """Return the free columns and N, such that `matrix @ v = 0` exactly when `v = N @ v[free]`.
+def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> NullSpace:
+    """Solve `matrix @ v = 0` for some of the unknowns.
 
     Later columns are eliminated first, where that is stable. The first `protected` columns are
     eliminated only by a row that holds nothing else.
     """
     rules: dict[int, Row] = {}
     users: dict[int, set[int]] = defaultdict(set)
-    work = 0
-    for given in filter(None, rows_of(matrix)):
+    work, independent = 0, []
+    for number, given in enumerate(rows_of(matrix)):
         if work > MAX_WORK:
             raise TooLargeError(
                 f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes "
@@ -54,6 +63,7 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
         least = PIVOT_THRESHOLD * max(abs(row[column]) for column in candidates)
         pivot = max(column for column in candidates if abs(row[column]) >= least)
         lead = row.pop(pivot)
+        independent.append(number)
         rules[pivot] = {column: -value / lead for column, value in row.items()}
         changed = users.pop(pivot, set())
         work += len(changed) * len(row)
@@ -68,7 +78,8 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> tuple[Array, 
     columns = np.array([column for rule in rules.values() for column in rule], np.int64)
     values = [value for rule in rules.values() for value in rule.values()]
     at = np.concatenate([free, rows]), np.searchsorted(free, np.concatenate([free, columns]))
-    return free, sparse.csr_array((np.r_[np.ones(len(free)), values], at), (width, len(free)))
+    basis = sparse.csr_array((np.r_[np.ones(len(free)), values], at), (width, len(free)))
+    return NullSpace(free, basis, np.array(independent, np.int64))
 
 
 def _add(row: Row, other: Row, factor: float) -> None:

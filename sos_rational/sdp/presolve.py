@@ -79,7 +79,7 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
     if not free.any():
         return program, lambda solution: solution
     columns = program.links[:, free]
-    kept, basis = null_space(
+    kept, basis, _ = null_space(
         sparse.hstack([-program.cost[free, None], columns.T], format="csr"), protected=1
     )
     if not len(kept) or kept[0] != 0:

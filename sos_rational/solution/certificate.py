@@ -104,7 +104,8 @@ class Certificate:
         """Prove a bound in exact arithmetic.
 
         The proof covers the identities, the denominators' signs and the box around the feasible
-        set. Each float of the input counts as the exact number it is.
+        set. A float of the input counts as the decimal of up to 15 digits that rounds to it, or as
+        its binary value if there is none.
 
         Returns
         -------

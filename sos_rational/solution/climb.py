@@ -3,28 +3,32 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sos_rational.errors import TooLargeError
-from sos_rational.model.scaling import Focus, is_sphere
+from sos_rational.model.scaling import Focus, Scaled, is_sphere
 from sos_rational.relaxation.bound import Bound, Finding, bound
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.layout import SHRINK
 from sos_rational.relaxation.plan import Plan
 from sos_rational.relaxation.prepare import Prepared
 from sos_rational.relaxation.weight import weighted
-from sos_rational.sdp.program import Array, Settings
+from sos_rational.sdp.program import Array, Outcome, Settings
 from sos_rational.solution.ledger import Ledger, Round
 from sos_rational.solution.limits import Options
 from sos_rational.solution.progress import Reporter
 from sos_rational.solution.result import Result
 from sos_rational.solution.search import Search
+from sos_rational.solution.tolerance import Tolerance
 
 MAX_IDLE_ORDERS = 3
 MAX_ORDERS = 12
 # A solve estimated below this is not worth avoiding.
 CHEAP_SECONDS = 5.0
+# How much the objective may vary over the coordinates of each retry, relative to its value.
+VARIATIONS = 1e6, 1e3, 10.0
 OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 
@@ -39,10 +43,11 @@ class Climb:
     ) -> None:
         self._prepared, self._structure = prepared, structure
         self._options, self._reporter, self._seeds = options, reporter, seeds
-        self._search = Search(prepared, options.feasibility_tol, options.deadline)
-        self._focused_at = np.inf
+        self._tolerance = tolerance = Tolerance(prepared, options.tol, options.abs_tol)
+        self._search = Search(prepared, tolerance, options.feasibility_tol, options.deadline)
+        self._focused: list[Scaled] = []
         self._unsearched: Bound | None = None
-        self.ledger = Ledger(prepared, self._search, options.tol)
+        self.ledger = Ledger(prepared, self._search, tolerance)
         self._settings = Settings(
             options.solver,
             options.solver_options,
@@ -132,7 +137,7 @@ class Climb:
         before, now = self.ledger.best(earlier), self.ledger.best()
         if now is None or before is None:
             return now is None
-        return self.ledger.within(now.value - before.value, self._options.tol / 10)
+        return self.ledger.within(now.value - before.value, 0.1)
 
     def _round(
         self, plan: Plan, structure: Structure, note: str = "", *, alone: bool = False
@@ -143,10 +148,13 @@ class Climb:
             rounds.append(Round(plan.order))
         rounds[-1].notes += [note] if note else []
         found = self._solve(plan, self._settings)
-        for retry in (self._refocused, self._refocused, self._elsewhere):
+        retries = [partial(self._refocused, variation) for variation in VARIATIONS]
+        self._focused.clear()
+        for retry in (*retries, self._elsewhere):
             if self._is_late() or not self._is_inaccurate(found, alone):
                 break
             found = retry(found, structure) or found
+        self._prove_empty(plan)
         rounds[-1].value = self._search.best.value if self._search.best else None
         rounds[-1].seconds += time.monotonic() - start
 
@@ -161,12 +169,17 @@ class Climb:
             ) from None
         self.ledger.rounds[-1].bounds.append(found)
         self._unsearched = found
-        if found.finding != Finding.INFEASIBLE:
-            self._search.follow(found, self.ledger.is_closed)
-        elif not found.checked:
+        if found.checked:
+            self._search.descent.exclude_below(
+                found.value * (1 - np.sign(found.value) * self._options.tol)
+            )
+        if found.finding == Finding.INFEASIBLE:
+            # A point that only the floats' last digits keep from the set would refute it.
             self._search.wander()
+        else:
+            self._search.follow(found, self.ledger.is_closed)
         if not found.checked:
-            self._search.probe()
+            self._search.probes.run()
         self._unsearched = None
         sign, best = self._prepared.model.sign, self._search.best
         self._reporter.say(
@@ -180,17 +193,37 @@ class Climb:
         if ledger.is_infeasible() or ledger.runs_away():
             return False
         if ledger.is_closed():
-            return ledger.is_closed_by_floor() and found.plan.seconds < CHEAP_SECONDS
+            return ledger.is_closed_by_abs_tol() and found.plan.seconds < CHEAP_SECONDS
         if found.finding == Finding.UNBOUNDED:
             # On a box the program is rarely unbounded. More often it is badly scaled.
             return found.solution.iterations > 0 and found.plan.program.is_limited
         if found.finding == Finding.NOTHING or ledger.is_refuted(found):
             return True
-        costly = not ledger.within(found.loss, self._options.tol / 2)
+        costly = not ledger.within(found.loss, 0.5)
         return costly and (alone or found.loss > ledger.gap() / 10)
 
-    def _refocused(self, found: Bound, structure: Structure) -> Bound | None:
-        """Around the best point. Least squares need it: their optimum is lost in cancellation."""
+    def _prove_empty(self, plan: Plan) -> None:
+        """Look for a certificate from the constraints alone, where nothing else has settled it.
+
+        The block solver does this for every back end, since some return no ray.
+        """
+        best, bounds = self._search.best, self.ledger.rounds[-1].bounds
+        if (best and not best.is_loose) or self.ledger.is_infeasible() or self._is_late():
+            return
+        if all(bound.solution.outcome == Outcome.SOLVED for bound in bounds):
+            return
+        settings = replace(self._settings, solver="block", options={})
+        near_miss = self._search.descent.near_miss
+        for focus in [None] if near_miss is None else [None, Focus(near_miss)]:
+            found = bound(self._prepared.feasibility_plan(plan.order, focus), settings)
+            if found.finding == Finding.INFEASIBLE:
+                bounds.append(found)
+                self._search.descent.exclude_below(np.inf)
+                return
+
+    def _refocused(self, variation: float, found: Bound, structure: Structure) -> Bound | None:
+        """Solve again around the best point. Least squares lose their optimum in cancellation."""
+        self._search.refine()
         plan, point, notes = found.plan, self._search.best, self.ledger.rounds[-1].notes
         if point is None:
             return None
@@ -199,15 +232,12 @@ class Climb:
         flipped |= {
             v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables
         }
-        focus = Focus(point.x, frozenset(flipped))
-        if "rescaled" in notes and self.ledger.within(
-            self._focused_at - point.value, self._options.tol
-        ):
-            return None
-        self._focused_at = point.value
-        self._search.refine(self._prepared.scaled(focus=focus))
-        notes += ["rescaled"] * ("rescaled" not in notes)
+        focus = Focus(point.x, frozenset(flipped), self._tolerance.small, variation)
         focused = self._prepared.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
+        if any(map(focused.scaled.resembles, self._focused)):
+            return None
+        self._focused.append(focused.scaled)
+        notes += ["rescaled"] * ("rescaled" not in notes)
         if plan.weight.variables:
             focused = weighted(focused) or focused
         return self._solve(focused, replace(self._settings, tolerance=1e-11))

@@ -11,18 +11,18 @@ import sympy as sp
 
 from sos_rational.errors import CertificateError
 from sos_rational.model.bounds import Derivation
-from sos_rational.model.polynomial import Polynomial, product_of, ring, to_fmpq
+from sos_rational.model.expressions import without_floats
+from sos_rational.model.polynomial import Polynomial, product_of
 from sos_rational.model.quadratics import Weighted
 from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.denominators import Prover
 from sos_rational.relaxation.hierarchy import GUARD
-from sos_rational.relaxation.plan import Measure, Plan
+from sos_rational.relaxation.plan import Plan
 from sos_rational.relaxation.prepare import Prepared
+from sos_rational.relaxation.rounding import ExactMeasure, coefficient_matrix, combination
 from sos_rational.sdp.program import Array, Settings, offsets
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.solution.certificate import Certificate, GramBlock, Identity
-from sos_rational.structure.monomials import degree_of, monomials
-from sos_rational.structure.symmetry import invariant
 
 VERIFY_TOLERANCE = 1e-5
 ONE = sp.S.One
@@ -46,7 +46,7 @@ class Evidence:
         return self.prepared.model.sign
 
     def allowance(self, bound: float) -> float:
-        return VERIFY_TOLERANCE * max(abs(bound), self.prepared.floor)
+        return VERIFY_TOLERANCE * max(abs(bound), self.prepared.small_value)
 
     def prove(self, found: Sequence[Identity]) -> Fraction:
         from sos_rational.checker import proof
@@ -63,9 +63,13 @@ class Evidence:
 
         derivations = [box.derivations.get(g, Derivation(((Fraction(1), g),))) for g in box.steps]
         steps = [proof.Step(*map(written, derivation)) for derivation in derivations]
-        terms = [proof.quotient(p, sp.Mul(model.sign, q, evaluate=False)) for p, q in model.terms]
+        terms = [
+            without_floats(proof.quotient(p, sp.Mul(model.sign, q, evaluate=False)))
+            for p, q in model.terms
+        ]
+        relations = [(without_floats(a), without_floats(b), flag) for a, b, flag in model.relations]
         with numerical_context():
-            return proof.prove(terms, model.relations, steps, found, dict(self._lemmas()))
+            return proof.prove(terms, relations, steps, found, dict(self._lemmas()))
 
     def _lemmas(self) -> Iterator[tuple[sp.Expr, list[Identity]]]:
         """For each denominator that stays away from zero, the identities that show it."""
@@ -91,28 +95,16 @@ class Evidence:
 
 def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:
     plan, solution, scaled = bound.plan, bound.solution, bound.plan.scaled
-    coefficients = plan.ties.T @ solution.multipliers
-    port_starts = offsets(len(measure.links) + 1 for measure in plan.measures)
     writer = _Writer(plan, symbols)
-    for index, (measure, numerator) in enumerate(
-        zip(plan.measures, plan.own_numerators, strict=True)
-    ):
-        layout, entries = measure.layout, solution.grams[plan.program.gram_starts[index] :]
-        grams = [
-            layout.gram(block, entries[start : start + n * n].reshape(n, n))
-            for block, (n, start) in enumerate(
-                zip(layout.block_sizes, layout.pattern.starts, strict=False)
-            )
-        ]
-        h = coefficients[port_starts[index] : port_starts[index + 1]]
-        yield writer.identity(measure, numerator, h, grams)
+    for index, h in enumerate(plan.lower_bounds(solution.multipliers)):
+        yield writer.identity(index, h, solution.grams)
     if constant := sp.Rational(scaled.problem.constant * Fraction(scaled.unit)):
         yield Identity(constant, ONE, constant)
 
 
 class _Writer:
     def __init__(self, plan: Plan, symbols: Sequence[sp.Expr]) -> None:
-        self._scaled, self._order, self._weight = plan.scaled, plan.order, plan.weight
+        self._plan, self._scaled, self._weight = plan, plan.scaled, plan.weight
         self._symbols = symbols
         self._bases, self._links = cache(self._find_bases), cache(self._find_links)
         self._constraint = cache(self._find_constraint)
@@ -140,9 +132,9 @@ class _Writer:
         g = self._back(local, clique)
         return g.direction().at(self._symbols, ONE), float(abs(g.form.lead))
 
-    def identity(
-        self, measure: Measure, numerator: Polynomial, h: Array, grams: list[Array]
-    ) -> Identity:
+    def identity(self, index: int, h: Array, entries: Array) -> Identity:
+        measure, numerator = self._plan.measures[index], self._plan.own_numerators[index]
+        grams = self._plan.grams(index, entries)
         clique, unit = measure.clique, self._scaled.unit
         norm = 1.0 if measure.ratio is None else self._scaled.norms[measure.ratio]
         blocks = []
@@ -152,7 +144,7 @@ class _Writer:
                 GramBlock(multiplier, tuple(basis), unit * norm * factor * (gram + gram.T) / 2)
             )
         equalities = []
-        for e, powers, values in self._multipliers(measure, numerator, h, grams):
+        for e, powers, values in self._multipliers(index, h, entries):
             polynomial, factor = self._constraint(e, clique)
             terms = [product_of(self._coordinates(clique)[1], row, ONE) for row in powers]
             equalities.append((polynomial, _combine(unit * norm * factor * values, terms)))
@@ -166,54 +158,24 @@ class _Writer:
         )
 
     def _multipliers(
-        self, measure: Measure, numerator: Polynomial, h: Array, grams: list[Array]
+        self, index: int, h: Array, entries: Array
     ) -> Iterator[tuple[Polynomial, Array, Array]]:
         """The relaxation works modulo the equalities, so their multipliers are fitted here."""
-        if not measure.equalities:
+        if not (equalities := self._plan.measures[index].equalities):
             return
-        space, layout = ring(len(measure.clique)), measure.layout
-        one, t = space.constant(1), space.gens()
-        axes = [self._scaled.axes[variable] for variable in measure.clique]
-        working = [axis.working(own, one) for axis, own in zip(axes, t, strict=True)]
-
-        def combine(values: Array, terms: Sequence[Any]) -> Any:
-            return sum(to_fmpq(c) * term for c, term in zip(values.tolist(), terms, strict=True))
-
-        weight = self._weight.at(working, one)
-        lower = combine(h, [weight, *layout.link_terms(measure.links, working, one)])
-        rest = weight * numerator.at(working, one) - lower * measure.denominator.at(working, one)
-        for (g, basis), gram in zip(layout.bases(t, working, one), grams, strict=True):
-            rest -= g.at(working, one) * sum(
-                b * combine(row, basis) for b, row in zip(basis, gram, strict=True)
-            )
-
-        weights = tuple(self._scaled.weights[variable] for variable in measure.clique)
-        supports = [
-            monomials(weights, 2 * self._order - degree_of(e, weights)) for e in measure.equalities
-        ]
-        supports = [rows[invariant(rows, measure.flips)] for rows in supports]
-        columns = [
-            product_of(working, row, e.at(working, one))
-            for e, rows in zip(measure.equalities, supports, strict=True)
-            for row in rows
-        ]
-        values = np.split(_fit(columns, rest), offsets(map(len, supports))[1:-1])
-        yield from zip(measure.equalities, supports, values, strict=True)
+        terms = ExactMeasure(self._plan, index)
+        rest = terms.numerator() - terms.times_denominator(h.tolist())
+        for g, basis, gram in terms.blocks(entries):
+            rows = zip(basis, gram.tolist(), strict=True)
+            rest -= g * sum(b * combination(row, basis) for b, row in rows)
+        matrix, supports = (
+            coefficient_matrix([*terms.zeros(), rest]).astype(float),
+            terms.supports(),
+        )
+        fitted = np.linalg.lstsq(matrix[:, :-1], matrix[:, -1])[0]
+        values = np.split(fitted, offsets(map(len, supports))[1:-1])
+        yield from zip(equalities, supports, values, strict=True)
 
 
 def _combine(values: Array, terms: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(c * term for c, term in zip(values.tolist(), terms, strict=True) if c))
-
-
-def _fit(columns: list[Any], target: Any) -> Array:
-    """The combination of polynomials that is nearest to the target."""
-    places: dict[tuple[int, ...], int] = {}
-    entries = [
-        (places.setdefault(powers, len(places)), column, float(c))
-        for column, polynomial in enumerate([*columns, target])
-        for powers, c in polynomial.terms()
-    ]
-    matrix = np.zeros((len(places), len(columns) + 1))
-    for row, column, value in entries:
-        matrix[row, column] = value
-    return np.linalg.lstsq(matrix[:, :-1], matrix[:, -1])[0]

@@ -4,18 +4,21 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.relaxation.prepare import Prepared
 from sos_rational.sdp.program import Outcome
+from sos_rational.solution.further import FurtherPoints
 from sos_rational.solution.identities import Evidence
-from sos_rational.solution.points import FurtherPoints
 from sos_rational.solution.result import Attempt, Result, Status
 from sos_rational.solution.search import Search
+from sos_rational.solution.tolerance import SLACK, Tolerance
 
-# A point may undercut an unchecked bound by this much, relatively, before it refutes it.
-SLACK = 1e-7
 # A value this many times the objective's usual size suggests that it has no bound.
 RUNAWAY = 1e6
+# A coordinate beyond this, in the user's units and in working ones, suggests an unbounded set.
+REMOTE = 1e9
 
 
 @dataclass
@@ -35,45 +38,62 @@ class Ledger:
 
     prepared: Prepared
     search: Search
-    tol: float
+    tolerance: Tolerance
     rounds: list[Round] = field(default_factory=list)
 
-    def within(self, difference: float, tol: float) -> bool:
-        """Relative to the best value. The floor is costly, so it is found only when it matters."""
-        value = abs(self.search.best.value) if self.search.best else 0.0
-        return difference <= tol * value or difference <= tol * self.prepared.floor
+    def within(self, difference: float, share: float = 1.0) -> bool:
+        """Whether a difference is within a share of the tolerance at the best value."""
+        value = self.search.best.value if self.search.best else 0.0
+        return self.tolerance.allows(difference, value, share)
 
     def is_refuted(self, bound: Bound) -> bool:
         if (point := self.search.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
-        slack = max(self.tol, SLACK) if bound.checked and point.violation else SLACK
-        return not self.within(bound.value - point.value, slack)
+        slack = max(self.tolerance.tol, SLACK) if bound.checked and point.violation else SLACK
+        return self.tolerance.refutes(point.value, bound.value, slack)
 
     def best(self, rounds: list[Round] | None = None) -> Bound | None:
         bounds = [b for r in rounds or self.rounds for b in r.bounds if b.value > -math.inf]
+        if self.search.probes.keeps_falling or self._has_collapsed():
+            bounds = [bound for bound in bounds if bound.checked]
         standing = [bound for bound in bounds if not self.is_refuted(bound)]
-        return max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
+        best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
+        if best is None or best.checked or (point := self.search.best) is None:
+            return best
+        # A proof that closes the gap is worth more than a closer number without one.
+        proved = [b for b in standing if b.checked and self.within(point.value - b.value)]
+        return max(proved, key=lambda bound: bound.value, default=best)
 
     def gap(self) -> float:
         bound, point = self.best(), self.search.best
         return math.inf if bound is None or point is None else point.value - bound.value
 
     def is_closed(self) -> bool:
-        return self.gap() < math.inf and self.within(self.gap(), self.tol)
+        return self.gap() < math.inf and self.within(self.gap())
 
-    def is_closed_by_floor(self) -> bool:
-        """Closed only because the value counts as zero, though it is clearly not."""
+    def is_closed_by_abs_tol(self) -> bool:
+        """Whether only the default `abs_tol` closes the gap, at a value that is clearly not zero."""
         value = abs(self.search.best.value) if self.search.best else 0.0
-        return self.tol * value < self.gap() < value / 10
+        is_default = self.tolerance.given_abs_tol is None
+        return is_default and self.tolerance.tol * value < self.gap() < value / 10
 
     def is_infeasible(self) -> bool:
         return (bound := self.best()) is not None and bound.finding == Finding.INFEASIBLE
 
-    def runs_away(self) -> bool:
+    def _has_collapsed(self) -> bool:
+        """Whether the best value is far below the usual ones, remotely or next to a pole."""
         point, scaled = self.search.best, self.prepared.scaled()
         usual = scaled.total * (1 + abs(float(scaled.problem.constant)))
-        return point is not None and self.best() is None and point.value < -RUNAWAY * usual
+        if point is None or not point.value < -RUNAWAY * usual:
+            return False
+        shifts, scales = scaled.table[:2]
+        is_remote = np.abs(point.x - shifts) > REMOTE * np.maximum(scales, 1)
+        return self.search.probes.reaches_pole or bool(is_remote.any())
+
+    def runs_away(self) -> bool:
+        """Whether the objective seems unbounded. That takes a remote point, or a pole in the set."""
+        return self._has_collapsed() and self.best() is None
 
     def status(self) -> Status:
         if self.best() is not None:
@@ -84,9 +104,8 @@ class Ledger:
             b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT
         ]
         unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
-        return (
-            Status.INACCURATE if bounds and not (unbounded or self.runs_away()) else Status.NO_BOUND
-        )
+        unbounded |= self.runs_away() or self.search.probes.keeps_falling
+        return Status.INACCURATE if bounds and not unbounded else Status.NO_BOUND
 
     def _reported(self, bound: Bound | None) -> float:
         value = -math.inf if bound is None else bound.value
@@ -119,9 +138,8 @@ class Ledger:
         history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
         fields: dict[str, Any] = {}
         if point is not None:
-            close = [
-                p.x for p in self.search.found if self.within(p.value - point.value, self.tol / 10)
-            ]
+            alike = (p for p in self.search.descent.found if p.is_loose == point.is_loose)
+            close = [p.x for p in alike if self.within(p.value - point.value, 0.1)]
             fields = {
                 "value": model.sign * point.value + 0.0,
                 "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
@@ -159,7 +177,7 @@ class Ledger:
                 "so it is not offered as a bound. Try tighter bounds on the variables, other "
                 "units, or another order or solver."
             ]
-        if status == Status.BOUNDED and bound and not self.within(bound.loss, self.tol):
+        if status == Status.BOUNDED and bound and not self.within(bound.loss):
             sentences.append(
                 f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."
             )

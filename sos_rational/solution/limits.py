@@ -23,6 +23,7 @@ class Options:
     solver: str = "block"
     solver_options: dict[str, Any] = field(default_factory=dict)
     tol: float = 1e-5
+    abs_tol: float | None = None
     feasibility_tol: float = 1e-8
     memory_limit: float | None = None
     threads: int = 1

@@ -15,6 +15,7 @@ from scipy.special import gammaln
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.sdp.elimination import CANCELLED, null_space
 from sos_rational.sdp.program import Array
+from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure.monomials import (
     Index,
     Weights,
@@ -72,13 +73,15 @@ class Quotient:
         order = np.argsort(exponents.argmax(axis=1))
         return exponents[order], -values[:-1][order] / values[-1]
 
-    def normal_form(self, index: Index, degree: int) -> tuple[Array, sparse.csr_array]:
-        """The standard monomials among `index`, and each monomial in terms of them.
+    def reduction(self, index: Index, degree: int) -> Reduction:
+        """Choose standard monomials among `index`, and write each monomial in terms of them.
 
         On a sphere they are those of the top two degrees, since the others can be multiplied by
         sum(a_j t_j^2) = 1. That keeps B as sparse as without the equality.
         """
         standard, form = np.arange(len(index)), sparse.eye_array(len(index), format="csr")
+        spheres = [] if self._sphere is None else [self._sphere]
+        equations = multiples(index, spheres, self.weights, degree)
         if self.on_sphere:
             low = degrees(index.exponents, self.weights) < degree - 1
             squares, a = self._squares
@@ -90,16 +93,16 @@ class Quotient:
             for _ in range(degree // 2):
                 form = step @ form
         if self._others:
-            free, rest = null_space(
-                reduced(multiples(index, self._others, self.weights, degree), form)
-            )
+            others = multiples(index, self._others, self.weights, degree)
+            free, rest, rows = null_space(reduced(others, form))
             standard, form = standard[free], form @ rest
-        return standard, sparse.csr_array(form)
+            equations = sparse.vstack([equations, others[rows]], format="csr")
+        return Reduction(equations, standard, sparse.csr_array(form))
 
     def basis(self, degree: int) -> Array:
         everything = monomials(self.weights, degree)
         if self._others:
-            return everything[self.normal_form(Index(everything), degree)[0]]
+            return everything[self.reduction(Index(everything), degree).standard]
         low = degrees(everything, self.weights) < degree - 1
         return everything[~low] if self.on_sphere else everything
 

@@ -1,84 +1,21 @@
-"""Points, judged in exact arithmetic on the user's own polynomials."""
+"""The optimizers other than the first."""
 
-import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import numpy as np
 import sympy as sp
 
-from sos_rational.model.evaluation import Terms
-from sos_rational.model.polynomial import Polynomial, multiply, split_by_support, to_fmpq
+from sos_rational.model.polynomial import multiply, split_by_support
 from sos_rational.relaxation.prepare import Prepared
 from sos_rational.sdp.program import Array
 from sos_rational.structure import symmetry
 
 # Two points are one when they are this close, relative to the variables' scales.
 SAME_POINT = 1e-3
-
-
-class Point(NamedTuple):
-    """`value` is that of the minimized problem."""
-
-    value: float
-    violation: float
-    x: Array
-
-
-class Judge:
-    def __init__(self, prepared: Prepared, tolerance: float) -> None:
-        self._model, self._problem, self._tolerance = prepared.model, prepared.problem, tolerance
-        self._scaled = scaled = prepared.scaled()
-        constraints = self._model.problem.constraints
-        self._terms = Terms(constraints, self._problem.size)
-        moved = [scaled.forward(g) for g in constraints]
-        self._norms = np.array([g.form.norm if g.variables else np.inf for g in moved])
-
-    def __call__(self, x: Array) -> Point | None:
-        """The point with its value, if it is feasible and no denominator is zero there."""
-        if not np.isfinite(x).all():
-            return None
-        exact = [to_fmpq(value) for value in x.tolist()]
-
-        def at(polynomial: Polynomial) -> Any:
-            return polynomial.form.exact(*[exact[variable] for variable in polynomial.variables])
-
-        try:
-            return self._judge(x, at)
-        except OverflowError:
-            return None
-
-    def _judge(self, x: Array, at: Any) -> Point | None:
-        given, problem = self._model.problem, self._problem
-        misses = [max(-at(g), 0) for g in given.inequalities] + [
-            abs(at(h)) for h in given.equalities
-        ]
-        missed = np.array([float(miss) for miss in misses])
-        # A loose box must not excuse a miss that is large beside the constraint's terms here.
-        local = self._terms.magnitudes(np.abs(x) + 1e-4 * self._scaled.table[1])
-        violation = float(
-            (missed / np.maximum(np.minimum(self._norms, local), 1e-300)).max(initial=0)
-        )
-        if not violation <= self._tolerance:
-            return None
-        denominators = [at(ratio.denominator) for ratio in problem.ratios]
-        if any(q <= 0 for q in denominators) or any(at(pole) == 0 for pole in self._other_poles):
-            return None
-        # Next to a zero of a denominator, the slightest miss could change the value at will.
-        for ratio, q, norm in zip(problem.ratios, denominators, self._scaled.norms, strict=True):
-            if not ratio.floor and (missed / self._norms).max(initial=0) > 1e-8 * float(q) / norm:
-                return None
-        terms = [at(r.numerator) / q for r, q in zip(problem.ratios, denominators, strict=True)]
-        polynomial = sum(map(at, problem.pieces), to_fmpq(problem.constant))
-        return Point(math.fsum(map(float, [polynomial, *terms])), violation, x)
-
-    @cached_property
-    def _other_poles(self) -> list[Polynomial]:
-        denominators = {ratio.denominator for ratio in self._model.problem.ratios}
-        return [pole for pole in self._model.poles if pole not in denominators]
 
 
 class FurtherPoints(Sequence[dict[sp.Expr, float]]):

@@ -49,10 +49,20 @@ class LocalSearch:
         high = np.where(self.upper < HORIZON, self.upper, np.maximum(self.lower, 0) + reach)
         return generator.uniform(low, high)
 
+    def random_neighbour(self, generator: np.random.Generator, reach: float) -> Array:
+        """Uniform in the part of the box that is within `reach` of the centre."""
+        return generator.uniform(*np.clip([[-reach], [reach]], self.lower, self.upper))
+
     def value(self, x: Array) -> float:
         p, q = self._ratios.values(x).reshape(2, -1)
         total = np.sum(p / q)
         return float(total) if np.isfinite(total) and (q > 0).all() else BARRIER
+
+    def magnitude(self, x: Array) -> float:
+        """Return the size of all that `value` adds up, which its rounding error is a share of."""
+        p, q = np.abs(self._ratios.values(x)).reshape(2, -1)
+        above, below = self._ratios.magnitudes(x).reshape(2, -1)
+        return float(np.nan_to_num(np.sum((above + p / q * below) / q), nan=np.inf, posinf=np.inf))
 
     def violation(self, x: Array) -> float:
         wrong = np.concatenate([-self._inequalities.values(x), np.abs(self._equalities.values(x))])
@@ -102,15 +112,7 @@ class LocalSearch:
             matrix = np.vstack([g.dense_jacobian(x)[active], h.dense_jacobian(x)])
         else:
             matrix = vstack([g.jacobian(x)[active], h.jacobian(x)], format="csr")
-        free, step = np.ones(len(x), bool), np.zeros(len(x))
-        for _ in range(3):
-            step[:] = 0
-            step[free] = _least_norm(matrix[:, free], wanted)
-            blocked = ((x <= self.lower) & (step < 0)) | ((x >= self.upper) & (step > 0))
-            if not blocked.any():
-                break
-            free &= ~blocked
-        return step
+        return bounded_step(matrix, wanted, x <= self.lower, x >= self.upper)
 
     def _descend(self, x: Array, size: float) -> Array:
         def objective(x: Array) -> tuple[float, Array]:
@@ -200,6 +202,19 @@ def _is_bound(g: Polynomial, scaled: Scaled) -> bool:
 def _holds_on(form: Form, low: float, high: float) -> bool:
     interval = tuple(Fraction(end) if math.isfinite(end) else end for end in (low, high))
     return supremum(Form(-form.exact), (interval,)) <= 1e-11
+
+
+def bounded_step(matrix: Array, wanted: Array, at_lower: Array, at_upper: Array) -> Array:
+    """Return a short step with `matrix @ step = wanted` that takes no variable past its bound."""
+    free, step = np.ones(len(at_lower), bool), np.zeros(len(at_lower))
+    for _ in range(3):
+        step[:] = 0
+        step[free] = _least_norm(matrix[:, free], wanted)
+        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not blocked.any():
+            break
+        free &= ~blocked
+    return step
 
 
 def _least_norm(matrix: Array, wanted: Array) -> Array:

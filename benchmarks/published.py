@@ -1,0 +1,185 @@
+"""Solve a file of published problems beside SCIP, and judge every claim.
+
+python benchmarks/published.py FILE [--seconds 10] [--jobs 1] [--only GROUP_OR_NAME ...]
+                                    [--solvers ours scip] [--no-proofs] [--save OUT.jsonl]
+
+records.py describes the file. Each problem gets a process of its own and one thread. Times leave
+out imports and the building of the expressions, and an open problem counts as the time limit.
+"""
+
+import argparse
+import json
+import math
+import operator
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from statistics import geometric_mean
+
+import records
+from harness import apart, print_row, timed
+
+import sos_rational
+
+# Published values often come from a solver's tolerance.
+RELATIVE, ABSOLUTE = 1e-4, 1e-6
+SHIFT_SECONDS = 0.1
+FEASIBILITY = 1e-8
+
+
+def by_us(record, seconds, prove):
+    """Yields the answer, and then the answer with its proof, which may not arrive in time."""
+    solve = sos_rational.minimize if record["sense"] == "min" else sos_rational.maximize
+    problem = records.in_sympy(record)
+    try:
+        elapsed, result = timed(solve, *problem, time_limit=seconds, threads=1, verbose=False)
+    except (sos_rational.ModelError, sos_rational.TooLargeError) as error:
+        yield {"status": "refused", "message": str(error)}
+        return
+    answer = {
+        "status": str(result.status),
+        "seconds": elapsed,
+        "bound": result.bound,
+        "value": result.value,
+        "point": result.point and {str(symbol): x for symbol, x in result.point.items()},
+        "checked": result.guarantee == "checked",
+        "message": result.message,
+    }
+    yield answer
+    if prove and result.status == "optimal":
+        try:
+            yield answer | {"proved": float(result.certificate.verify())}
+        except sos_rational.CertificateError as error:
+            yield answer | {"unproved": str(error)}
+
+
+def by_scip(record, seconds, _):
+    import pyscipopt
+
+    model = pyscipopt.Model()
+    model.hideOutput()
+    model.setParams({"limits/gap": 1e-5, "limits/absgap": 1e-7, "limits/time": seconds})
+    variables = {
+        v["name"]: model.addVar(lb=v["low"], ub=v["high"], vtype="I" if v["integer"] else "C")
+        for v in record["variables"]
+    }
+    names = {"sqrt": lambda x: x**0.5, "abs": abs, "pi": math.pi}
+    arithmetic = records.Arithmetic(float, sum, operator.pow, names)
+    # A generic expression keeps its form, where SCIP's polynomials would be multiplied out.
+    leaves = {name: pyscipopt.scip.buildGenExprObj(x) for name, x in variables.items()}
+
+    def convert(node):
+        return records.value(node, arithmetic, leaves)
+
+    compare = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
+    for left, relation, right in map(records.sides, record["constraints"]):
+        model.addCons(compare[relation](convert(left) - convert(right), 0))
+    level, sign = model.addVar(lb=None), _sign(record)
+    model.addCons(sign * (convert(records.tree(record["objective"])) - level) <= 0)
+    model.setObjective(level, "minimize" if sign > 0 else "maximize")
+    elapsed, _ = timed(model.optimize)
+    status = {"gaplimit": "optimal"}.get(model.getStatus(), model.getStatus())
+    value = model.getObjVal() if model.getNSols() else None
+    yield {"status": status, "seconds": elapsed, "bound": model.getDualbound(), "value": value}
+
+
+SOLVERS = {"ours": by_us, "scip": by_scip}
+
+
+def _sign(record):
+    return 1 if record["sense"] == "min" else -1
+
+
+def _is_worse(record, number):
+    """Whether a number is on the wrong side of the best known value."""
+    best = record["best"]
+    return best is not None and _sign(record) * (number - best) > RELATIVE * abs(best) + ABSOLUTE
+
+
+def false_claims(record, answer):
+    if "bound" not in answer:
+        return
+    if any(_is_worse(record, answer[key]) for key in ("bound", "proved") if key in answer):
+        yield "the best known point beats the bound"
+    elif answer["status"] == "optimal" and _is_worse(record, answer["value"]):
+        yield "optimal at a worse value"
+    if record["best"] is not None and "seems unbounded" in answer.get("message", ""):
+        yield "seems unbounded"
+    if record["infeasible"] and answer["value"] is not None:
+        yield "a point of an empty set"
+    if answer.get("point"):
+        point = {
+            v["name"]: Fraction(answer["point"].get(v["name"], 0)) for v in record["variables"]
+        }
+        misses = [records.relative_miss(text, point) for text in records.constraints(record)]
+        if max(misses, default=0) > FEASIBILITY:
+            yield f"the point misses a constraint by {max(misses):.1e}"
+        there = records.value(records.tree(record["objective"]), records.EXACT, point)
+        if abs(there - answer["value"]) > RELATIVE * abs(there) + ABSOLUTE:
+            yield "the value is not the point's"
+
+
+def judged(record, solver, seconds, prove):
+    limit = 3 * seconds + 10
+    answer = apart(SOLVERS[solver], record, seconds, prove, seconds=limit, is_warm=True)
+    answer = answer or {"status": "no answer"}
+    faults = list(false_claims(record, answer))
+    closed = answer["status"] in ("optimal", "infeasible") and not faults
+    missed = record["best"] is not None and (
+        answer.get("value") is None or _is_worse(record, answer["value"])
+    )
+    named = {"name": record["name"], "group": record["group"], "solver": solver}
+    return named | answer | {"closed": closed, "missed": missed, "false": faults}
+
+
+def print_summary(rows, seconds):
+    counts = "problems", "closed", "checked", "proved", "best point missed", "false claims"
+    print_row("group", "solver", *counts, "mean time, s", header=True)
+    for group, solver in sorted({(row["group"], row["solver"]) for row in rows}):
+        own = [row for row in rows if (row["group"], row["solver"]) == (group, solver)]
+        closed = [row for row in own if row["closed"]]
+        times = [min(row["seconds"], seconds) if row["closed"] else seconds for row in own]
+        print_row(
+            group,
+            solver,
+            len(own),
+            len(closed),
+            sum(row.get("checked", False) for row in closed),
+            sum("proved" in row for row in closed),
+            sum(row["missed"] for row in own),
+            sum(bool(row["false"]) for row in own),
+            f"{geometric_mean(t + SHIFT_SECONDS for t in times) - SHIFT_SECONDS:.2f}",
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("file")
+    parser.add_argument("--seconds", type=float, default=10.0)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--only", nargs="+")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--no-proofs", action="store_true")
+    parser.add_argument("--save", type=argparse.FileType("w"))
+    options = parser.parse_args()
+    runs = [
+        (record, solver, options.seconds, not options.no_proofs)
+        for record in records.read(options.file)
+        if not options.only or {record["name"], record["group"]} & set(options.only)
+        for solver in options.solvers
+    ]
+    rows = []
+    with ThreadPoolExecutor(options.jobs) as pool:
+        for row in pool.map(lambda run: judged(*run), runs):
+            rows.append(row)
+            if options.save:
+                print(json.dumps(row), file=options.save, flush=True)
+            if row["false"] or not (row["closed"] or row["status"] == "refused"):
+                print(f"{row['name']}, {row['solver']}:", row["status"], *row["false"], flush=True)
+    print()
+    print_summary(rows, options.seconds)
+    return int(any(row["false"] for row in rows if row["solver"] == "ours"))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

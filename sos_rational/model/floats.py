@@ -1,0 +1,29 @@
+"""The one place that decides which exact number a float stands for."""
+
+from decimal import Decimal
+from fractions import Fraction
+
+import sympy as sp
+from mpmath import libmp
+
+DOUBLE_BITS = 53
+# Every decimal of this many digits survives the trip to a double and back.
+DOUBLE_DIGITS = 15
+# One unit in the last of those digits, relative to the number. Floats may be off by this much.
+LAST_DIGIT = 10.0 ** (1 - DOUBLE_DIGITS)
+
+
+def exact_value(number: sp.Float) -> Fraction:
+    """Return the decimal that was typed, or the float's binary value if it was computed.
+
+    A float counts as typed when a decimal of up to 15 digits rounds to it. There is at most one
+    such decimal. A sympy Float of higher precision may have as many digits as that holds.
+    """
+    binary, bits = number._mpf_, max(number._prec, DOUBLE_BITS)
+    if bits == DOUBLE_BITS:
+        text = f"{float(number):.{DOUBLE_DIGITS}g}"
+        is_typed = float(text) == float(number)
+    else:
+        text = libmp.to_str(binary, libmp.prec_to_dps(bits))
+        is_typed = libmp.from_str(text, bits, libmp.round_nearest) == binary
+    return Fraction(Decimal(text)) if is_typed else Fraction(*map(int, libmp.to_rational(binary)))

@@ -1,0 +1,176 @@
+"""Constraints, bounds and assumptions in the forms that users give, as one list of relations."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
+
+import numpy as np
+import sympy as sp
+
+from sos_rational.errors import ModelError
+from sos_rational.model.expressions import VARIABLE_TYPES, as_expression, check_depth
+from sos_rational.model.floats import LAST_DIGIT
+from sos_rational.model.problem import shorten
+
+# left >= right, or left = right if the flag is set.
+Relation = tuple[sp.Expr, sp.Expr, bool]
+BOUNDS_EXAMPLE = "bounds={x: (0, 1), y: (None, 5)}"
+
+
+def is_collection(thing: object) -> bool:
+    scalar = str | bytes | Mapping | sp.Expr | sp.Poly | sp.MatrixBase | sp.MatrixExpr
+    return isinstance(thing, Iterable) and not isinstance(thing, scalar)
+
+
+def relations(item: object, depth: int = 0) -> Iterator[Relation]:
+    """List the constraints in any nest of collections."""
+    check_depth(depth)
+    if item is None and depth == 0:
+        return
+    if item is sp.false:
+        yield sp.S.NegativeOne, sp.S.Zero, False
+    elif isinstance(item, bool | np.bool_) and not item:
+        raise ModelError(
+            "A constraint is False. Python's == compares sympy expressions instead of stating an "
+            "equation: write sp.Eq(x**2, 1) for x**2 == 1."
+        )
+    elif item is True:
+        raise ModelError(
+            "A constraint is True, which Python's != and == give on sympy expressions. Write "
+            "equations as sp.Eq(a, b), and leave out != since the set must be closed."
+        )
+    elif item is sp.true or item is np.True_:
+        return
+    elif isinstance(item, sp.core.relational.Relational):
+        yield from _comparison(item)
+    elif isinstance(item, sp.logic.boolalg.BooleanFunction) and not isinstance(item, sp.And):
+        raise ModelError(
+            f"The constraint {shorten(item)} is not a conjunction. Solve each case on its own."
+        )
+    elif isinstance(item, sp.And | set | frozenset):
+        members = item.args if isinstance(item, sp.And) else item
+        yield from relations(sorted(members, key=str), depth + 1)
+    elif isinstance(item, np.ndarray):
+        yield from relations(item.tolist(), depth + 1)
+    elif isinstance(item, Iterable) and (is_collection(item) or isinstance(item, sp.MatrixBase)):
+        members = list(item)
+        if _is_range(item, members, depth):
+            raise ModelError(
+                f"The constraint {shorten(item)} looks like a range, which is no constraint. Pass "
+                f"ranges as {BOUNDS_EXAMPLE}, or write x >= 0, x <= 1."
+            )
+        for member in members:
+            yield from relations(member, depth + 1)
+    elif isinstance(item, Mapping | sp.Interval) or (hasattr(item, "lb") and hasattr(item, "ub")):
+        raise ModelError(
+            f"A constraint is {shorten(item)}. Pass sympy relations such as x + y <= 1, and ranges "
+            f"as {BOUNDS_EXAMPLE}."
+        )
+    else:
+        yield as_expression(item, "A constraint"), sp.S.Zero, False
+
+
+def _comparison(item: sp.Rel) -> Iterator[Relation]:
+    if item.rel_op == "!=":
+        raise ModelError(
+            f"The constraint {shorten(item)} uses !=, but the set must be closed. Leave it out, "
+            "or keep a distance, as in (a - b)**2 >= 1e-4."
+        )
+    left, right = (item.rhs, item.lhs) if item.rel_op in ("<", "<=") else item.args
+    matrices = isinstance(left, sp.MatrixBase) and isinstance(right, sp.MatrixBase)
+    for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
+        yield (
+            as_expression(a, "A constraint"),
+            as_expression(b, "A constraint"),
+            item.rel_op == "==",
+        )
+
+
+def _is_range(item: object, members: list[object], depth: int) -> bool:
+    """Tell scipy's (low, high) and sympy's (x, low, high) from a list of bare expressions."""
+    if len(members) not in (2, 3) or isinstance(item, sp.MatrixBase):
+        return False
+    kinds = "".join(map(_kind, members))
+    if kinds in ("nn", "vnn"):
+        return True
+    # A constant among other expressions may be a constraint that sympy has simplified.
+    is_inner_tuple = depth > 0 and isinstance(item, tuple | sp.Tuple)
+    return is_inner_tuple and kinds in ("nvn", "vnv", "vvn", "vne", "ven")
+
+
+def _kind(member: object) -> str:
+    """A letter for a variable, a number or None, another expression, or anything else."""
+    if isinstance(member, VARIABLE_TYPES):
+        return "v"
+    if isinstance(member, sp.Expr):
+        return "e" if member.is_Add or member.free_symbols else "n"
+    return "n" if member is None or (isinstance(member, Real) and type(member) is not bool) else "-"
+
+
+def ranges(bounds: object) -> Iterator[Relation]:
+    """List the relations that the option `bounds` stands for."""
+    if bounds is None:
+        return
+    if not isinstance(bounds, Mapping):
+        raise ModelError(
+            f"bounds is {shorten(bounds)}. Symbols have no order, so pass a dict that names them, "
+            f"as in {BOUNDS_EXAMPLE}."
+        )
+    for symbol, pair in bounds.items():
+        if not isinstance(symbol, VARIABLE_TYPES):
+            raise ModelError(
+                f"The key {shorten(symbol)} of bounds is not a sympy symbol. Use the symbols "
+                f"themselves, as in {BOUNDS_EXAMPLE}, and constraints for other expressions."
+            )
+        ends = pair.tolist() if isinstance(pair, np.ndarray) else pair
+        if not (isinstance(ends, tuple | list | sp.Tuple) and len(ends) == 2):
+            raise ModelError(
+                f"The bounds of {symbol} are {shorten(pair)}. Pass a pair (low, high), with None "
+                "for an end that is open."
+            )
+        low, high = _end(symbol, ends[0], -1), _end(symbol, ends[1], 1)
+        if low is not None and high is not None and _is_clearly_above(float(low), float(high)):
+            raise ModelError(
+                f"The bounds of {symbol} are {shorten(pair)}, so the low one is above the high "
+                "one. Pass them as (low, high)."
+            )
+        if low is not None:
+            yield symbol, low, False
+        if high is not None:
+            yield high, symbol, False
+
+
+def _is_clearly_above(low: float, high: float) -> bool:
+    return low - high > LAST_DIGIT * abs(low)
+
+
+def _end(symbol: sp.Expr, given: object, side: int) -> sp.Expr | None:
+    """Return one end of a range as a number, or None if it is open."""
+    if given is None:
+        return None
+    role = f"The {'high' if side > 0 else 'low'} one of the bounds of {symbol}"
+    end = as_expression(given, role)
+    if end == side * math.inf:
+        return None
+    if not (end.is_number and end.is_real):
+        raise ModelError(
+            f"{role} is {shorten(given)}. Pass a real number, or None for an open end. A bound "
+            "that depends on other variables goes among the constraints."
+        )
+    return end
+
+
+def assumptions(symbol: sp.Expr) -> Iterator[Relation]:
+    """List the signs that a symbol is assumed to have. sympy turns those constraints into True."""
+    # What was stated, with its consequences. Asking `is_integer` would start a slow deduction.
+    known = symbol.assumptions0.get
+    if known("integer") or known("real") is False or known("commutative") is False:
+        raise ModelError(
+            f"The symbol {symbol} is assumed to be an integer, or not a real number. Variables are "
+            "real: drop the assumption, and state a finite set of values by an equation such as "
+            "sp.Eq(x*(x - 1), 0)."
+        )
+    if known("negative") is False:
+        yield symbol, sp.S.Zero, False
+    if known("positive") is False:
+        yield sp.S.Zero, symbol, False

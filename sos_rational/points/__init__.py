@@ -1,0 +1,1 @@
+"""Finding good points, and deciding whether a point is feasible."""

@@ -1,0 +1,160 @@
+"""The test of a point against the constraints as the user typed them, in exact arithmetic.
+
+A tolerance alone lets a point profit from its miss. So Newton steps with exact residuals first move
+the point onto the constraints, as far as floats can tell.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sos_rational.model.floats import LAST_DIGIT
+from sos_rational.model.polynomial import Polynomial, to_fmpq
+from sos_rational.model.problem import Constraint
+from sos_rational.model.scaling import Scaled
+from sos_rational.points.local import DENSE_VARIABLES, bounded_step
+from sos_rational.sdp.program import Array
+
+# A coordinate cannot be placed better than to a few units in its last place.
+RESOLUTION = 8 * float(np.finfo(float).eps)
+# Where gradients vanish on the set, each step only halves the distance to it.
+MAX_STEPS = 50
+# In units of the variables' lengths: what is too far for Newton steps, and what is noise about 0.
+FAR, NOISE = 1e-2, 1e-13
+# The share of the variables' ranges at which a constraint without a constant gets its size.
+CUSHION = 1e-4
+
+
+class Feasible(NamedTuple):
+    """A point that passes the test.
+
+    It `is_tight` when only rounding keeps it from the set, and not the tolerance. `distance`
+    estimates how far it is from the set, in units of the variables' lengths.
+    """
+
+    x: Array
+    exact: list[Any]
+    violation: float
+    is_tight: bool
+    distance: float
+
+
+class _Row(NamedTuple):
+    """One constraint at a point. `residual` and `gradient` are those of its numerator."""
+
+    constraint: Constraint
+    miss: float
+    residual: float
+    gradient: Array
+    # How much the residual changes if each coordinate changes by its own size.
+    sensitivity: float
+    distance: float
+
+    @property
+    def is_met(self) -> bool:
+        return not self.miss or abs(self.residual) <= RESOLUTION * self.sensitivity
+
+
+class Feasibility:
+    def __init__(self, constraints: Sequence[Constraint], scaled: Scaled, tolerance: float) -> None:
+        self._constraints, self._scaled, self._tolerance = constraints, scaled, tolerance
+        self._size_on_box = cache(self._find_size_on_box)
+
+    def __call__(self, x: Array, lengths: Array) -> Feasible | None:
+        """Return a feasible point at or next to x. `lengths` weigh the variables' moves."""
+        try:
+            return self._settle(x, lengths)
+        except (OverflowError, ZeroDivisionError):
+            return None
+
+    def _settle(self, x: Array, lengths: Array) -> Feasible | None:
+        active: set[int] = set()
+        distances, best = [math.inf, math.inf], None
+        for step in range(MAX_STEPS + 1):
+            if not np.isfinite(x).all():
+                break
+            exact = [to_fmpq(value) for value in x.tolist()]
+            rows = self._rows(x, exact, lengths, active)
+            unmet = [row.distance for row in rows if not row.is_met]
+            if not unmet or step == MAX_STEPS:
+                return self._test(x, exact, rows, converged=True)
+            if best is None or max(unmet) < min(distances):
+                best = x, exact, rows
+            if not max(unmet) < min(0.8 * distances[-2], FAR):
+                break
+            distances.append(max(unmet))
+            x = self._step(x, rows, lengths)
+        return None if best is None else self._test(*best, converged=False)
+
+    def _rows(self, x: Array, exact: list[Any], lengths: Array, active: set[int]) -> list[_Row]:
+        """List the equalities, and the inequalities that this point or an earlier one misses."""
+        rows = []
+        for index, constraint in enumerate(self._constraints):
+            p, q, is_equality, _ = constraint
+            residual = p.value(exact)
+            side = residual / q.value(exact)
+            if is_equality or side < 0 or index in active:
+                active.add(index)
+                own, gradient = list(p.variables), p.gradient(exact)
+                # A miss too small for floats is still a miss.
+                miss = max(abs(float(side)), 5e-324) if side < 0 or (is_equality and side) else 0.0
+                slope = math.hypot(*(gradient * lengths[own]))
+                distance = (abs(float(residual)) / slope if slope else math.inf) if miss else 0.0
+                sensitivity = float(np.abs(gradient) @ np.abs(x[own]))
+                rows.append(
+                    _Row(constraint, miss, float(residual), gradient, sensitivity, distance)
+                )
+        return rows
+
+    def _step(self, x: Array, rows: list[_Row], lengths: Array) -> Array:
+        columns = [row.constraint.numerator.variables for row in rows]
+        at = (
+            np.repeat(np.arange(len(rows)), list(map(len, columns))),
+            np.concatenate(columns).astype(int),
+        )
+        slopes = np.concatenate([row.gradient for row in rows]) * lengths[at[1]]
+        norms = np.maximum(np.bincount(at[0], np.abs(slopes), len(rows)), 1e-300)
+        matrix = sparse.csr_array((slopes / norms[at[0]], at), (len(rows), len(x)))
+        wanted = np.array([0.0 if row.is_met else -row.residual for row in rows]) / norms
+        low, high = self._scaled.ends
+        step = bounded_step(
+            matrix.toarray() if len(x) <= DENSE_VARIABLES else matrix, wanted, x <= low, x >= high
+        )
+        moved = x + lengths * step
+        # Only an exact zero meets a constraint whose terms all vanish.
+        vanishes = np.abs(moved) < np.minimum(NOISE * lengths, 0.8 * np.abs(x))
+        return np.clip(np.where(vanishes, 0.0, moved), low, high)
+
+    def _test(
+        self, x: Array, exact: list[Any], rows: list[_Row], *, converged: bool
+    ) -> Feasible | None:
+        violation, is_tight, missed = 0.0, True, [row for row in rows if row.miss]
+        for row in missed:
+            p, _, _, written = row.constraint
+            terms = written.size(exact) if row.miss > LAST_DIGIT or not converged else 0.0
+            last_digits = LAST_DIGIT * row.sensitivity
+            is_tight &= abs(row.residual) <= last_digits or row.miss <= LAST_DIGIT * terms
+            # A constraint in tiny units must hold at its own size, and not only beside 1.
+            size = max(self._own_size(p, x), last_digits / self._tolerance, 1e-300)
+            violation = max(violation, row.miss / max(1.0, terms), abs(row.residual) / size)
+            if not violation <= self._tolerance:
+                return None
+        distance = max((row.distance for row in missed if row.distance < math.inf), default=0.0)
+        return Feasible(x, exact, violation, converged or is_tight, distance)
+
+    def _own_size(self, p: Polynomial, x: Array) -> float:
+        """Return the lesser of p's size on the box and the size of its terms at the point."""
+        own, form = list(p.variables), p.form
+        cushion = CUSHION * self._scaled.table[1, own] * any(form.powers[-1])
+        here = np.abs(form.coefficients) @ ((np.abs(x[own]) + cushion) ** form.exponents).prod(
+            axis=1
+        )
+        return min(self._size_on_box(p), float(here))
+
+    def _find_size_on_box(self, p: Polynomial) -> float:
+        moved = self._scaled.moved(p)
+        return moved.form.norm if moved.variables else math.inf

@@ -1,0 +1,73 @@
+"""A feasible point's value, in exact arithmetic on the user's own polynomials."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sos_rational.model.polynomial import Polynomial, to_fmpq
+from sos_rational.model.problem import Problem
+from sos_rational.points.feasibility import Feasibility, Feasible
+from sos_rational.sdp.program import Array
+
+# Between a point and the set, a denominator that may vanish can change by at most this share.
+STEADY = 1e-7
+
+
+class Point(NamedTuple):
+    """A feasible point. `value` is that of the minimized problem.
+
+    It `is_loose` if it only passes thanks to the tolerance, so that its value proves nothing.
+    """
+
+    is_loose: bool
+    value: float
+    violation: float
+    x: Array
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.is_loose, self.value
+
+
+class Judge:
+    """Gives points their values. The problem's denominators are nonnegative on the set."""
+
+    def __init__(
+        self, problem: Problem, feasibility: Feasibility, poles: Iterable[Polynomial] = ()
+    ) -> None:
+        self._problem, self._feasibility = problem, feasibility
+        denominators = {ratio.denominator for ratio in problem.ratios}
+        self._other_poles = [pole for pole in poles if pole not in denominators]
+
+    def __call__(self, x: Array, lengths: Array) -> Point | None:
+        """Return a feasible point at or next to x, if there is one where no denominator is zero."""
+        found = self._feasibility(x, lengths)
+        try:
+            return None if found is None else self._valued(found, lengths)
+        except OverflowError:
+            return None
+
+    def _valued(self, found: Feasible, lengths: Array) -> Point | None:
+        problem, exact = self._problem, found.exact
+        if any(pole.value(exact) == 0 for pole in self._other_poles):
+            return None
+        terms = [sum((piece.value(exact) for piece in problem.pieces), to_fmpq(problem.constant))]
+        for p, q, floor in problem.ratios:
+            if (below := q.value(exact)) <= 0:
+                return None
+            # Next to a zero of a denominator, the slightest miss could change the value at will.
+            if not floor and drift(q, found, lengths) > STEADY * float(below):
+                return None
+            terms.append(p.value(exact) / below)
+        # Each term keeps two floats' digits, since large terms may cancel.
+        heads = list(map(float, terms))
+        tails = [float(term - to_fmpq(head)) for term, head in zip(terms, heads, strict=True)]
+        return Point(not found.is_tight, math.fsum(heads + tails), found.violation, found.x)
+
+
+def drift(polynomial: Polynomial, found: Feasible, lengths: Array) -> float:
+    """Estimate by how much a polynomial changes between a point and the set."""
+    if not found.distance:
+        return 0.0
+    slopes = polynomial.gradient(found.exact) * lengths[list(polynomial.variables)]
+    return found.distance * math.hypot(*slopes)

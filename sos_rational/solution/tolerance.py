@@ -1,0 +1,43 @@
+"""The one rule for when two values of the objective count as equal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from sos_rational.relaxation.prepare import Prepared
+
+MAX_DEFAULT_ABS_TOL = 1e-7
+# A point may undercut a bound by this share of its value before it refutes it.
+SLACK = 1e-7
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The options `tol` and `abs_tol`, with the latter's default."""
+
+    prepared: Prepared
+    tol: float
+    given_abs_tol: float | None = None
+
+    @cached_property
+    def _default_abs_tol(self) -> float:
+        return min(MAX_DEFAULT_ABS_TOL, self.tol * self.prepared.small_value)
+
+    @property
+    def abs_tol(self) -> float:
+        return self._default_abs_tol if self.given_abs_tol is None else self.given_abs_tol
+
+    @property
+    def small(self) -> float:
+        """The value below which a search need not be relatively accurate. It is never zero."""
+        return min(self.abs_tol or self._default_abs_tol, self._default_abs_tol) / self.tol
+
+    def allows(self, gap: float, value: float, share: float = 1.0) -> bool:
+        """Whether a gap is within a share of the tolerance.
+
+        The default `abs_tol` is costly, so it is found only when it matters.
+        """
+        return gap <= share * self.tol * abs(value) or gap <= share * self.abs_tol
+
+    def refutes(self, value: float, bound: float, slack: float = SLACK) -> bool:
+        """Whether a point's value is under a bound by more than the point's rounding explains."""
+        return bound - value > slack * abs(value) and bound - value > slack * self.small
