@@ -225,6 +225,23 @@ def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     return Polynomial.of(variables, Form(left.lifted(variables) * right.lifted(variables)))
 
 
+def quotient(dividend: Polynomial, divisor: Polynomial) -> Polynomial | None:
+    """Divide, if that leaves no remainder."""
+    if not set(divisor.variables) <= set(dividend.variables):
+        return None
+    whole, remainder = divmod(dividend.form.exact, divisor.lifted(dividend.variables))
+    return Polynomial.of(dividend.variables, Form(whole)) if remainder.is_zero() else None
+
+
+def factors(polynomial: Polynomial) -> tuple[Fraction, list[tuple[Polynomial, int]]]:
+    """Return the constant factor, and the irreducible factors with their powers."""
+    if not polynomial.variables:
+        return polynomial.form.lead, []
+    content, parts = polynomial.form.exact.factor()
+    placed = [(Polynomial.of(polynomial.variables, Form(part)), int(n)) for part, n in parts]
+    return to_fraction(content), placed
+
+
 def split_by_support(polynomials: Iterable[Polynomial]) -> tuple[Fraction, tuple[Polynomial, ...]]:
     """A sum as its constant, and one piece for each set of variables that a monomial has."""
     groups: dict[tuple[int, ...], list[Polynomial]] = defaultdict(list)

@@ -1,6 +1,9 @@
 """The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
 
-from collections.abc import Iterator
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,6 +13,10 @@ from sos_rational.model.bounds import Box
 from sos_rational.model.intervals import LINE, End, Interval, power_range
 from sos_rational.model.polynomial import Form, Polynomial, remember, to_fmpq, to_fraction
 from sos_rational.model.quadratics import complete_squares, vertex
+from sos_rational.model.written import Written
+
+MAX_POLYA_POWER = 30
+MAX_POLYA_TERMS = 5000
 
 
 class Sign(NamedTuple):
@@ -24,6 +31,52 @@ def cheap_sign(q: Polynomial, box: Box) -> Sign | None:
     return _sign(q.form, box.around(q))
 
 
+def written_sign(written: Written, box: Box) -> Sign | None:
+    """Enclose the polynomial as it was written, which shows a sum of squares for what it is."""
+    low, high = written.range(box.intervals)
+    if low < 0 < high:
+        return None
+    far_low, far_high = written.range(defaultdict(lambda: LINE))
+    if low >= 0:
+        return Sign(1, _below(low), far_low >= 0)
+    return Sign(-1, _below(-high), far_high <= 0)
+
+
+def product_sign(content: Fraction, parts: Iterable[tuple[Sign | None, int]]) -> Sign:
+    """Multiply powers of factors. One whose power is even may have no sign."""
+    sign, floor, everywhere = 1 if content > 0 else -1, abs(content), True
+    for own, power in parts:
+        floor *= Fraction(own.floor if own else 0) ** power
+        if own and power % 2:
+            sign, everywhere = sign * own.sign, everywhere and own.everywhere
+    return Sign(sign, _below(floor), everywhere)
+
+
+def polya_sign(q: Polynomial, box: Box) -> Sign | None:
+    """Test a polynomial in nonnegative variables and squares, by Polya's theorem.
+
+    It keeps its sign if its product with a power of the variables' sum has coefficients of one sign.
+    """
+    exact, powers = q.form.exact.deflation()
+    if any(power % 2 and low < 0 for power, (low, _) in zip(powers, box.around(q), strict=True)):
+        return None
+    is_homogeneous = len(set(map(sum, exact.monoms()))) == 1
+    total = sum(exact.context().gens()) + (not is_homogeneous)
+    for _ in range(MAX_POLYA_POWER):
+        exact *= total
+        if len(signs := {c > 0 for c in exact.coeffs()}) == 1:
+            return Sign(1 if signs.pop() else -1, 0.0, False)
+        if len(exact) > MAX_POLYA_TERMS:
+            break
+    return None
+
+
+def _below(floor: End) -> float:
+    """Round a floor down to a float."""
+    rounded = float(min(floor, sys.float_info.max))
+    return rounded if rounded <= floor else math.nextafter(rounded, 0)
+
+
 @remember
 def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
     q, box = Polynomial(tuple(range(form.size)), form), Box(list(intervals))
@@ -32,7 +85,7 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
         least, is_reached = _by_vertex(own, box)
         if (floor := least if is_reached else _floor(own, box)) >= 0:
             floors = _floors(own, Box([LINE] * form.size))
-            return Sign(sign, float(floor), least >= 0 or any(end >= 0 for end in floors))
+            return Sign(sign, _below(floor), least >= 0 or any(end >= 0 for end in floors))
     return None
 
 

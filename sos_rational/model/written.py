@@ -24,7 +24,7 @@ class Written(NamedTuple):
         """Variables that have no new number must not occur in the tree."""
         return Written(self.tree, tuple(numbers.get(variable, -1) for variable in self.variables))
 
-    def range(self, intervals: Sequence[Interval]) -> Interval:
+    def range(self, intervals: Sequence[Interval] | Mapping[int, Interval]) -> Interval:
         """Enclose a polynomial's values on a box. A sum of squares stays nonnegative."""
         return _range(self.tree, [intervals[variable] for variable in self.variables])
 

@@ -1,143 +1,42 @@
-"""The proof that each denominator keeps its sign: cheap tests first, a small SOS program last."""
+"""The proof that each denominator keeps its sign: exact tests first, a small SOS program last.
 
-import time
+A sign is never guessed. One that is neither proved nor refuted is an error that says so.
+"""
+
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from sos_rational.errors import DenominatorError, TooLargeError
+from sos_rational.errors import DenominatorError
 from sos_rational.model.bounds import Box
-from sos_rational.model.intervals import Interval
-from sos_rational.model.polynomial import ONE, Polynomial, variables_of
+from sos_rational.model.polynomial import Polynomial, factors, quotient
 from sos_rational.model.problem import Model, Problem, Ratio
-from sos_rational.model.scaling import Scaled, scale
-from sos_rational.model.signs import Sign, cheap_sign
-from sos_rational.points.local import LocalSearch
-from sos_rational.relaxation.bound import Bound, Finding, bound
-from sos_rational.relaxation.hierarchy import Structure, plan
-from sos_rational.sdp.program import Array, Outcome, Settings
+from sos_rational.model.scaling import scale
+from sos_rational.model.signs import Sign, cheap_sign, polya_sign, product_sign, written_sign
+from sos_rational.points.feasibility import Feasibility
+from sos_rational.points.judge import drift
+from sos_rational.relaxation import rounding
+from sos_rational.relaxation.bound import Bound, Finding
+from sos_rational.relaxation.scopes import FEASIBILITY_TOL, Scopes
+from sos_rational.sdp.program import Array, Settings
 
-# Relative to the denominator's largest coefficient in working coordinates.
-TOUCHING = 1e-7
-NEGATIVE = 1e-13
-EXTRA_ORDERS = 2
-MAX_SECONDS = 20.0
-STARTS = 6
-
-
-class Scope(NamedTuple):
-    """Minimize a polynomial under some of the constraints, with the variables numbered anew."""
-
-    problem: Problem
-    intervals: tuple[Interval, ...]
-
-    def scaled(self, sign: int = 1) -> Scaled:
-        objective = Ratio(self.problem.ratios[0].numerator.times(sign), ONE, 1.0)
-        problem = replace(self.problem, ratios=(objective,))
-        return scale(problem, Box(list(self.intervals)), squares=True)
-
-
-class Prover:
-    def __init__(self, problem: Problem, box: Box, settings: Settings) -> None:
-        self._problem, self._box = problem, box
-        self._settings = settings
-        self._bounds: dict[tuple[Scope, int, int], Bound | None] = {}
-        self._extremes: dict[tuple[Scope, int], tuple[float, Array]] = {}
-
-    @cached_property
-    def _touching(self) -> dict[int, list[int]]:
-        touching = defaultdict(list)
-        for index, g in enumerate(self._problem.constraints):
-            for variable in g.variables:
-                touching[variable].append(index)
-        return touching
-
-    def scopes(self, q: Polynomial) -> Iterator[tuple[Scope, tuple[int, ...]]]:
-        """The constraints within q's variables, then all that touch them, then all there are."""
-        constraints, own = self._problem.constraints, set(q.variables)
-        near = sorted({index for variable in own for index in self._touching[variable]})
-        within = [index for index in near if own.issuperset(constraints[index].variables)]
-        yield self.scope(q, within)
-        if len(near) > len(within):
-            yield self.scope(q, near)
-        if len(constraints) > len(near):
-            yield self.scope(q)
-
-    def scope(
-        self, q: Polynomial, chosen: list[int] | None = None
-    ) -> tuple[Scope, tuple[int, ...]]:
-        everything, count = self._problem.constraints, len(self._problem.inequalities)
-        indices = range(len(everything)) if chosen is None else chosen
-        variables = variables_of([q, *(everything[index] for index in indices)])
-        numbers = {variable: number for number, variable in enumerate(variables)}
-        problem = Problem(
-            len(variables),
-            (Ratio(q.renumbered(numbers), ONE, 1.0),),
-            inequalities=tuple(everything[i].renumbered(numbers) for i in indices if i < count),
-            equalities=tuple(everything[i].renumbered(numbers) for i in indices if i >= count),
-        )
-        return Scope(problem, tuple(self._box.intervals[v] for v in variables)), variables
-
-    def bounds(self, scope: Scope, sign: int) -> Iterator[Bound]:
-        """Lower bounds on sign * q, at rising orders while they stay cheap."""
-        least = scope.problem.least_order
-        for order in range(least, least + EXTRA_ORDERS + 1):
-            if (key := (scope, sign, order)) not in self._bounds:
-                self._bounds[key] = self._bound(*key)
-            if (found := self._bounds[key]) is None:
-                return
-            yield found
-
-    def _bound(self, scope: Scope, sign: int, order: int) -> Bound | None:
-        if time.monotonic() > self._settings.deadline:
-            raise TimeoutError
-        try:
-            planned = plan(scope.scaled(sign), order, Structure())
-        except TooLargeError:
-            return None
-        if planned.seconds > MAX_SECONDS:
-            return None
-        found = bound(planned, self._settings)
-        if found.solution.outcome == Outcome.TIMED_OUT:
-            raise TimeoutError
-        return found
-
-    def lowest(self, scope: Scope, sign: int) -> tuple[float, Array]:
-        """The least sign * q that local search finds, relative to q's size, and where."""
-        if (scope, sign) not in self._extremes:
-            scaled, generator = scope.scaled(sign), np.random.default_rng(0)
-            search, best = LocalSearch(scaled), (np.inf, np.zeros(scope.problem.size))
-            for _ in range(STARTS):
-                x = search.polish(search.random_point(generator))
-                # A point just outside the set says nothing about a q that is zero on its edge.
-                if (violation := search.violation(x)) < 1e-9:
-                    value = search.value(x) + 1e3 * violation
-                    best = min(best, (value, scaled.to_user(x)), key=lambda pair: pair[0])
-            self._extremes[scope, sign] = best
-        return self._extremes[scope, sign]
-
-
-def _proves_positive(found: Bound) -> bool:
-    return (found.checked and found.value > 0) or found.value > TOUCHING * found.plan.scaled.unit
+# Below this share of its size, a denominator's lowest value is not worth an SOS program's floor.
+TOUCHING = 1e-12
+# A value refutes a sign only if it is this many times what the way to the set could change.
+DRIFT_MARGIN = 100.0
 
 
 def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) -> Problem:
-    """The problem with each denominator nonnegative and given its floor."""
-    prover, ratios, conditional = Prover(problem, box, settings), [], set()
-    stated = {g.direction() for g in model.problem.inequalities}
+    """Return the problem with each denominator nonnegative and given its floor."""
+    prover, ratios, conditional = _Prover(model, problem, box, settings), [], set()
     # Floors only serve a checked bound, which one open variable or one zero floor rules out.
     floors_matter = not any(map(box.is_open, range(problem.size)))
     for index, (p, q, given) in enumerate(problem.ratios):
-        sign = Sign(1, given, True) if given else cheap_sign(q, box)
-        if sign is None:
-            signs = [s for s in (1, -1) if q.times(s).direction() in stated]
-            sign = Sign(signs[0], 0.0, False) if signs else _decide(model, prover, q)
-        elif not sign.floor and floors_matter:
-            sign = sign._replace(floor=_better_floor(prover, q, sign.sign))
+        sign = Sign(1, given, True) if given else prover.sign(q)
+        if not sign.floor and floors_matter:
+            sign = sign._replace(floor=prover.floor(q.times(sign.sign)))
         floors_matter &= sign.floor > 0
         ratios.append(Ratio(p.times(sign.sign), q.times(sign.sign), sign.floor))
         if not sign.everywhere:
@@ -145,59 +44,139 @@ def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) ->
     return replace(problem, ratios=tuple(ratios), conditional=frozenset(conditional))
 
 
-def _floor(found: Bound) -> float:
-    """On an empty set any floor holds. The main relaxation then finds it empty as well."""
-    return found.plan.scaled.unit if found.finding == Finding.INFEASIBLE else found.value
+class _Prover:
+    def __init__(self, model: Model, problem: Problem, box: Box, settings: Settings) -> None:
+        self._model, self._problem, self._box = model, problem, box
+        self._scopes = Scopes(problem, box, settings)
 
+    @cached_property
+    def _stated(self) -> set[Polynomial]:
+        return {g.direction() for g in self._model.problem.inequalities}
 
-def _better_floor(prover: Prover, q: Polynomial, sign: int) -> float:
-    for scope, _ in prover.scopes(q):
-        for found in prover.bounds(scope, sign):
-            if _proves_positive(found):
-                return _floor(found) if found.checked else 0.0
-            if prover.lowest(scope, sign)[0] < TOUCHING:
-                break
-        else:
-            continue
-        if prover.lowest(prover.scope(q)[0], sign)[0] < TOUCHING:
-            break
-    return 0.0
+    @cached_property
+    def _poles(self) -> dict[int, list[Polynomial]]:
+        """The denominators as they were written, by their first variable."""
+        poles = defaultdict(list)
+        for pole in self._model.poles:
+            poles[pole.variables[0]].append(pole)
+        return poles
 
+    def sign(self, q: Polynomial) -> Sign:
+        found = self._at_sight(q) or self._by_factors(q) or self._by_search(q)
+        if found is None:
+            raise self._error(q)
+        return found
 
-def _decide(model: Model, prover: Prover, q: Polynomial) -> Sign:
-    first = next(prover.scopes(q))[0].scaled()
-    search = LocalSearch(first)
-    likely = (
-        1
-        if search.value(search.restore(search.random_point(np.random.default_rng(0)))) >= 0
-        else -1
-    )
-    for sign in (likely, -likely):
-        attempts = ((s, found) for s, _ in prover.scopes(q) for found in prover.bounds(s, sign))
-        for scope, found in attempts:
-            if _proves_positive(found):
-                return Sign(sign, _floor(found) if found.checked else 0.0, False)
-            touching = found.value >= -TOUCHING * found.plan.scaled.unit
-            if touching and prover.lowest(scope, sign)[0] >= -NEGATIVE:
-                return Sign(sign, 0.0, False)
-            if prover.lowest(prover.scope(q)[0], sign)[0] < -NEGATIVE:
-                break
+    def _at_sight(self, q: Polynomial) -> Sign | None:
+        if sign := cheap_sign(q, self._box):
+            return sign
+        if (written := self._model.poles.get(q)) and (sign := written_sign(written, self._box)):
+            return sign
+        stated = (Sign(s, 0.0, False) for s in (1, -1) if q.times(s).direction() in self._stated)
+        return next(stated, None)
 
-    whole, variables = prover.scope(q)
-    extremes = [prover.lowest(whole, sign) for sign in (1, -1)]
-    shown = model.show(q)
-    if all(value < -NEGATIVE for value, _ in extremes):
-        negative, positive = (
-            model.show_point({v: x[variables.index(v)] for v in q.variables}) for _, x in extremes
+    def _by_factors(self, q: Polynomial) -> Sign | None:
+        """Divide out the denominators as they were written, and factor the rest."""
+        parts, rest = [], q
+        for pole in (pole for variable in q.variables for pole in self._poles[variable]):
+            power = 0
+            while pole != q and (smaller := quotient(rest, pole)) is not None:
+                rest, power = smaller, power + 1
+            parts += [(pole, power)] * (power > 0)
+        content, others = factors(rest)
+        if not parts and sum(power for _, power in others) < 2:
+            return None
+        signs = []
+        for factor, power in parts + others:
+            sign = self._at_sight(factor)
+            if sign is None and power % 2:
+                sign = self._by_factors(factor) or self._by_search(factor)
+                if sign is None:
+                    return None
+            signs.append((sign, power))
+        return product_sign(content, signs)
+
+    def _by_search(self, q: Polynomial) -> Sign | None:
+        """Try Polya's test, and then SOS programs for each sign that no point refutes."""
+        if sign := polya_sign(q, self._box):
+            return sign
+        first = next(self._scopes.around(q))[0]
+        likely = -1 if self._scopes.typical_value(first) < 0 else 1
+        for side in (likely, -likely):
+            if (floor := self._by_squares(q.times(side), may_touch=True)) is not None:
+                return Sign(side, floor, False)
+        return None
+
+    def floor(self, q: Polynomial) -> float:
+        """Return a lower bound on a q that is known to be nonnegative."""
+        return self._by_squares(q, may_touch=False) or 0.0
+
+    def _by_squares(self, q: Polynomial, *, may_touch: bool) -> float | None:
+        for scope, _ in self._scopes.around(q):
+            for found in self._scopes.bounds(scope):
+                if found.finding == Finding.INFEASIBLE:
+                    # On an empty set any floor holds. The main relaxation finds it empty as well.
+                    return found.plan.scaled.unit
+                if found.checked and found.value > 0:
+                    return found.value
+                if may_touch and _rounds_to_nonnegative(found):
+                    return 0.0
+                low = self._scopes.lowest(scope)
+                if may_touch and low and low.value < 0 and not low.violation:
+                    break
+                if not may_touch and low and low.value <= TOUCHING * found.plan.scaled.unit:
+                    break
+            if not may_touch:
+                low = self._scopes.lowest(self._scopes.whole(q)[0])
+                if low and low.value <= 0:
+                    return None
+            elif self._negative_point(q) is not None:
+                return None
+        return None
+
+    def _negative_point(self, q: Polynomial) -> Array | None:
+        """Return a point that meets the user's constraints and has q < 0 in exact arithmetic."""
+        scope, variables = self._scopes.whole(q)
+        if (low := self._scopes.lowest(scope)) is None or low.value >= 0:
+            return None
+        scaled = scale(self._problem, self._box, squares=False)
+        x, lengths = scaled.to_user(np.full(self._problem.size, 0.5)), scaled.table[1]
+        x[list(variables)] = low.x
+        found = Feasibility(self._model.constraints, scaled, FEASIBILITY_TOL)(x, lengths)
+        if found is None or not found.is_tight:
+            return None
+        # A point just outside the set says nothing about a q that is zero on its edge.
+        value = q.value(found.exact)
+        is_clear = value < 0 and -float(value) >= DRIFT_MARGIN * drift(q, found, lengths)
+        return found.x if is_clear else None
+
+    def _error(self, q: Polynomial) -> DenominatorError:
+        shown, points = self._model.show(q), [self._negative_point(q.times(s)) for s in (1, -1)]
+        places = [
+            self._model.show_point({v: x[v] for v in q.variables}) for x in points if x is not None
+        ]
+        if len(places) == 2:
+            return DenominatorError(
+                f"The denominator {shown} changes sign on the feasible set: it is negative at "
+                f"{places[0]} and positive at {places[1]}. Add a constraint that keeps it on one "
+                "side of zero, and solve each side on its own."
+            )
+        side = ">=" if points[0] is None else "<="
+        return DenominatorError(
+            f"The sign of the denominator {shown} on the feasible set is undecided: it was neither "
+            f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 "
+            "settles it."
         )
-        raise DenominatorError(
-            f"The denominator {shown} changes sign on the feasible set: it is negative at "
-            f"{negative} and positive at {positive}. Add a constraint that keeps it on one side "
-            "of zero, and solve each side on its own."
-        )
-    side = "<=" if extremes[0][0] < -NEGATIVE else ">="
-    raise DenominatorError(
-        f"The sign of the denominator {shown} on the feasible set is undecided: it was neither "
-        f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 "
-        "settles it."
-    )
+
+
+def _rounds_to_nonnegative(found: Bound) -> bool:
+    """Whether the identity behind a bound rounds to an exact proof that the polynomial is >= 0."""
+    plan, solution = found.plan, found.solution
+    if len(plan.measures) > 1 or not rounding.is_small(plan) or not solution.grams.any():
+        return False
+    # The bound is a square too. One that is clearly negative cannot be rounded away.
+    if not (level := float(solution.multipliers[0])) > -max(rounding.RANK_CUTS):
+        return False
+    terms = rounding.ExactMeasure(plan, 0)
+    blocks = [*terms.blocks(solution.grams), terms.constant(max(level, 0.0))]
+    return rounding.is_nonnegative(terms.numerator(), blocks, terms.zeros())

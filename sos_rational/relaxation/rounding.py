@@ -65,6 +65,9 @@ class ExactMeasure:
         pairs = zip(bases, self._plan.grams(self._index, entries), strict=True)
         return [Block(self._written(g), basis, gram) for (g, basis), gram in pairs]
 
+    def constant(self, value: float) -> Block:
+        return Block(self._one, [self._one], np.array([[value]]))
+
     def supports(self) -> list[Array]:
         """List the monomials of each equality's multiplier."""
         weights = tuple(self._plan.scaled.weights[variable] for variable in self._measure.clique)

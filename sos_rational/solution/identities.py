@@ -15,11 +15,11 @@ from sos_rational.model.expressions import without_floats
 from sos_rational.model.polynomial import Polynomial, product_of
 from sos_rational.model.quadratics import Weighted
 from sos_rational.relaxation.bound import Bound
-from sos_rational.relaxation.denominators import Prover
 from sos_rational.relaxation.hierarchy import GUARD
 from sos_rational.relaxation.plan import Plan
 from sos_rational.relaxation.prepare import Prepared
 from sos_rational.relaxation.rounding import ExactMeasure, coefficient_matrix, combination
+from sos_rational.relaxation.scopes import Scopes
 from sos_rational.sdp.program import Array, Settings, offsets
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.solution.certificate import Certificate, GramBlock, Identity
@@ -74,10 +74,8 @@ class Evidence:
     def _lemmas(self) -> Iterator[tuple[sp.Expr, list[Identity]]]:
         """For each denominator that stays away from zero, the identities that show it."""
         prepared, scaled = self.prepared, self.bound.plan.scaled
-        prover, symbols = (
-            Prover(prepared.problem, prepared.box, Settings(tolerance=1e-9)),
-            prepared.model.symbols,
-        )
+        scopes = Scopes(prepared.problem, prepared.box, Settings(tolerance=1e-9))
+        symbols = prepared.model.symbols
         for index, (ratio, norm) in enumerate(
             zip(scaled.problem.ratios, scaled.norms, strict=True)
         ):
@@ -85,7 +83,7 @@ class Evidence:
             q = scaled.backward(ratio.denominator).times(norm)
             if not (q.variables and ratio.floor and prepared.is_bounded):
                 continue
-            attempts = ((b, names) for s, names in prover.scopes(q) for b in prover.bounds(s, 1))
+            attempts = ((b, names) for s, names in scopes.around(q) for b in scopes.bounds(s))
             for found, variables in attempts:
                 if needed * ratio.floor * norm < found.value < np.inf:
                     own = [symbols[variable] for variable in variables]
