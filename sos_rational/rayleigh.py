@@ -8,6 +8,11 @@ import scipy.linalg
 import sympy as sp
 
 from sos_rational.errors import ModelError
+from sos_rational.model.bounds import Box
+from sos_rational.model.intervals import LINE
+from sos_rational.model.polynomial import add
+from sos_rational.model.reading import read
+from sos_rational.model.signs import cheap_sign
 from sos_rational.optimize import read_task
 from sos_rational.options import choice
 from sos_rational.relaxation.hierarchy import Structure
@@ -27,7 +32,8 @@ def maximize_rayleigh(A: Any, B: Any, *, field: str | None = None, **options: An
     ----------
     A, B : array_like
         Stacks or lists of n-by-n real symmetric or complex Hermitian matrices, or one matrix each.
-        Each B is positive semidefinite and not zero.
+        Each B is positive semidefinite and not zero. Where rounding leaves one slightly
+        indefinite, the vectors with z* B z <= 0 are left out.
     field : {"real", "complex"}, optional
         The vectors' field. The optima can differ, even for real matrices. The default is "complex"
         if any matrix has a complex dtype.
@@ -68,16 +74,18 @@ def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, 
     ]
     sphere = sp.Eq(sp.Add(*(symbol**2 for symbol in symbols)), 1)
     quotients = [(_quadratic(p, symbols), _quadratic(q, symbols)) for p, q in pairs]
-    task = read_task(quotients, [sphere], sense=sense, **options)
-
     # On the sphere, the least eigenvalue is the denominator's floor, which saves an SOS program.
-    spectra = [np.linalg.eigvalsh(q) for _, q in pairs]
-    floors = [max(values[0] - 1e-13 * values[-1], 0.0) for values in spectra]
+    floors = [_floor(q) for _, q in pairs]
+    # Rounding can leave a singular B slightly indefinite. Those directions are no part of the set.
+    sides = [q for (_, q), floor in zip(quotients, floors, strict=True) if not floor]
+    sides = [q for q in sides if not _is_nonnegative(q)]
+    task = read_task(quotients, [sphere, *sides], sense=sense, **options)
     ratios = [
         r._replace(floor=floor) for r, floor in zip(task.model.problem.ratios, floors, strict=True)
     ]
     model = replace(task.model, problem=replace(task.model.problem, ratios=tuple(ratios)))
-    structure = replace(task.structure, phase=is_complex and task.structure == Structure())
+    has_phase = is_complex and task.structure == Structure() and not options.get("bounds")
+    structure = replace(task.structure, phase=has_phase)
     seeds = [seed for p, q in pairs for seed in _eigenvectors(p, q)]
     try:
         return _with_vector(run(replace(task, model=model, structure=structure, seeds=seeds)), n)
@@ -85,6 +93,19 @@ def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, 
         if "result" in vars(interrupt):
             vars(interrupt)["result"] = _with_vector(vars(interrupt)["result"], n)
         raise
+
+
+def _floor(matrix: Array) -> float:
+    """Bound the least eigenvalue from below, for the matrix as its floats are read."""
+    values = np.linalg.eigvalsh(matrix)
+    # LAPACK's backward error, and half a unit in the last place of each entry.
+    error = 2 * (len(matrix) + 4) * np.finfo(float).eps * np.abs(values).max()
+    return max(float(values[0] - error), 0.0)
+
+
+def _is_nonnegative(quadratic: sp.Expr) -> bool:
+    form = add(read(quadratic).problem.pieces)
+    return cheap_sign(form, Box([LINE] * (form.variables[-1] + 1))) is not None
 
 
 def _with_vector(result: Result, n: int) -> Result:

@@ -14,17 +14,18 @@ from sos_rational.solution.result import Attempt
 
 STRUCTURE = "method='ratios', symmetry='auto', pivot=None, cliques='auto'"
 SOLVE = (
-    f"objective, constraints=(), *, order=None, {STRUCTURE}, solver=None, solver_options=None, "
-    "tol=1e-05, feasibility_tol=1e-08, max_order=None, time_limit=None, memory_limit=None, "
-    "threads=None, verbose=None"
+    f"objective, constraints=(), *, bounds=None, order=None, {STRUCTURE}, solver=None, "
+    "solver_options=None, tol=1e-05, abs_tol=None, feasibility_tol=1e-08, max_order=None, "
+    "time_limit=None, memory_limit=None, threads=None, verbose=None"
 )
 HOST = "eqs=None, ineqs=None, ineq_prods=False, deg=None, sparse=False"
 SET = "variables, *, ineqs=None, eqs=None, deg=None"
 SIGNATURES = {
     "minimize": SOLVE,
     "maximize": SOLVE,
-    "relax": f"objective, constraints=(), *, order, sense='min', {STRUCTURE}",
-    "compare": "objective, constraints=(), *, orders, sense='min', time_limit=None",
+    "relax": f"objective, constraints=(), *, order, bounds=None, sense='min', {STRUCTURE}",
+    "compare": "objective, constraints=(), *, orders, bounds=None, abs_tol=None, "
+    "sense='min', time_limit=None",
     "maximize_rayleigh": "A, B, *, field=None, **options",
     "minimize_rayleigh": "A, B, *, field=None, **options",
     "solve_many": "problems, *, sense='min', executor=None, **options",

@@ -57,7 +57,7 @@ def test_fields_can_differ_on_real_matrices():
 def test_singular_denominator(field):
     result = minimize_rayleigh([EYE], [np.outer([0.1, 0.3], [0.1, 0.3])], field=field)
     assert_optimal(result, 10)
-    assert result.guarantee == "numerical"
+    assert result.bound <= 10
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from sos_rational.model.polynomial import Form, Polynomial, add, remember, to_fraction
-from sos_rational.model.problem import Problem
+from sos_rational.model.problem import Problem, Ratio
 from sos_rational.sdp.program import Array
 
 # A constraint's low terms shrink along with the others, so it takes several passes to settle.
@@ -55,6 +55,15 @@ def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -
     return np.exp(np.clip(found, -60, 60)).astype(np.float32).astype(float)
 
 
+def off_zero(centred: Problem, small: float) -> Problem:
+    """Raise each ratio that is below `small` at the origin, since its value there is noise."""
+    ratios = list(centred.ratios)
+    for index, (p, q, floor) in enumerate(ratios if small < math.inf else ()):
+        if 0 < abs(_at_origin(p)) < (least := abs(_at_origin(q)) * Fraction(small)):
+            ratios[index] = Ratio(add([p, Polynomial.constant(2 * least)]), q, floor)
+    return replace(centred, ratios=tuple(ratios))
+
+
 def shortened(centred: Problem, lengths: Array, small: float, variation: float) -> Array:
     """Shorten the lengths until floats resolve the problem around its origin.
 
@@ -95,9 +104,8 @@ def _shorten(logs: Array, polynomial: Polynomial, limit: float, degree: int = 0)
     exponents, variables = polynomial.form.exponents, np.array(polynomial.variables, int)
     too_large = (_log_sizes(polynomial, logs) > limit) & (exponents.sum(axis=1) > degree)
     terms = _logs(polynomial.form, 0)
-    for term in sorted(
-        np.flatnonzero(too_large)[::-1], key=lambda k: np.count_nonzero(exponents[k])
-    ):
+    lowest_first = np.flatnonzero(too_large)[::-1]
+    for term in sorted(lowest_first, key=lambda k: np.count_nonzero(exponents[k])):
         powers = exponents[term]
         excess = terms[term][1] + powers @ logs[variables] - limit
         logs[variables[powers > 0]] -= max(excess, 0) / powers.sum()

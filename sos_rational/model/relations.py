@@ -52,7 +52,10 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
         yield from relations(sorted(members, key=str), depth + 1)
     elif isinstance(item, np.ndarray):
         yield from relations(item.tolist(), depth + 1)
-    elif isinstance(item, Iterable) and (is_collection(item) or isinstance(item, sp.MatrixBase)):
+    elif isinstance(item, sp.MatrixBase):
+        for member in item.flat():
+            yield from relations(member, depth + 1)
+    elif isinstance(item, Iterable) and is_collection(item):
         members = list(item)
         if _is_range(item, members, depth):
             raise ModelError(
@@ -63,8 +66,8 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
             yield from relations(member, depth + 1)
     elif isinstance(item, Mapping | sp.Interval) or (hasattr(item, "lb") and hasattr(item, "ub")):
         raise ModelError(
-            f"A constraint is {shorten(item)}. Pass sympy relations such as x + y <= 1, and ranges "
-            f"as {BOUNDS_EXAMPLE}."
+            f"A constraint is {shorten(item)}. Pass a sympy expression or relation such as "
+            f"x + y <= 1, and ranges as {BOUNDS_EXAMPLE}."
         )
     else:
         yield as_expression(item, "A constraint"), sp.S.Zero, False
@@ -88,7 +91,7 @@ def _comparison(item: sp.Rel) -> Iterator[Relation]:
 
 def _is_range(item: object, members: list[object], depth: int) -> bool:
     """Tell scipy's (low, high) and sympy's (x, low, high) from a list of bare expressions."""
-    if len(members) not in (2, 3) or isinstance(item, sp.MatrixBase):
+    if len(members) not in (2, 3):
         return False
     kinds = "".join(map(_kind, members))
     if kinds in ("nn", "vnn"):

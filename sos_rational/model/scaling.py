@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sos_rational.errors import ModelError
-from sos_rational.model.balance import balance, shortened
+from sos_rational.model.balance import balance, off_zero, shortened
 from sos_rational.model.bounds import Box, within
 from sos_rational.model.intervals import Interval, is_finite
 from sos_rational.model.polynomial import (
@@ -223,7 +223,7 @@ def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
             axes[variable] = centred[variable]
     objective = replace(problem, inequalities=(), equalities=())
     moved = _mapped(objective, lambda p: _affine(p, axes))
-    zoom = balance(moved, range(problem.size), least_degree=2)
+    zoom = balance(off_zero(moved, focus.small), range(problem.size), least_degree=2)
     is_open = np.array([box.is_open(variable) for variable in range(problem.size)], bool)
     zoom = np.where(is_open, zoom, np.minimum(zoom, 1))
     around = _mapped(problem, lambda p: _affine(p, centred))

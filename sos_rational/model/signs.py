@@ -55,7 +55,7 @@ def product_sign(content: Fraction, parts: Iterable[tuple[Sign | None, int]]) ->
 def polya_sign(q: Polynomial, box: Box) -> Sign | None:
     """Test a polynomial in nonnegative variables and squares, by Polya's theorem.
 
-    It keeps its sign if its product with a power of the variables' sum has coefficients of one sign.
+    It keeps its sign if, times a power of the variables' sum, its coefficients have one sign.
     """
     exact, powers = q.form.exact.deflation()
     if any(power % 2 and low < 0 for power, (low, _) in zip(powers, box.around(q), strict=True)):

@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from sos_rational.errors import ModelError
+from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.scaling import Focus, Scaled, scale
 from sos_rational.points.judge import Judge, Point
 from sos_rational.points.local import BARRIER, LocalSearch
@@ -23,6 +24,8 @@ LOCAL_ACCURACY = 1e-13
 WANTED_ACCURACY = 1e-7
 # Working coordinates no longer suit a point that is this far from their origin.
 OFF_CENTRE = 100.0
+# At this many lengths, a coordinate's last digit is as large as the default `feasibility_tol`.
+REMOTE = 1e-8 / LAST_DIGIT
 
 
 class Descent:
@@ -58,6 +61,16 @@ class Descent:
         self._proved = max(self._proved, proved)
         self.found = [p for p in self.found if not (p.is_loose and p.value < self._proved)]
         self.best = min(self.found, key=lambda point: point.rank, default=None)
+
+    def is_witness(self, point: Point) -> bool:
+        """Whether a point shows that the set is not empty. Far enough out, floats meet anything."""
+        is_near = np.abs(self._first.to_working(point.x)).max(initial=0) < REMOTE
+        return not point.violation or (bool(is_near) and not point.is_loose)
+
+    def exclude_doubtful(self) -> None:
+        """Forget the points that cannot stand against a proof that the set is empty."""
+        self.found = list(filter(self.is_witness, self.found))
+        self.exclude_below(np.inf)
 
     def polish(self, start: Array, scaled: Scaled | None = None) -> Point | None:
         """Descend from a start, in the given coordinates or else the current ones."""

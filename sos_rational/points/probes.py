@@ -86,7 +86,7 @@ class Probes:
         if is_wide.sum() > 1:
             directions += list(generator.standard_normal((RAYS - len(axes), size)) * is_wide)
         lengths = np.logspace(-6, np.log10(HORIZON), 73)
-        valleys = []
+        valleys: list[Array] = []
         for direction in directions:
             points = np.clip(origin + np.outer(lengths, direction), local.lower, local.upper)
             values = np.array([*map(local.value, points), BARRIER])

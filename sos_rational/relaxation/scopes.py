@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ DENSE_SIZE = 6
 TINY = 1e-40
 FEASIBILITY_TOL = 1e-12
 # Coordinates are rounded to within these shares of their lengths, since zeros are often short.
-ROUNDINGS = 1e-2, 1e-5
+ROUNDINGS = 0.2, 1e-2, 1e-5
 
 
 class Scope(NamedTuple):
@@ -65,7 +66,7 @@ class Scopes:
     def around(self, q: Polynomial) -> Iterator[tuple[Scope, tuple[int, ...]]]:
         """Yield scopes for q, each with the problem's numbers for its variables.
 
-        They have the constraints within q's variables, then all that touch them, then all there are.
+        They have the constraints within q's variables, then all that touch them, then all.
         """
         constraints, own = self._problem.constraints, set(q.variables)
         near = sorted({index for variable in own for index in self._touching[variable]})
@@ -132,19 +133,19 @@ class Scopes:
         judge = Judge(scope.problem, Feasibility(rows, scaled, FEASIBILITY_TOL))
         descent = Descent(scaled, judge, lambda: TINY * scaled.unit, self._settings.deadline)
         starts = descent.ranked(descent.random_start(generator) for _ in range(STARTS))
-        for move in (descent.offer, descent.polish):
-            for start in starts:
-                self._check_time()
-                point = move(start)
-                if point and not point.is_loose and point.value < 0 and not point.violation:
-                    return point
-        if (best := descent.best) is None or best.is_loose:
+        for move, start in product((descent.offer, descent.polish), starts):
+            self._check_time()
+            if (point := move(start)) and point.value < 0 and not point.violation:
+                break
+        else:
+            point = descent.best
+        if point is None or point.is_loose:
             return None
         for share in ROUNDINGS:
-            short = descent.offer(shortest_near(best.x, share * scaled.table[1]))
-            if short and not short.is_loose and short.value <= max(best.value, 0):
-                return short if short.value <= best.value or not short.violation else best
-        return best
+            short = descent.offer(shortest_near(point.x, share * scaled.table[1]))
+            if short and not short.is_loose and _is_as_low(short, point):
+                return short
+        return point
 
     def _find_typical_value(self, scope: Scope) -> float:
         """Return the value at some point near the set, as a cheap guess at the sign."""
@@ -154,3 +155,8 @@ class Scopes:
     def _check_time(self) -> None:
         if time.monotonic() > self._settings.deadline:
             raise TimeoutError
+
+
+def _is_as_low(short: Point, point: Point) -> bool:
+    """Whether a rounded point says as much about the sign as the point itself."""
+    return short.value <= point.value or (short.value < 0 and not short.violation)

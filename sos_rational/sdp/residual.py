@@ -14,6 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -104,7 +105,7 @@ class _Residual:
         self.values, self._sizes = start.astype(WIDE), np.abs(start)
         self._counts = np.ones(len(start))
 
-    def subtract(self, matrix: sparse.csr_array, factors: Array, at: object = slice(None)) -> None:
+    def subtract(self, matrix: sparse.csr_array, factors: Array, at: Any = slice(None)) -> None:
         """Subtract `matrix.T @ factors` at some places. Each column of factors has its own."""
         # Unlike astype and abs, this does not sort the matrix in place, which other threads share.
         wide, sizes = (
@@ -192,7 +193,7 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
         block = grams[start : start + size * size].reshape(size, size)
         roots = np.sqrt(block.diagonal())
         scales.append(np.outer(roots, roots).ravel())
-        margin = min(margin, _least_eigenvalues(block))
+        margin = min(margin, float(_least_eigenvalues(block)))
     scaled = sparse.diags_array(np.concatenate(scales)) @ pattern.matrix
     normal = (scaled.T @ scaled).toarray()
     if reduction is not None and normal.any():
@@ -211,7 +212,7 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
 
 
 def _equations_normal(equations: Array, norms: Array) -> Array:
-    """Return H'H, with each row of H scaled to match the norms of B's columns. Any scale is valid."""
+    """Return H'H, with H's rows scaled to match the norms of B's columns. Any scale is valid."""
     usual = np.where(norms > 0, norms, np.exp(np.log(norms[norms > 0]).mean()))
     rows = equations / np.linalg.norm(equations / usual, axis=1, keepdims=True)
     return rows.T @ rows

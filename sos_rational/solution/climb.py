@@ -1,11 +1,9 @@
 """Solve one order, or climb the orders until the gap closes or a limit is met."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from sos_rational.errors import TooLargeError
 from sos_rational.model.scaling import Focus, Scaled, is_sphere
@@ -30,6 +28,8 @@ CHEAP_SECONDS = 5.0
 # How much the objective may vary over the coordinates of each retry, relative to its value.
 VARIATIONS = 1e6, 1e3, 10.0
 OUT_OF_TIME = "time_limit was reached. Raise it to go on."
+
+Retry = Callable[[Bound, Structure], Bound | None]
 
 
 class Climb:
@@ -148,7 +148,7 @@ class Climb:
             rounds.append(Round(plan.order))
         rounds[-1].notes += [note] if note else []
         found = self._solve(plan, self._settings)
-        retries = [partial(self._refocused, variation) for variation in VARIATIONS]
+        retries: list[Retry] = [partial(self._refocused, variation) for variation in VARIATIONS]
         self._focused.clear()
         for retry in (*retries, self._elsewhere):
             if self._is_late() or not self._is_inaccurate(found, alone):
@@ -169,13 +169,12 @@ class Climb:
             ) from None
         self.ledger.rounds[-1].bounds.append(found)
         self._unsearched = found
-        if found.checked:
-            self._search.descent.exclude_below(
-                found.value * (1 - np.sign(found.value) * self._options.tol)
-            )
+        if found.checked and found.finding == Finding.BOUND:
+            self._search.descent.exclude_below(found.value - self._options.tol * abs(found.value))
         if found.finding == Finding.INFEASIBLE:
             # A point that only the floats' last digits keep from the set would refute it.
             self._search.wander()
+            self._search.descent.exclude_doubtful()
         else:
             self._search.follow(found, self.ledger.is_closed)
         if not found.checked:
@@ -207,8 +206,9 @@ class Climb:
 
         The block solver does this for every back end, since some return no ray.
         """
-        best, bounds = self._search.best, self.ledger.rounds[-1].bounds
-        if (best and not best.is_loose) or self.ledger.is_infeasible() or self._is_late():
+        bounds = self.ledger.rounds[-1].bounds
+        has_witness = any(map(self._search.descent.is_witness, self._search.descent.found))
+        if has_witness or self.ledger.is_infeasible() or self._is_late():
             return
         if all(bound.solution.outcome == Outcome.SOLVED for bound in bounds):
             return
@@ -218,7 +218,7 @@ class Climb:
             found = bound(self._prepared.feasibility_plan(plan.order, focus), settings)
             if found.finding == Finding.INFEASIBLE:
                 bounds.append(found)
-                self._search.descent.exclude_below(np.inf)
+                self._search.descent.exclude_doubtful()
                 return
 
     def _refocused(self, variation: float, found: Bound, structure: Structure) -> Bound | None:

@@ -73,7 +73,7 @@ class Ledger:
         return self.gap() < math.inf and self.within(self.gap())
 
     def is_closed_by_abs_tol(self) -> bool:
-        """Whether only the default `abs_tol` closes the gap, at a value that is clearly not zero."""
+        """Whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
         value = abs(self.search.best.value) if self.search.best else 0.0
         is_default = self.tolerance.given_abs_tol is None
         return is_default and self.tolerance.tol * value < self.gap() < value / 10
@@ -92,7 +92,7 @@ class Ledger:
         return self.search.probes.reaches_pole or bool(is_remote.any())
 
     def runs_away(self) -> bool:
-        """Whether the objective seems unbounded. That takes a remote point, or a pole in the set."""
+        """Whether the objective seems unbounded. That takes a remote point, or a feasible pole."""
         return self._has_collapsed() and self.best() is None
 
     def status(self) -> Status:

@@ -5,7 +5,7 @@ import sympy as sp
 from support import BALL, assert_optimal, box, x, y, z
 
 from sos_rational import DenominatorError, minimize
-from sos_rational.relaxation import denominators
+from sos_rational.relaxation import scopes
 
 
 def test_negative_denominator_is_flipped():
@@ -37,7 +37,7 @@ def test_change_of_sign_comes_with_a_point_of_each_sign(q):
 
 
 def test_undecided_sign_is_settled_by_the_constraint_that_it_suggests(monkeypatch):
-    monkeypatch.setattr(denominators, "MAX_SECONDS", 0)
+    monkeypatch.setattr(scopes, "MAX_SECONDS", 0)
     q, disc = x + y + 1.5, x**2 + y**2 <= 1
     with pytest.raises(DenominatorError, match=r"undecided.*>= 0 settles it"):
         minimize(1 / q, [disc])

@@ -110,7 +110,7 @@ def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch, engine):
 def test_null_space_of_dependent_rows():
     generator = np.random.default_rng(0)
     matrix = generator.standard_normal((6, 3)) @ generator.standard_normal((3, 8))
-    free, basis = null_space(sparse.csr_array(matrix))
+    free, basis, _ = null_space(sparse.csr_array(matrix))
     assert len(free) == 5
     assert np.abs(matrix @ basis).max() < 1e-12
     assert basis.toarray()[free] == pytest.approx(np.eye(5))
