@@ -1,0 +1,301 @@
+"""Seeded random problems with known answers, as texts. Nothing here uses the package.
+
+An optimum is planted by adding up terms that are nonnegative on the set and zero at one point of
+it. The variables are u0, u1, ..., and `Form` restates a problem in other coordinates.
+"""
+
+import random
+import re
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import instances
+import records
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem to minimize, and what is known of it.
+
+    `attained` is the value of a feasible point, to within the share `slack`. It is the optimum if
+    `is_planted`. `pole` is a denominator that changes sign on the set. `box` holds (low, high) for
+    each variable, with None for an open end.
+    """
+
+    objective: str
+    constraints: list
+    box: list
+    attained: Fraction | None = None
+    is_planted: bool = True
+    slack: float = 0.0
+    is_empty: bool = False
+    pole: str | None = None
+
+
+@dataclass(frozen=True)
+class Form:
+    """Coordinates x = shift + unit * u, and factors for the objective and the constraints."""
+
+    shifts: list
+    units: list
+    factor: Fraction = Fraction(1)
+    constraint_factor: Fraction = Fraction(1)
+    widening: int = 1
+
+    def text(self, text):
+        def replaced(match):
+            i = int(match[1])
+            return f"((x{i} - ({self.shifts[i]}))/({self.units[i]}))"
+
+        return re.sub(r"\bu(\d+)", replaced, text)
+
+    def record(self, case):
+        """Return the problem in these coordinates, in the format of records.py."""
+        constraints = [self._constraint(text) for text in case.constraints]
+        for i, ends in enumerate(case.box):
+            for side, relation, end in zip((-1, 1), (">=", "<="), ends, strict=True):
+                if end is not None:
+                    wide = end + side * (self.widening - 1)
+                    constraints += [f"x{i} {relation} {self.shifts[i] + self.units[i] * wide}"]
+        variables = [
+            {"name": f"x{i}", "low": None, "high": None, "integer": False}
+            for i in range(len(case.box))
+        ]
+        objective = f"({self.factor})*({self.text(case.objective)})"
+        return {"variables": variables, "objective": objective, "constraints": constraints}
+
+    def _constraint(self, text):
+        left, relation, right = re.split("(<=|>=|==)", self.text(text))
+        if self.constraint_factor == 1:
+            return f"{left}{relation}{right}"
+        return f"{self.constraint_factor}*({left}) {relation} {self.constraint_factor}*({right})"
+
+
+def forms(case, seed):
+    """The problem as it is, shifted, in other units, and in a wider box."""
+    generator, size = random.Random(f"forms {seed}"), len(case.box)
+
+    def power(low, high):
+        return Fraction(10) ** generator.randint(low, high)
+
+    plain = Form([0] * size, [1] * size)
+    shifts = [generator.choice([-3, -1, 1, 2]) * power(1, 6) / 4 for _ in range(size)]
+    units = [power(-4, 4) for _ in range(size)]
+    return {
+        "plain": plain,
+        "shifted": replace(plain, shifts=shifts),
+        "units": replace(plain, units=units, factor=power(-8, 8), constraint_factor=power(-6, 6)),
+        "wider": replace(plain, widening=int(power(1, 7))),
+    }
+
+
+@dataclass
+class _Draw:
+    """Random texts around one point."""
+
+    generator: random.Random
+    size: int
+    reach: int = 1
+    point: list = field(init=False)
+
+    def __post_init__(self):
+        self.point = [self.reach * self.number() for _ in range(self.size)]
+
+    def number(self):
+        return Fraction(self.generator.choice([-1, 1]) * self.generator.randint(1, 20), 10)
+
+    def power(self, low, high):
+        return Fraction(10) ** self.generator.randint(low, high)
+
+    def at_point(self, text):
+        values = {f"u{i}": value for i, value in enumerate(self.point)}
+        return records.value(records.tree(text), records.EXACT, values)
+
+    def offset(self, i):
+        return f"(u{i} - ({self.point[i]}))"
+
+    def line(self):
+        """A linear function that is zero at the point."""
+        return "(" + " + ".join(f"({self.number()})*{self.offset(i)}" for i in self._some()) + ")"
+
+    def curve(self):
+        """A quadratic that is zero at the point."""
+        i, j = (self.generator.randrange(self.size) for _ in range(2))
+        return f"({self.line()} + ({self.number()})*{self.offset(i)}*{self.offset(j)})"
+
+    def positive(self):
+        squares = (f"({self.offset(i)} + ({self.number()}))**2" for i in self._some())
+        return f"({abs(self.number())} + {' + '.join(squares)})"
+
+    def distance(self, centre):
+        return " + ".join(f"(u{i} - ({c}))**2" for i, c in enumerate(centre))
+
+    def any_objective(self):
+        count = self.generator.randint(1, 2)
+        ratios = (f"({self.curve()} + ({self.number()}))/{self.positive()}" for _ in range(count))
+        return " + ".join([self.line(), *ratios])
+
+    def planted(self, constraints=(), extra=(), value=None, box=None):
+        """`extra` are terms that are zero at the point and nonnegative on the set."""
+        value = 5 * self.number() if value is None else value
+        terms = [f"{abs(self.number())}*{self.offset(i)}**2" for i in range(self.size)]
+        for _ in range(self.generator.randint(1, 2)):
+            top = self.line() if self.generator.random() < 0.7 else self.curve()
+            terms.append(f"{5 * abs(self.number())}*{top}**2/{self.positive()}")
+        objective = " + ".join([*terms, *extra, f"({value})"])
+        return Case(objective, list(constraints), box or self.box(), value)
+
+    def box(self):
+        return [(c - 2 * abs(self.number()), c + 2 * abs(self.number())) for c in self.point]
+
+    def _some(self):
+        count = self.generator.randint(min(2, self.size), min(3, self.size))
+        return sorted(self.generator.sample(range(self.size), count))
+
+
+def _equalities(generator):
+    draw = _Draw(generator, generator.randint(2, 4))
+    curves = [draw.curve() for _ in range(generator.randint(draw.size // 2, draw.size))]
+    extra = [f"({draw.line()} + ({draw.number()}))*{h}" for h in curves]
+    return draw.planted([f"{h} == 0" for h in curves], extra)
+
+
+def _varieties(generator):
+    """Any objective under equalities, on a ball."""
+    draw = _Draw(generator, generator.randint(2, 3))
+    constraints = [f"{draw.curve()} == 0" for _ in range(generator.randint(1, draw.size))]
+    objective = draw.any_objective()
+    constraints.append(f"{draw.distance(draw.point)} <= {4 * abs(draw.number())}")
+    box = [(c - 3, c + 3) for c in draw.point]
+    return Case(objective, constraints, box, draw.at_point(objective), is_planted=False)
+
+
+def _ratios(generator):
+    draw = _Draw(generator, generator.randint(1, 3))
+    terms = (f"({draw.line()} + ({draw.number()}))/{draw.positive()}" for _ in range(2))
+    side = " + ".join(terms if generator.random() < 0.5 else [next(terms)])
+    level, relation = draw.at_point(side), generator.choice([">=", ">=", "=="])
+    return draw.planted([f"{side} {relation} {level}"], [f"{side} - ({level})"])
+
+
+def _far(generator):
+    draw = _Draw(generator, generator.randint(1, 3), 10 ** generator.randint(2, 6) // 2)
+    return draw.planted(box=[(-3 * draw.reach, 3 * draw.reach)] * draw.size)
+
+
+def _wide(generator):
+    draw = _Draw(generator, generator.randint(1, 3))
+    g, width = draw.curve(), 3 * draw.power(1, 7)
+    return draw.planted([f"{g} >= 0"], [g], box=[(-width, width)] * draw.size)
+
+
+def _open(generator):
+    draw = _Draw(generator, generator.randint(1, 3), 10 ** generator.randint(0, 3))
+    g, box = draw.curve(), [(generator.choice([None, low]), None) for low, _ in draw.box()]
+    if generator.random() < 0.5:
+        return draw.planted(box=box)
+    return draw.planted([f"{g} >= 0"], [g], box=box)
+
+
+def _thin(generator):
+    draw = _Draw(generator, generator.randint(2, 3))
+    g, width = draw.curve(), draw.power(-10, -2)
+    sides = [f"{g} >= 0", f"{g} <= {2 * width}"]
+    return draw.planted(generator.choice([sides, [f"({g} - {width})**2 <= {width**2}"]]), [g])
+
+
+def _touching_discs(draw, gap):
+    """Two discs on either side of the point. The second one's radius is short by `gap`."""
+    (a, b), radii = draw.point, (abs(draw.number()), abs(draw.number()))
+    return [
+        f"{draw.distance([a + side * r * 3 / 5, b + side * r * 4 / 5])} <= {(r - short) ** 2}"
+        for side, r, short in zip((-1, 1), radii, (0, gap), strict=True)
+    ]
+
+
+def _point(generator):
+    draw = _Draw(generator, 2)
+    x, y = draw.offset(0), draw.offset(1)
+    constraints = generator.choice(
+        [
+            _touching_discs(draw, 0),
+            [f"{draw.distance(draw.point)} <= 0"],
+            [f"{x} >= {y}**2", f"{x} <= 0"],
+            [f"{x} >= 0", f"{y} >= 0", f"{x} + {abs(draw.number())}*{y} <= 0"],
+        ]
+    )
+    objective = draw.any_objective()
+    return Case(objective, constraints, draw.box(), draw.at_point(objective))
+
+
+def _empty(generator):
+    draw = _Draw(generator, 2)
+    gap, g, h, q = draw.power(-4, -2), draw.curve(), draw.curve(), draw.positive()
+    constraints = generator.choice(
+        [
+            _touching_discs(draw, gap),
+            [f"{g} == 0", f"{h} == 0", f"{g} + {h} == {gap}"],
+            [f"{g} >= {gap}", f"{h} >= 0", f"{g} + {h} <= 0"],
+            [f"{draw.line()}**2/{q} + {gap} <= 0"],
+        ]
+    )
+    return Case(draw.any_objective(), constraints, draw.box(), is_empty=True)
+
+
+def _zero(generator):
+    draw = _Draw(generator, generator.randint(1, 3))
+    return draw.planted(value=generator.choice([0, 0, draw.power(-12, -4)]))
+
+
+def _decimals(generator):
+    """More equations than variables, which agree as decimals and not as binary floats."""
+    draw = _Draw(generator, generator.randint(2, 3))
+    (a, b), weight = draw.point[:2], draw.number()
+    equations = [
+        f"u0 == {float(a)}",
+        f"{float(weight)}*u0 + u1 == {float(weight * a + b)}",
+        generator.choice([f"u0*u1 == {float(a * b)}", f"u0**2 + u1**2 <= {float(a * a + b * b)}"]),
+    ]
+    # sympy rounds the floats when it multiplies them by a shift or a unit.
+    return replace(draw.planted(equations, [draw.offset(1)]), slack=1e-7)
+
+
+def _poles(generator):
+    """A denominator that dips below zero only a little, or only far away."""
+    draw = _Draw(generator, generator.randint(1, 2))
+    if generator.random() < 0.5:
+        pole, box = f"({draw.distance(draw.point)} - {draw.power(-12, -2)})", draw.box()
+    else:
+        pole = f"(1 + u0**2 - {draw.power(-7, -2)}*u0**3)"
+        box = [(0, None), *draw.box()[1:]]
+    return Case(f"{draw.any_objective()} + 1/{pole}", [], box, pole=pole)
+
+
+def _touching(generator):
+    """A denominator that is zero at one point of the set, and nowhere negative."""
+    draw = _Draw(generator, 2)
+    zero = [c + abs(draw.number()) / 20 for c in draw.point]
+    return draw.planted(extra=[f"{draw.line()}**2/({draw.distance(zero)})"])
+
+
+def _snug(generator):
+    """A problem of instances.py. The value comes from a multistart in floats."""
+    family = generator.choice([name for name in instances.FAMILIES if name != "scaled"])
+    problem = instances.instance(family, generator.randrange(10**6))
+    constraints = [f"{c.lhs} {c.rel_op} {c.rhs}".replace("x", "u") for c in problem.constraints]
+    objective, box = str(problem.objective).replace("x", "u"), [(-1, 1)] * len(problem.symbols)
+    value = Fraction(problem.multistart())
+    return Case(objective, constraints, box, value, is_planted=False, slack=1e-9)
+
+
+FAMILIES = {
+    make.__name__.removeprefix("_"): make
+    for make in (
+        *(_equalities, _varieties, _ratios, _far, _wide, _open, _thin, _point),
+        *(_empty, _zero, _decimals, _poles, _touching, _snug),
+    )
+}
+
+
+def case(family, seed):
+    return FAMILIES[family](random.Random(f"{family} {seed}"))
