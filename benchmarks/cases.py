@@ -30,6 +30,8 @@ class Case:
     digit: float = 0.0
     paper: float | None = None
     quick: bool = False
+    # Any true bound from `right` up to the optimum counts.
+    or_tighter: bool = False
 
     @property
     def label(self):
@@ -50,7 +52,8 @@ class Case:
     def is_right(self, bound):
         known = self.optimum is not None
         beyond = known and self.sign * (bound - self.optimum) > 1e-7 * abs(self.optimum)
-        return self.is_near(bound) and not beyond
+        is_tighter = self.or_tighter and self.sign * (bound - self.right) > 0
+        return (self.is_near(bound) or is_tighter) and not beyond
 
 
 def real_rayleigh(a, b):
@@ -107,8 +110,8 @@ def _chains():
     for n, paper in {20: 0.73, 40: 1.79, 60: 3.43}.items():
         name, make = f"Motzkin {n}", partial(problems.motzkin_chain, n)
         yield Case(name, make, 4, 0, 4 * n, digit=1e-4, quick=n == 20)
-        # The paper's value. The exact one of this relaxation is lower: see docs/method.md.
-        yield Case(name, make, 5, 4 * n, 4 * n, paper=paper)
+        # The paper prints the optimum, but this relaxation is weaker: see docs/method.md.
+        yield Case(name, make, 5, 3.700948 * n, 4 * n, paper=paper, or_tighter=True)
         yield Case(name, make, 6, 4 * n, 4 * n, quick=n == 20)
     for n, times in {5: (0.06, 0.34, 1.06), 10: (0.12, 0.8, 2.05), 20: (0.25, 1.62, 4.4)}.items():
         for d, paper in enumerate(times, 2):
@@ -133,7 +136,8 @@ def _banded():
     for n, best, *rows in table:
         make = partial(problems.banded, n, 6)
         for options, (right, digit, paper) in zip(({}, EPIGRAPH), rows, strict=True):
-            yield Case(f"banded {n}, 6", make, 3, right, best, options, digit=digit, paper=paper)
+            details = {"digit": digit, "paper": paper, "or_tighter": options is EPIGRAPH}
+            yield Case(f"banded {n}, 6", make, 3, right, best, options, **details)
 
 
 def _rayleigh():

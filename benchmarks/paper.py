@@ -19,13 +19,13 @@ def run(labels):
         block, memory = result.history[-1].largest_block, f"{peak_bytes() / 1e6:.0f}"
         bounds = f"{result.bound:.9g}", f"{case.right:.9g}"
         times = f"{inside:.2f}", f"{seconds:.2f}", case.paper or ""
-        rows.append((case.label, *bounds, verdict, block, *times, memory))
+        rows.append((case.label, *bounds, verdict, result.status, block, *times, memory))
     return rows
 
 
 def main(words):
     chosen = [label for label in CASES if all(word in label for word in words)]
-    header = "problem", "bound", "right value", "right", "largest block", "solver, s"
+    header = "problem", "bound", "right value", "right", "status", "largest block", "solver, s"
     print_row(*header, "whole call, s", "paper, s (another machine)", "peak MB", header=True)
     groups, wrong = [], 0
     for label in chosen:

@@ -65,7 +65,7 @@ def derive_box(
 ) -> Box:
     """Derive a box around the set. It is empty only if that is so beyond the floats' last digits.
 
-    Where constraints merely disagree in those, the one that misses is passed over.
+    Where constraints merely disagree in those, the box is around the place where they nearly meet.
     """
     facts = [*inequalities, *equalities, *(h.times(-1) for h in equalities)]
     box = _narrow(size, facts)
@@ -84,7 +84,7 @@ def _loosened(g: Polynomial, box: Box) -> Polynomial:
 def _narrow(size: int, facts: list[Polynomial]) -> Box:
     """Propagate intervals. Ellipsoids and linear programs then bound what that leaves open.
 
-    A constraint that cannot hold marks the box as empty, and narrows nothing.
+    A constraint that cannot hold marks the box as empty, and narrows it to where it misses least.
     """
     facts.sort(key=lambda g: len(g.variables))
     box = Box([LINE] * size)
@@ -129,7 +129,7 @@ class _Propagation:
             after = narrowed(g.form, before)
             if after is None:
                 box.empty = True
-                continue
+                after = _nearest_miss(g, before)
             changes = [c for c in zip(g.variables, before, after, strict=True) if c[1] != c[2]]
             if changes:
                 box.steps.append(g)
@@ -140,6 +140,13 @@ class _Propagation:
                     if idle and other is not g and _is_progress(old, new):
                         waiting.add(other)
                         queue.append(other)
+
+
+def _nearest_miss(g: Polynomial, box: tuple[Interval, ...]) -> Sequence[Interval]:
+    """Narrow a box on which g is negative to where g is largest."""
+    largest = supremum(g.form, box)
+    raised = add([g, Polynomial.constant(-largest)]) if largest < 0 else g
+    return narrowed(raised.form, box) or box
 
 
 def _is_progress(old: Interval, new: Interval) -> bool:

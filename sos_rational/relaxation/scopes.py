@@ -28,6 +28,8 @@ from sos_rational.sdp.program import Outcome, Settings
 EXTRA_ORDERS = 2
 MAX_SECONDS = 20.0
 STARTS = 6
+# On an open set, further starts are drawn within these numbers of working lengths.
+FAR_REACHES = (1e3, 1e6, 1e9, 1e12) * 3
 # A scope with up to this many variables gets one clique, which exact rounding needs.
 DENSE_SIZE = 6
 # A sign has no absolute accuracy, so the search follows a value down to this share of its size.
@@ -132,8 +134,13 @@ class Scopes:
         rows = [Constraint(g, ONE, bool(kind), untyped) for kind, group in groups for g in group]
         judge = Judge(scope.problem, Feasibility(rows, scaled, FEASIBILITY_TOL))
         descent = Descent(scaled, judge, lambda: TINY * scaled.unit, self._settings.deadline)
-        starts = descent.ranked(descent.random_start(generator) for _ in range(STARTS))
-        for move, start in product((descent.offer, descent.polish), starts):
+        starts = [descent.random_start(generator) for _ in range(STARTS)]
+        if np.isinf(scaled.ends).any():
+            far = (descent.local.random_point(generator, reach) for reach in FAR_REACHES)
+            starts += map(scaled.to_user, far)
+        for move, start in product(
+            (descent.offer, descent.polish), descent.ranked(starts)[:STARTS]
+        ):
             self._check_time()
             if (point := move(start)) and point.value < 0 and not point.violation:
                 break

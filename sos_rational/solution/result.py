@@ -24,7 +24,7 @@ class Status(StrEnum):
     Attributes
     ----------
     OPTIMAL
-        The gap between the bound and a feasible point is within `tol`.
+        The gap between the bound and a feasible point is within `tol` or `abs_tol`.
     BOUNDED
         The bound holds, and a gap remains.
     INFEASIBLE
@@ -75,7 +75,8 @@ class Result:
     point : dict or None
         The best feasible point found, from symbols to floats.
     violation : float or None
-        The point's largest scaled constraint violation, at most `feasibility_tol`.
+        The point's largest miss of a constraint, relative to that constraint's terms. It is at most
+        `feasibility_tol`.
     points : sequence of dict
         Further points with that value: other atoms and, lazily, images under sign symmetries.
     vector : numpy.ndarray or None
