@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse.linalg import ArpackError
 
 from sos_rational.errors import SolverError
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution, offsets
@@ -51,7 +52,8 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
             settings.solver.upper(), solver_opts=options
         )
         answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
-    except (ArithmeticError, cp.SolverError):
+    except (ArithmeticError, ArpackError, cp.SolverError):
+        # cvxpy runs ARPACK on the equations before it calls CVXOPT.
         return Solution.blank(program, Outcome.STALLED)
     except Exception as error:
         raise SolverError(
