@@ -22,8 +22,6 @@ from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.relaxation.scopes import FEASIBILITY_TOL, Scopes
 from sos_rational.sdp.program import Array, Settings
 
-# Below this share of its size, a denominator's lowest value is not worth an SOS program's floor.
-TOUCHING = 1e-12
 # A value refutes a sign only if it is this many times what the way to the set could change.
 DRIFT_MARGIN = 100.0
 
@@ -103,34 +101,33 @@ class _Prover:
         first = next(self._scopes.around(q))[0]
         likely = -1 if self._scopes.typical_value(first) < 0 else 1
         for side in (likely, -likely):
-            if (floor := self._by_squares(q.times(side), may_touch=True)) is not None:
+            if (floor := self._by_squares(q.times(side))) is not None:
                 return Sign(side, floor, False)
         return None
 
     def floor(self, q: Polynomial) -> float:
         """Return a lower bound on a q that is known to be nonnegative."""
-        return self._by_squares(q, may_touch=False) or 0.0
+        scopes = self._scopes
+        for scope, _ in scopes.around(q):
+            for found in scopes.bounds(scope):
+                if floor := _proved_floor(found):
+                    return floor
+                if scopes.touches_zero(scope):
+                    break
+            if scopes.touches_zero(scopes.whole(q)[0]):
+                break
+        return 0.0
 
-    def _by_squares(self, q: Polynomial, *, may_touch: bool) -> float | None:
+    def _by_squares(self, q: Polynomial) -> float | None:
+        """Return a lower bound from 0 up, if an SOS program proves one."""
         for scope, _ in self._scopes.around(q):
             for found in self._scopes.bounds(scope):
-                if found.finding == Finding.INFEASIBLE:
-                    # On an empty set any floor holds. The main relaxation finds it empty as well.
-                    return found.plan.scaled.unit
-                if found.checked and found.value > 0:
-                    return found.value
-                if may_touch and _rounds_to_nonnegative(found):
-                    return 0.0
+                if (floor := _proved_floor(found)) or _rounds_to_nonnegative(found):
+                    return floor
                 low = self._scopes.lowest(scope)
-                if may_touch and low and low.value < 0 and not low.violation:
+                if low and low.value < 0 and not low.violation:
                     break
-                if not may_touch and low and low.value <= TOUCHING * found.plan.scaled.unit:
-                    break
-            if not may_touch:
-                low = self._scopes.lowest(self._scopes.whole(q)[0])
-                if low and low.value <= 0:
-                    return None
-            elif self._negative_point(q) is not None:
+            if self._negative_point(q) is not None:
                 return None
         return None
 
@@ -167,6 +164,13 @@ class _Prover:
             f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 "
             "settles it."
         )
+
+
+def _proved_floor(found: Bound) -> float:
+    if found.finding == Finding.INFEASIBLE:
+        # On an empty set any floor holds. The main relaxation finds it empty as well.
+        return found.plan.scaled.unit
+    return max(found.value, 0.0) if found.checked else 0.0
 
 
 def _rounds_to_nonnegative(found: Bound) -> bool:

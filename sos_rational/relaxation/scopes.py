@@ -34,6 +34,8 @@ FAR_REACHES = (1e3, 1e6, 1e9, 1e12) * 3
 DENSE_SIZE = 6
 # A sign has no absolute accuracy, so the search follows a value down to this share of its size.
 TINY = 1e-40
+# Below this share of its size, a polynomial's lowest value is beyond an SOS program's accuracy.
+TOUCHING = 1e-12
 FEASIBILITY_TOL = 1e-12
 # Coordinates are rounded to within these shares of their lengths, since zeros are often short.
 ROUNDINGS = 0.2, 1e-2, 1e-5
@@ -126,14 +128,25 @@ class Scopes:
             raise TimeoutError
         return found
 
-    def _find_lowest(self, scope: Scope) -> Point | None:
-        """Return the lowest point that local search finds. It stops once a value is negative."""
+    def touches_zero(self, scope: Scope) -> bool:
+        """Whether the polynomial gets too near zero for an SOS program to keep it off."""
+        level = TOUCHING * scope.scaled(squares=False).unit
+        low = self.lowest(scope, level)
+        return low is not None and low.value <= level
+
+    def _find_lowest(self, scope: Scope, enough: float = 0.0) -> Point | None:
+        """Return the lowest point that local search finds.
+
+        It stops at a value below `enough`. Where that is zero, the point must be exactly feasible.
+        """
         scaled, generator = scope.scaled(squares=False), np.random.default_rng(0)
         untyped = Written(("c", 0, 1), ())
         groups = enumerate((scope.problem.inequalities, scope.problem.equalities))
         rows = [Constraint(g, ONE, bool(kind), untyped) for kind, group in groups for g in group]
         judge = Judge(scope.problem, Feasibility(rows, scaled, FEASIBILITY_TOL))
-        descent = Descent(scaled, judge, lambda: TINY * scaled.unit, self._settings.deadline)
+        descent = Descent(
+            scaled, judge, lambda: enough or TINY * scaled.unit, self._settings.deadline
+        )
         starts = [descent.random_start(generator) for _ in range(STARTS)]
         if np.isinf(scaled.ends).any():
             far = (descent.local.random_point(generator, reach) for reach in FAR_REACHES)
@@ -142,13 +155,13 @@ class Scopes:
             (descent.offer, descent.polish), descent.ranked(starts)[:STARTS]
         ):
             self._check_time()
-            if (point := move(start)) and point.value < 0 and not point.violation:
+            if (point := move(start)) and point.value < enough and (enough or not point.violation):
                 break
         else:
             point = descent.best
         if point is None or point.is_loose:
             return None
-        for share in ROUNDINGS:
+        for share in () if enough else ROUNDINGS:
             short = descent.offer(shortest_near(point.x, share * scaled.table[1]))
             if short and not short.is_loose and _is_as_low(short, point):
                 return short
