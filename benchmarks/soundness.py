@@ -76,7 +76,9 @@ def _about_point(case, record, answer):
     point, value = answer["point"], answer["value"]
     if case.is_empty:
         yield "a point of an empty set"
-    miss = max((records.relative_miss(text, point) for text in record["constraints"]), default=0)
+    # The terms are those that the solver was given, after sympy has spread constant factors.
+    given = (f"{c.lhs} {c.rel_op} {c.rhs}" for c in records.in_sympy(record)[1])
+    miss = max((records.relative_miss(text, point) for text in given), default=0)
     if miss > FEASIBILITY:
         yield f"the point misses a constraint by {miss:.1e}"
     if abs(_at(record["objective"], point) - Fraction(value)) > 1e-12 * abs(value):

@@ -156,6 +156,13 @@ def test_empty_set_with_every_back_end(empty, solver):
     assert (result.status, result.guarantee, result.point) == ("infeasible", "checked", None)
 
 
+def test_no_point_of_an_empty_set_far_from_the_origin():
+    u, v = x + 400_000, y - 300
+    g, h = v - u + v**2, u**2 - u - 2 * v
+    equations = [sp.Eq(g, 0), sp.Eq(h, 0), sp.Eq(g + h, sp.Rational(1, 500))]
+    assert minimize(x, [*equations, *box(u, v)], max_order=2).point is None
+
+
 @pytest.mark.parametrize("empty", [[x >= 2, x <= 1], [x**2 + y**2 <= 2, x * y <= -1.1]])
 def test_compare_on_an_empty_set(empty):
     assert {row.status for row in sr.compare(y / (2 + x**2), empty, orders=[2]).rows} == {

@@ -136,8 +136,8 @@ class Feasibility:
         for row in missed:
             p, _, _, written = row.constraint
             terms = written.size(exact) if row.miss > LAST_DIGIT or not converged else 0.0
-            last_digits = LAST_DIGIT * row.sensitivity
-            is_tight &= abs(row.residual) <= last_digits or row.miss <= LAST_DIGIT * terms
+            last_digits = LAST_DIGIT * max(row.sensitivity, terms * abs(row.residual) / row.miss)
+            is_tight &= abs(row.residual) <= last_digits
             # A constraint in tiny units must hold at its own size, and not only beside 1.
             size = max(self._own_size(p, x), last_digits / self._tolerance, 1e-300)
             violation = max(violation, row.miss / max(1.0, terms), abs(row.residual) / size)
@@ -156,5 +156,4 @@ class Feasibility:
         return min(self._size_on_box(p), float(here))
 
     def _find_size_on_box(self, p: Polynomial) -> float:
-        moved = self._scaled.moved(p)
-        return moved.form.norm if moved.variables else math.inf
+        return self._scaled.moved(p).form.norm
