@@ -1,6 +1,7 @@
 """Global optimization of sums of rational functions, as a plugin for SumOfSquares.
 
-The public interface is the names in `__all__` and the module `sos_rational.problems`.
+The public interface is the names in `__all__` and the module `sos_rational.problems`. The
+modules `SoS`, `basis` and `util` stand in for those of SumOfSquares.
 """
 
 from importlib import import_module
@@ -85,8 +86,8 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
-    if name == "problems":
-        return import_module(f"{__name__}.problems")
+    if name in ("problems", "SoS", "basis", "util"):
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

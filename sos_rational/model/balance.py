@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,22 +36,32 @@ def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -
                 own = zip(columns, term, strict=True)
                 entries += [(len(logs), j, power) for j, power in own if power and j is not None]
                 owners.append(owner)
-                logs.append(-log)
+                logs.append(log)
     if not entries:
         return np.ones(len(numbers))
     rows, places, powers = np.array(entries).T
     matrix = sparse.csr_array((powers.astype(float), (rows, places)), (len(logs), len(numbers)))
-    group_of = np.array(owners)
-    counts = np.maximum(np.bincount(group_of), 1)
+    return even_lengths(matrix, np.array(logs), np.array(owners))
+
+
+def even_lengths(exponents: Any, logs: Array, owners: Array) -> Array:
+    """Return the lengths that even out the terms of each owner, by least squares on their logs.
+
+    Each term has a row of exponents, in a dense or a sparse matrix, and the log of its size.
+    """
+    counts = np.maximum(np.bincount(owners), 1)
 
     def centred(vector: Array) -> Array:
         """Each polynomial's own factor is free, so its mean is taken out."""
-        return vector - (np.bincount(group_of, vector) / counts)[group_of]
+        return vector - (np.bincount(owners, vector) / counts)[owners]
 
-    operator = LinearOperator(
-        matrix.shape, lambda s: centred(matrix @ s), lambda r: matrix.T @ centred(r), dtype=float
-    )
-    found = lsqr(operator, centred(np.array(logs)), damp=1e-6, atol=1e-10, iter_lim=200)[0]
+    if sparse.issparse(exponents):
+        maps = (lambda s: centred(exponents @ s)), (lambda r: exponents.T @ centred(r))
+        operator = LinearOperator(exponents.shape, *maps, dtype=float)
+        found = lsqr(operator, -centred(logs), damp=1e-6, atol=1e-10, iter_lim=200)[0]
+    else:
+        matrix = np.array([centred(column) for column in exponents.T]).reshape(-1, len(logs)).T
+        found = np.linalg.lstsq(matrix, -centred(logs), rcond=1e-10)[0]
     # Single precision keeps the exact arithmetic that follows short.
     return np.exp(np.clip(found, -60, 60)).astype(np.float32).astype(float)
 

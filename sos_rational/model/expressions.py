@@ -5,18 +5,21 @@ equal trees, which are expanded once.
 """
 
 import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from numbers import Integral, Rational, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
-from flint import fmpq
+from flint import fmpq, fmpq_mpoly
+from sympy.core.exprtools import decompose_power
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.floats import exact_value
-from sos_rational.model.polynomial import Form, remember, ring, to_fmpq
+from sos_rational.model.polynomial import Form, remember, ring
 from sos_rational.model.problem import shorten
 from sos_rational.model.written import Tree
 
@@ -28,14 +31,18 @@ MAX_VARIABLES = 500
 MAX_EXPONENT_BITS = 1000
 # Irrational constants are read to this many digits, and what cancels down to the last 20 is zero.
 DIGITS = 80
+CANCELLED = fmpq(1, 10 ** (DIGITS - 20))
 
 VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 
 class Parsed(NamedTuple):
+    """A tree with the symbol of each slot. It is `inexact` if it has irrational constants."""
+
     tree: Tree
     symbols: tuple[sp.Expr, ...]
     inexact: bool
+    has_floats: bool
     source: object
 
 
@@ -88,9 +95,14 @@ def unfold(node: sp.Expr) -> sp.Expr:
     return sp.Add(*terms) if isinstance(node, sp.Sum) else sp.Mul(*terms)
 
 
-def parse(*signed: tuple[sp.Expr, int], operation: str = "*") -> Parsed:
-    """The product of expressions to the given powers, or with "+" their sum with given factors."""
-    walker = _Walker()
+def parse(
+    *signed: tuple[sp.Expr, int], operation: str = "*", atoms: Collection[sp.Expr] = ()
+) -> Parsed:
+    """Parse the product of expressions to given powers, or with "+" their sum with given factors.
+
+    `atoms` are expressions such as sin(x) that count as symbols.
+    """
+    walker = _Walker(atoms)
     trees = [(walker.walk(expression, 0), number) for expression, number in signed]
     parts: list[Tree]
     if operation == "*":
@@ -99,18 +111,20 @@ def parse(*signed: tuple[sp.Expr, int], operation: str = "*") -> Parsed:
         parts = [("*", tree, ("c", factor, 1)) for tree, factor in trees]
     shown = [expression for expression, _ in signed if expression is not sp.S.One]
     source = shown[0] if len(shown) == 1 else tuple(shown)
-    return Parsed((operation, *parts), tuple(walker.slots), walker.inexact, source)
+    return Parsed(
+        (operation, *parts), tuple(walker.slots), walker.inexact, walker.has_floats, source
+    )
 
 
 class _Walker:
-    def __init__(self) -> None:
+    def __init__(self, atoms: Collection[sp.Expr]) -> None:
         self.slots: dict[sp.Expr, int] = {}
-        self.inexact = False
-        self._nodes = 0
+        self.inexact = self.has_floats = False
+        self._atoms, self._nodes = atoms, 0
 
     def walk(self, node: sp.Expr, depth: int) -> Tree:
         self._nodes += 1
-        if isinstance(node, VARIABLE_TYPES):
+        if isinstance(node, VARIABLE_TYPES) or node in self._atoms:
             return "x", self.slots.setdefault(node, len(self.slots))
         if node.is_Rational:
             return "c", node.p, node.q
@@ -123,7 +137,11 @@ class _Walker:
             return self.walk(unfold(node), depth + 1)
         if isinstance(node, sp.UnevaluatedExpr):
             return self.walk(node.args[0], depth + 1)
+        # sympy writes exp(x)**2 as exp(2*x).
+        if self._atoms and not node.is_Float and (split := decompose_power(node))[0] in self._atoms:
+            return "^", self.walk(split[0], depth + 1), split[1]
         self.inexact |= not node.is_Float
+        self.has_floats |= node.is_Float
         return "c", *_constant(node).as_integer_ratio()
 
 
@@ -193,8 +211,26 @@ def expand(parsed: Parsed, places: tuple[int, ...], *, cancel: bool) -> Quotient
             f"One term or constraint has {len(parsed.symbols):,} variables, and the limit is "
             f"{MAX_VARIABLES}. They would all share one clique. Split it with new variables."
         )
-    try:
+    with _explained(parsed):
         return _expand(parsed.tree, places, parsed.inexact, cancel)
+
+
+def substitute(
+    parsed: Parsed, space: Any, images: Sequence[Any], degree: Callable[[Any], int]
+) -> tuple[Any, list[Any]]:
+    """Expand with an element of a flint ring for each slot. Return the numerator and the poles.
+
+    `degree` gives the degree that counts towards the limits on size.
+    """
+    expander = _Expander(space, images, parsed.inexact, degree)
+    with _explained(parsed):
+        return expander.fraction(parsed.tree)[0], [pole for pole, _ in expander.poles]
+
+
+@contextmanager
+def _explained(parsed: Parsed) -> Iterator[None]:
+    try:
+        yield
     except ZeroDivisionError:
         raise ModelError(
             f"{shorten(parsed.source)} has a denominator that is identically zero. Remove the term."
@@ -208,7 +244,8 @@ def expand(parsed: Parsed, places: tuple[int, ...], *, cancel: bool) -> Quotient
 
 @remember
 def _expand(tree: Tree, places: tuple[int, ...], inexact: bool, cancel: bool) -> Quotient:
-    expander = _Expander(places, inexact)
+    space = ring(len(places))
+    expander = _Expander(space, list(map(space.gen, places)), inexact, fmpq_mpoly.total_degree)
     numerator, denominator = expander.fraction(tree)
     if cancel and not numerator.is_zero():
         common = numerator.gcd(denominator)
@@ -220,9 +257,10 @@ def _expand(tree: Tree, places: tuple[int, ...], inexact: bool, cancel: bool) ->
 
 
 class _Expander:
-    def __init__(self, places: tuple[int, ...], inexact: bool) -> None:
-        self._ring, self._inexact = ring(len(places)), inexact
-        self._variables = list(map(self._ring.gen, places))
+    def __init__(
+        self, space: Any, images: Sequence[Any], inexact: bool, degree: Callable[[Any], int]
+    ) -> None:
+        self._ring, self._variables, self._inexact, self._degree = space, images, inexact, degree
         self._one = self._ring.constant(1)
         self.poles: list[tuple[Any, Tree | None]] = []
 
@@ -259,26 +297,26 @@ class _Expander:
 
     def _sum(self, left: Any, right: Any) -> Any:
         total = left + right
-        if not self._inexact:
-            return total
-        noise = to_fmpq(Fraction(1, 10 ** (DIGITS - 20)))
-        return self._ring.from_dict(
-            {m: c for m, c in total.terms() if abs(c) > noise * abs(left[m])}
-        )
+        for powers, c in right.terms() if self._inexact else ():
+            if abs(total[powers]) <= CANCELLED * abs(c):
+                total[powers] = 0
+        return total
 
     def _product(self, left: Any, right: Any) -> Any:
         if left is self._one or right is self._one:
             return right if left is self._one else left
-        self._check(left.total_degree() + right.total_degree(), len(left) * len(right))
+        if left.is_constant() or right.is_constant():
+            return left * right
+        self._check(self._degree(left) + self._degree(right), len(left) * len(right))
         return left * right
 
     def _power(self, base: Any, power: int) -> Any:
         if power > MAX_DEGREE:
-            raise OverflowError(f"degree {power * max(base.total_degree(), 1)}")
+            raise OverflowError(f"degree {power * max(self._degree(base), 1)}")
         if base is self._one:
             return base
         self._check(
-            base.total_degree() * power, math.comb(len(base) + power - 1, power) if base else 1
+            self._degree(base) * power, math.comb(len(base) + power - 1, power) if base else 1
         )
         return base**power
 

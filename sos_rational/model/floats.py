@@ -11,6 +11,7 @@ DOUBLE_BITS = 53
 DOUBLE_DIGITS = 15
 # One unit in the last of those digits, relative to the number. Floats may be off by this much.
 LAST_DIGIT = 10.0 ** (1 - DOUBLE_DIGITS)
+TYPED_DIGITS = 12
 
 
 def exact_value(number: sp.Float) -> Fraction:
@@ -27,3 +28,8 @@ def exact_value(number: sp.Float) -> Fraction:
         text = libmp.to_str(binary, libmp.prec_to_dps(bits))
         is_typed = libmp.from_str(text, bits, libmp.round_nearest) == binary
     return Fraction(Decimal(text)) if is_typed else Fraction(*map(int, libmp.to_rational(binary)))
+
+
+def is_computed(number: float) -> bool:
+    """Whether a number has more digits than people type, so that it has likely been rounded."""
+    return float(f"{number:.{TYPED_DIGITS}g}") != number

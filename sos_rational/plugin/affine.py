@@ -1,68 +1,126 @@
-"""Polynomials whose coefficients are affine in decision symbols."""
+"""Polynomials whose coefficients are affine in decision symbols, in exact arithmetic."""
 
-import math
-from collections import defaultdict
+import random
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from operator import add
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from sos_rational.errors import ModelError, TooLargeError
+from sos_rational.errors import ModelError
 from sos_rational.model.expressions import (
-    DIGITS,
-    MAX_DEGREE,
-    MAX_TERMS,
     VARIABLE_TYPES,
-    Tree,
+    Parsed,
     as_expression,
     parse,
+    substitute,
 )
+from sos_rational.model.floats import LAST_DIGIT, is_computed
+from sos_rational.model.polynomial import ring, to_fmpq
 from sos_rational.model.problem import shorten
+from sos_rational.model.written import Tree
 from sos_rational.sdp.program import Array
 
 Monomial = tuple[int, ...]
-# Keyed by a monomial in the variables, and the slots of the decision symbols that multiply it.
-_Terms = dict[tuple[Monomial, tuple[int, ...]], Fraction]
 
 
 class NotPolynomialError(ModelError):
     """An expression has a denominator where a polynomial is needed."""
 
 
-class Affine(NamedTuple):
-    """Each monomial's coefficient, by decision symbol. None stands for the constant part."""
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A list of terms. Each has a monomial, a column and a coefficient, which is a flint rational.
+
+    Column 0 is the constant part, and column k belongs to `decisions[k - 1]`.
+    """
 
     variables: Sequence[sp.Expr]
-    coefficients: dict[Monomial, dict[sp.Expr | None, float]]
+    decisions: Sequence[sp.Expr]
+    monomials: Sequence[Monomial]
+    columns: Array
+    exact: Sequence[Any]
+    parsed: Parsed
+
+    @cached_property
+    def exponents(self) -> Array:
+        return np.array(self.monomials, int).reshape(len(self.monomials), len(self.variables))
+
+    @cached_property
+    def values(self) -> Array:
+        return np.array(list(map(float, self.exact)))
 
     @property
     def degree(self) -> int:
-        return max(map(sum, self.coefficients), default=0)
+        return int(self.exponents.sum(axis=1).max(initial=0))
 
-    @property
-    def exponents(self) -> Array:
-        return np.array(list(self.coefficients), int).reshape(
-            len(self.coefficients), len(self.variables)
-        )
+    @cached_property
+    def computed(self) -> Array:
+        """Which coefficients seem to come from arithmetic in floats."""
+        has_floats = self.parsed.has_floats
+        return np.array([has_floats and is_computed(c) for c in self.values.tolist()], bool)
 
     def term(self, monomial: Monomial) -> sp.Expr:
-        parts = self.coefficients[monomial].items()
-        coefficient = sp.Add(
-            *((int(c) if c.is_integer() else c) * (1 if s is None else s) for s, c in parts)
+        factors = [sp.S.One, *self.decisions]
+        terms = zip(self.monomials, self.columns, self.values.tolist(), strict=True)
+        parts = (
+            (int(c) if c.is_integer() else c) * factors[k] for m, k, c in terms if m == monomial
         )
-        return coefficient * sp.Mul(*map(sp.Pow, self.variables, monomial))
+        return sp.Add(*parts) * sp.Mul(*map(sp.Pow, self.variables, monomial))
+
+    def only(self, kept: Array) -> "Affine":
+        """Return the terms that a mask selects."""
+        if kept.all():
+            return self
+        monomials, exact = (
+            [own[i] for i in np.flatnonzero(kept)] for own in (self.monomials, self.exact)
+        )
+        return replace(self, monomials=monomials, columns=self.columns[kept], exact=exact)
+
+    def shifted(self, shifts: Sequence[Fraction]) -> "Affine":
+        """Return the polynomial in the variables x - shift."""
+        space = ring(len(shifts) + 1)
+        keys = ((*m, k) for m, k in zip(self.monomials, self.columns.tolist(), strict=True))
+        images = [t + to_fmpq(shift) for t, shift in zip(space.gens(), [*shifts, 0], strict=True)]
+        moved = space.from_dict(dict(zip(keys, self.exact, strict=True))).compose(*images)
+        powers = [tuple(map(int, row)) for row in moved.monoms()]
+        columns = np.array([row[-1] for row in powers], int)
+        return replace(
+            self, monomials=[row[:-1] for row in powers], columns=columns, exact=moved.coeffs()
+        )
+
+    def jittered(self) -> "Affine":
+        """Return the polynomial with each computed float changed in its last bits.
+
+        The difference shows how much of a result is owed to rounding in the data.
+        """
+        return _expanded(self.parsed._replace(tree=_jittered(self.parsed.tree)), self.variables)
 
 
-def read_variables(variables: object) -> list[sp.Expr]:
-    listed = (
-        list(variables)
-        if isinstance(variables, Iterable) and not isinstance(variables, str | sp.Expr)
-        else [variables]
-    )
-    if not all(isinstance(v, VARIABLE_TYPES) for v in listed) or len(set(listed)) < len(listed):
+def _jittered(tree: Tree) -> Tree:
+    if tree[0] == "c" and is_computed(number := tree[1] / tree[2]):
+        change = random.Random(abs(number)).choice([-3, -2, -1, 1, 2, 3])
+        return "c", tree[1] * (2**53 + change), tree[2] * 2**53
+    return tuple(_jittered(part) if isinstance(part, tuple) else part for part in tree)
+
+
+def read_variables(variables: object, *, any_expression: bool = False) -> list[sp.Expr]:
+    """List the variables. Besides symbols they may be expressions such as sin(x) or q(t)."""
+    is_many = isinstance(variables, Iterable) and not isinstance(variables, str | sp.Expr)
+    if isinstance(variables, sp.MatrixBase | sp.MatrixExpr | np.ndarray):
+        listed = np.array(variables).ravel().tolist()
+    else:
+        listed = list(variables) if is_many else [variables]  # type: ignore[call-overload]
+
+    def is_usable(v: object) -> bool:
+        if not isinstance(v, sp.Expr) or v.is_number:
+            return False
+        return any_expression or not (v.is_Add or v.is_Mul)
+
+    if not all(map(is_usable, listed)) or len(set(listed)) < len(listed):
         raise ModelError(
             f"The variables must be a list of distinct sympy symbols, not {shorten(variables)}."
         )
@@ -70,18 +128,54 @@ def read_variables(variables: object) -> list[sp.Expr]:
 
 
 def expand_affine(expression: object, variables: Sequence[sp.Expr]) -> Affine:
-    """Much faster than `sympy.poly` when there are hundreds of decision symbols."""
-    parsed = parse((as_expression(expression, "The polynomial"), 1))
-    terms = _Expander(parsed.symbols, variables).terms(parsed.tree)
-    noise = max(map(abs, terms.values()), default=0) * Fraction(parsed.inexact, 10 ** (DIGITS - 20))
-    coefficients: dict[Monomial, dict[sp.Expr | None, float]] = defaultdict(dict)
-    for (monomial, slots), c in terms.items():
-        decisions = [parsed.symbols[slot] for slot in slots]
-        if len(decisions) > 1:
-            raise not_affine(sp.Mul(*decisions, *map(sp.Pow, variables, monomial)), variables)
-        if abs(c) > noise:
-            coefficients[monomial][decisions[0] if decisions else None] = float(c)
-    return Affine(variables, dict(coefficients))
+    atoms = {sp.I, *(v for v in variables if not isinstance(v, VARIABLE_TYPES))}
+    return _expanded(
+        parse((as_expression(expression, "The polynomial"), 1), atoms=atoms), variables
+    )
+
+
+def _expanded(parsed: Parsed, variables: Sequence[sp.Expr]) -> Affine:
+    """Expand in a ring with the variables, the imaginary unit, and two more for all decisions.
+
+    Decision k is d w^(k + M k^2). So the power of d counts the decisions in a term, and no two
+    products of two decisions can cancel.
+    """
+    n, space = len(variables), ring(len(variables) + 3)
+    *gens, d, w = space.gens()
+    images = dict(zip([*variables, sp.I], gens, strict=True))
+    decisions = [symbol for symbol in parsed.symbols if symbol not in images]
+    modulus = 2 * len(decisions) + 1
+    images |= {s: d * w ** (k + modulus * k * k) for k, s in enumerate(decisions, 1)}
+    total, poles = substitute(
+        parsed, space, [images[s] for s in parsed.symbols], lambda p: max(p.degrees()[:-1])
+    )
+    if total.degrees()[-2] > 1 or any(pole.degrees()[-2] for pole in poles):
+        raise not_affine(_first_nonlinear(parsed.source, decisions), variables)
+    if poles:
+        raise NotPolynomialError(
+            f"The expression {shorten(parsed.source)} divides by its variables, so it is no "
+            "polynomial. Use add_rational_constraint for ratios."
+        )
+    if sp.I in parsed.symbols:
+        imaginary, total = divmod(total % (gens[-1] ** 2 + 1), gens[-1])
+        sizes = (max(map(abs, part.coeffs()), default=0) for part in (imaginary, total))
+        if float(next(sizes)) > LAST_DIGIT * float(next(sizes)):
+            raise ModelError(
+                f"{shorten(parsed.source)} is complex. Pass its real part, or multiply complex "
+                "factors by their conjugates."
+            )
+    powers = [tuple(map(int, row)) for row in total.monoms()]
+    columns = np.array([row[-1] % modulus for row in powers], int)
+    return Affine(
+        variables, decisions, [row[:n] for row in powers], columns, total.coeffs(), parsed
+    )
+
+
+def _first_nonlinear(expression: Any, decisions: Sequence[sp.Expr]) -> sp.Expr:
+    terms = sp.Add.make_args(sp.expand(expression))
+    affine = {sp.S.One, *decisions}
+    nonlinear = (t for t in terms if t.as_independent(*decisions, as_Add=False)[1] not in affine)
+    return next(nonlinear, expression)
 
 
 def not_affine(term: sp.Expr, variables: Sequence[sp.Expr]) -> ModelError:
@@ -90,72 +184,3 @@ def not_affine(term: sp.Expr, variables: Sequence[sp.Expr]) -> ModelError:
         f"other than {shorten(list(variables))}. List the symbol as a variable, fix its value, or "
         "replace the product by a new symbol."
     )
-
-
-class _Expander:
-    def __init__(self, symbols: Sequence[sp.Expr], variables: Sequence[sp.Expr]) -> None:
-        self._symbols, self._variables = symbols, variables
-        self._one: tuple[Monomial, tuple[int, ...]] = (0,) * len(variables), ()
-
-    def terms(self, tree: Tree) -> _Terms:
-        kind, *args = tree
-        if kind == "c":
-            return {self._one: Fraction(*args)} if args[0] else {}
-        if kind == "x":
-            monomial = tuple(int(v == self._symbols[args[0]]) for v in self._variables)
-            return {(monomial, () if any(monomial) else (args[0],)): Fraction(1)}
-        if kind == "+":
-            return _collect(term for arg in args for term in self.terms(arg).items())
-        factors = self._repeated(*args) if kind == "^" else list(map(self.terms, args))
-        result = factors.pop() if factors else {self._one: Fraction(1)}
-        for factor in factors:
-            if len(result) * len(factor) > 10 * MAX_TERMS:
-                raise TooLargeError(
-                    f"A product has over {10 * MAX_TERMS:,} terms. Lower the degree."
-                )
-            result = _collect(
-                ((tuple(map(add, a, b)), tuple(sorted(s + t))), c * d)
-                for (a, s), c in result.items()
-                for (b, t), d in factor.items()
-            )
-        return result
-
-    def _repeated(self, base: Tree, power: int) -> list[_Terms]:
-        terms = self.terms(base)
-        if list(terms) == [self._one]:
-            return [{self._one: terms[self._one] ** power}]
-        if power < 0:
-            symbols = [self._symbols[slot] for _, slots in terms for slot in slots]
-            denominator = sp.Add(
-                *(
-                    sp.Mul(
-                        sp.Rational(c),
-                        *map(sp.Pow, self._variables, a),
-                        *(self._symbols[i] for i in s),
-                    )
-                    for (a, s), c in terms.items()
-                )
-            )
-            if symbols:
-                raise not_affine(1 / denominator, self._variables)
-            raise NotPolynomialError(
-                f"The expression divides by {shorten(denominator)}, so it is no polynomial. "
-                "Use add_rational_constraint for ratios."
-            )
-        degree = power * max((sum(monomial) for monomial, _ in terms), default=0)
-        if power > 1 and (
-            max(power, degree) > MAX_DEGREE
-            or math.comb(len(self._variables) + degree, degree) > MAX_TERMS < len(terms) ** power
-        ):
-            raise TooLargeError(
-                f"A power has degree {degree}. The limits are degree {MAX_DEGREE} and "
-                f"{MAX_TERMS:,} terms. Lower it."
-            )
-        return [terms] * power
-
-
-def _collect(terms: Iterable[tuple[tuple[Monomial, tuple[int, ...]], Fraction]]) -> _Terms:
-    total: _Terms = {}
-    for key, c in terms:
-        total[key] = total[key] + c if key in total else c
-    return {key: c for key, c in total.items() if c}

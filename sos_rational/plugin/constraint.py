@@ -1,21 +1,26 @@
 """An SOS constraint that looks like the host's, and is solved in sign-symmetric blocks."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
+import cvxopt
 import numpy as np
 import picos
 import SumOfSquares
 import sympy as sp
+from picos.expressions import AffineExpression
 from scipy import sparse
 from SumOfSquares import Basis, basis_hom, basis_inhom
 
-from sos_rational.plugin.affine import Affine
-from sos_rational.plugin.membership import Membership, entries_of, gram_expression
+from sos_rational.plugin.affine import Affine, Monomial
+from sos_rational.plugin.rows import CONSTANT, Rows, equations
 from sos_rational.plugin.symmetry import flips_of
 from sos_rational.relaxation.layout import MAX_BLOCK, check_size, too_large
 from sos_rational.sdp.program import Array, Pattern
 from sos_rational.structure import symmetry
-from sos_rational.structure.monomials import Index
+
+Monomials = tuple[Monomial, ...]
 
 
 class SOSConstraint(SumOfSquares.SOSConstraint):
@@ -23,17 +28,26 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
 
     `Q`, `Qval`, `basis`, `b_sym`, `get_chol_factor`, `get_sos_decomp` and `pexpect` are the host's,
     over the full basis.
+
+    Attributes
+    ----------
+    ineq_multipliers, eq_multipliers : tuple
+        For a constraint on a set, the multiplier of each of `ineqs` and of `eqs`, as a polynomial
+        or a matrix in decision symbols. `subs_with_sol` gives their values. `Q` is then the Gram
+        matrix of what is left when their products are subtracted.
     """
 
-    _problem: Any = None
-    _blocks: list[Array]
+    ineq_multipliers: tuple[Any, ...] = ()
+    eq_multipliers: tuple[Any, ...] = ()
+    _gram: "Gram | None" = None
 
     @property
     def block_sizes(self) -> list[int]:
         """The Gram blocks' sizes. There is one block if the program uses `Q` itself."""
-        if self._problem is None or self.Q in self._problem._variables_in_use():
+        gram = self._gram
+        if gram is None or self.Q in gram.problem._variables_in_use():
             return [len(self.basis)]
-        return sorted(map(len, self._blocks), reverse=True)
+        return sorted(gram.blocks(gram.polynomial).pattern.sizes, reverse=True)
 
     def get_chol_factor(self) -> Array:
         """Return L with L L' = Q, after a tiny shift of the diagonal, since Q may be singular."""
@@ -43,87 +57,151 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
         return np.linalg.cholesky(gram + shift * np.eye(len(gram)))
 
 
+class Products:
+    """A Gram basis, and the monomials that its products make. Equal bases share one instance."""
+
+    def __init__(self, basis: Monomials, size: int) -> None:
+        self.basis = Basis(list(basis)) if basis else None
+        self.exponents = np.array(basis, int).reshape(len(basis), size)
+        places = self.basis.sos_sym_entries if self.basis else {}
+        self.numbers = {monomial: number for number, monomial in enumerate(places)}
+        # The number of each entry's monomial.
+        self.entries = np.zeros((len(basis), len(basis)), int)
+        for number, pairs in enumerate(places.values()):
+            self.entries[tuple(zip(*pairs, strict=True))] = number
+
+    @cached_property
+    def is_closed(self) -> Array:
+        """For each variable, whether a shift of it maps the basis into its own span."""
+        rows, known = self.exponents, set(map(tuple, self.exponents.tolist()))
+        lowered = ((rows - unit)[rows @ unit > 0] for unit in np.eye(rows.shape[1], dtype=int))
+        return np.array([known.issuperset(map(tuple, own.tolist())) for own in lowered], bool)
+
+    @cached_property
+    def summing(self) -> tuple[list[float], list[int], list[int]]:
+        """The sparse map from a symmetric PICOS variable's vector to its polynomial."""
+        i, j = np.tril_indices(len(self.entries))
+        return np.where(i == j, 1, 2**0.5).tolist(), self.entries[i, j].tolist(), [*range(len(i))]
+
+
+class Blocks(NamedTuple):
+    """A pattern, the places of its entries in the whole Gram matrix, and its moments' numbers."""
+
+    pattern: Pattern
+    places: Array
+    kept: Array
+
+
+_products = lru_cache(256)(Products)
+
+
+@lru_cache(256)
+def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> Blocks:
+    blocks = symmetry.classes(products.exponents, flips)
+    places = np.concatenate(
+        [[], *(np.add.outer(len(products.entries) * b, b).ravel() for b in blocks)]
+    )
+    kept, moments = np.unique(products.entries.ravel()[places.astype(int)], return_inverse=True)
+    entries = np.ones(len(moments)), moments, np.arange(len(moments) + 1)
+    matrix = sparse.csr_array(entries, (len(moments), len(kept)))
+    return Blocks(Pattern(tuple(map(len, blocks)), matrix), places.astype(int), kept)
+
+
 class Gram:
-    """The constraint twice: whole for PICOS to hold, and in blocks for solvers.
+    """A polynomial that is b'Q b, or with no basis zero: whole for PICOS, and in blocks for solvers.
 
     Averaging a Gram matrix over the flips that keep the polynomial zeroes it outside the blocks. So
     the blocks lose nothing, unless the program says something of its own about that matrix.
     """
 
     def __init__(
-        self, problem: Any, polynomial: Affine, name: str, newton: bool, split: bool
+        self, problem: Any, polynomial: Affine, basis: Monomials, name: str, split: bool
     ) -> None:
-        basis, size = gram_basis(polynomial, newton), len(polynomial.variables)
-        rows = np.array(basis.monoms, int).reshape(len(basis), size)
-        support = list(dict.fromkeys([*basis.sos_sym_entries, *polynomial.coefficients]))
-        index = Index(np.array(support, int).reshape(len(support), size))
-        keys = index.keys(rows)
-        moments = index.find(np.add.outer(keys, keys).ravel())
-        self._whole = sparse.eye_array(len(index), format="csr")[moments]
-        coefficients = _coefficients(problem, polynomial, index)
-
+        self.problem, self.polynomial, self._split = problem, polynomial, split
+        self.products = products = _products(basis, len(polynomial.variables))
+        self.variables = [problem.sym_to_var(symbol) for symbol in polynomial.decisions]
+        numbers = dict(products.numbers)
+        rows = [numbers.setdefault(monomial, len(numbers)) for monomial in polynomial.monomials]
+        self.monomials = list(numbers) or [(0,) * len(polynomial.variables)]
+        shape, table = (
+            (len(self.monomials), 1),
+            np.zeros((len(self.variables) + 1, len(self.monomials))),
+        )
+        table[polynomial.columns, rows] = polynomial.values
+        keys = [(), *((variable,) for variable in self.variables)]
+        parts = {
+            key: cvxopt.sparse(cvxopt.matrix(column))
+            for key, column in zip(keys, table, strict=True)
+        }
+        left = AffineExpression(f"coefficients({name})", shape, parts)
+        self.public: Any = None
+        if not basis:
+            self.equation = left == 0
+            self.constraints = [self.equation]
+            return
         matrix = picos.SymmetricVariable(name, len(basis))
-        self.equation = coefficients.expression(f"coefficients({name})") == gram_expression(
-            [matrix], self._whole, f"b'{name} b"
-        )
+        summing = cvxopt.spmatrix(*products.summing, (shape[0], matrix.dim))
+        self.equation = left == AffineExpression(f"b'{name} b", shape, {(matrix,): summing})
+        self.constraints = [self.equation, matrix >> 0]
         self.public = SOSConstraint(
-            matrix >> 0, matrix, basis, polynomial.variables, polynomial.degree
+            self.constraints[1], matrix, products.basis, polynomial.variables, polynomial.degree
+        )
+        self.public._gram = self
+
+    def blocks(self, polynomial: Affine) -> Blocks:
+        flips = flips_of([polynomial], len(polynomial.variables)) if self._split else []
+        return _blocks(self.products, tuple(flips))
+
+    def rows(self, polynomial: Affine) -> tuple[Rows, Blocks, list[Monomial]]:
+        """Return the rows for the polynomial in any coordinates, with their blocks and monomials."""
+        blocks, products = self.blocks(polynomial), list(self.products.numbers)
+        reached = [products[number] for number in blocks.kept.tolist()]
+        monomials = list(dict.fromkeys([*reached, *polynomial.monomials]))
+        patterns = (blocks.pattern,) * bool(reached) + equations(len(monomials) - len(reached))
+        return self.on_rows(polynomial, monomials, patterns), blocks, monomials
+
+    def on_rows(
+        self, polynomial: Affine, monomials: Sequence[Monomial], patterns: tuple[Pattern, ...]
+    ) -> Rows:
+        numbers = {monomial: number for number, monomial in enumerate(monomials)}
+        rows = np.array([numbers[monomial] for monomial in polynomial.monomials], int)
+        keys = np.array([CONSTANT, *(variable.id for variable in self.variables)])
+        return Rows(
+            patterns, rows, keys[polynomial.columns], polynomial.values, False, polynomial.exact
         )
 
-        flips = flips_of([polynomial], size) if split else []
-        blocks = symmetry.classes(rows, flips)
-        self.public._problem, self.public._blocks = problem, blocks
-        self._entries = np.concatenate([np.add.outer(len(basis) * b, b).ravel() for b in blocks])
-        self._kept = symmetry.invariant(index.exponents, flips)
-        pattern = Pattern(tuple(map(len, blocks)), self._whole[self._entries][:, self._kept])
-        self.membership = Membership(
-            (pattern,), coefficients.variables, coefficients.matrix[self._kept]
-        )
 
-    @property
-    def constraints(self) -> list[Any]:
-        return [self.equation, self.public.pic_const]
+def gram_basis(polynomial: Affine, newton: bool, linear: Sequence[sp.Expr] = ()) -> Monomials:
+    """Return the host's basis, in its order. With `newton`, its part in half the Newton polytope.
 
-    def primal(self, grams: Array) -> Array:
-        """The whole Gram matrix, as its PICOS variable stores it."""
-        whole = np.zeros(self._whole.shape[0])
-        whole[self._entries] = grams
-        return entries_of(self.public.Q).T @ whole
-
-    def duals(self, moments: Array) -> dict[Any, Array]:
-        whole = np.zeros(len(self._kept))
-        whole[self._kept] = moments
-        matrix = (self._whole @ whole).reshape(self.public.Q.shape)
-        return {self.equation: whole, self.public.pic_const: matrix}
-
-
-def _coefficients(problem: Any, polynomial: Affine, index: Index) -> Membership:
-    columns: dict[sp.Expr | None, int] = {None: 0}
-    rows = index.find(index.keys(polynomial.exponents))
-    entries = [
-        (row, columns.setdefault(symbol, len(columns)), value)
-        for row, parts in zip(rows, polynomial.coefficients.values(), strict=True)
-        for symbol, value in parts.items()
-    ]
-    at_row, at_column, values = np.array(entries).reshape(-1, 3).T
-    matrix = sparse.csr_array(
-        (values, (at_row.astype(int), at_column.astype(int))), (len(index), len(columns))
+    The polynomial is a quadratic form in the `linear` variables, so each monomial has one of them.
+    """
+    support, is_linear = (
+        polynomial.exponents,
+        np.array([v in linear for v in polynomial.variables], bool),
     )
-    return Membership((), [problem.sym_to_var(symbol) for symbol in list(columns)[1:]], matrix)
-
-
-def gram_basis(polynomial: Affine, newton: bool) -> Basis:
-    """The host's basis, in its order. With `newton`, its part in half the Newton polytope."""
-    size, degree, support = len(polynomial.variables), polynomial.degree, polynomial.exponents
+    degrees, size = support[:, ~is_linear].sum(axis=1), int((~is_linear).sum())
+    degree = int(degrees.max(initial=0))
     check_size((1,) * size, (degree + 1) // 2)
-    homogeneous = degree > 0 and degree % 2 == 0 and (support.sum(axis=1) == degree).all()
-    rows = list((basis_hom if homogeneous else basis_inhom)(size, (degree + 1) // 2))
-    if len(rows) > MAX_BLOCK:
-        raise too_large(size, degree // 2, len(rows), "Gram rows", MAX_BLOCK)
+    is_form = degree > 0 and degree % 2 == 0 and (degrees == degree).all()
+    rows = list((basis_hom if is_form else basis_inhom)(size, (degree + 1) // 2))
+    if len(rows) * max(len(linear), 1) > MAX_BLOCK:
+        raise too_large(size, degree // 2, len(rows) * max(len(linear), 1), "Gram rows", MAX_BLOCK)
+    if linear:
+        whole = np.zeros((len(linear), len(rows), len(is_linear)), int)
+        whole[:, :, ~is_linear], whole[:, :, is_linear] = (
+            rows,
+            np.eye(len(linear), dtype=int)[:, None],
+        )
+        rows = sorted(map(tuple, whole.reshape(-1, len(is_linear)).tolist()), key=_host_order)
     # The host's own test fails on a polytope that is a segment, and skips one of two vertices.
-    if newton and len(support) >= 3:
+    if newton and len(support := np.unique(support, axis=0)) >= 3:
         rows = [row for row in rows if _in_hull(2 * np.array(row), support)] or rows[:1]
-    return Basis(rows)
+    return tuple(rows)
+
+
+def _host_order(monomial: Monomial) -> tuple[int, ...]:
+    return sum(monomial), *(-power for power in reversed(monomial))
 
 
 def _in_hull(point: Array, vertices: Array) -> bool:

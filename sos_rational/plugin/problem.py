@@ -1,41 +1,28 @@
 """The host's problem class, with sign symmetries, rational constraints and the block solver."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import picos
 import SumOfSquares
 import sympy as sp
+from picos.legacy import map_legacy_options
 from scipy import sparse
 from SumOfSquares import Basis
 
-from sos_rational.errors import ModelError
 from sos_rational.model.expressions import as_expression
 from sos_rational.model.problem import shorten
 from sos_rational.options import choice
-from sos_rational.plugin import rational, routes
+from sos_rational.plugin import rational
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
-from sos_rational.plugin.constraint import Gram, SOSConstraint
-from sos_rational.plugin.membership import gram_expression
+from sos_rational.plugin.constraint import Gram, SOSConstraint, gram_basis
+from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part, fresh_name
 from sos_rational.plugin.rational import RationalConstraint
-from sos_rational.plugin.solving import Solve
-
-
-def fresh_name(name: str, taken: Collection[str]) -> str:
-    while name in taken:
-        name += "x"
-    return name
-
-
-def as_list(items: Any) -> list[Any]:
-    if items is None:
-        return []
-    return (
-        list(items)
-        if isinstance(items, Iterable) and not isinstance(items, sp.Expr | str)
-        else [items]
-    )
+from sos_rational.plugin.solving import Solve, written_out
+from sos_rational.plugin.symmetry import whole_degree
+from sos_rational.sdp.picos_backend import affine, entries_of
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
@@ -55,9 +42,20 @@ class SOSProblem(SumOfSquares.SOSProblem):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        # PICOS would round a time limit down to whole seconds.
+        self.options._options["timelimit"].argType = Real
+        self.options.timelimit = kwargs.get("timelimit", self.options.timelimit)
         # Tuples, so that a clone, which is a shallow copy, can grow on its own.
         self._grams: tuple[Gram, ...] = ()
         self._rationals: tuple[RationalConstraint, ...] = ()
+        # The coefficients of the multipliers made here, and those that symmetry left out of them.
+        self._coefficients: frozenset[sp.Expr] = frozenset()
+        self._left_out: frozenset[sp.Expr] = frozenset()
+
+    def subs_with_sol(self, expr: Any) -> Any:
+        """Replace each decision symbol that has a value by that value."""
+        values = {s: v.value for s, v in self._sym_var_map.items() if v.valued}
+        return expr.xreplace({symbol: sp.Float(value) for symbol, value in values.items()})
 
     def add_sos_constraint(
         self,
@@ -67,53 +65,121 @@ class SOSProblem(SumOfSquares.SOSProblem):
         sparse: bool = False,
         *,
         symmetry: str = "auto",
+        ineqs: Any = None,
+        eqs: Any = None,
+        deg: int | None = None,
     ) -> SOSConstraint:
-        """Require a polynomial to be a sum of squares.
+        """Require a polynomial to be a sum of squares, or provably nonnegative on a set.
 
         Parameters
         ----------
         expr : sympy.Expr
             A polynomial in `variables`, affine in all other symbols, which become decisions.
-        variables : list of sympy.Symbol
+        variables : list of sympy.Expr
+            Symbols, or functions such as ``sin(x)`` that stand for one.
         name : str
             The name of the Gram matrix in PICOS.
         sparse : bool
             Whether to keep only the basis monomials in half the Newton polytope.
         symmetry : {"auto", "none"}
             Whether to split the Gram matrix by sign symmetry, which never changes the answer.
+        ineqs, eqs : list of sympy.Expr or of relations
+            The set is where each of `ineqs` is nonnegative and each of `eqs` is zero. Each gets a
+            multiplier, which the returned constraint holds.
+        deg : int, optional
+            Each product of a multiplier and its constraint has degree up to ``2 * deg``. The
+            default is the least that holds all the polynomials.
         """
-        polynomial = expand_affine(expr, sorted(read_variables(variables), key=str))
-        if polynomial.degree % 2:
-            raise odd_degree(polynomial, max(polynomial.coefficients, key=sum))
-        return self._add_gram(polynomial, name, sparse, symmetry)
-
-    def _add_gram(
-        self, polynomial: Affine, name: str, newton: bool, symmetry: str
-    ) -> SOSConstraint:
-        choice("symmetry", symmetry, ("auto", "none"))
-        gram = Gram(
-            self, polynomial, name or f"_Q{self._sos_const_count + 1}", newton, symmetry == "auto"
+        return self._add(
+            expr, read_variables(variables), (), name, sparse, symmetry, ineqs, eqs, deg
         )
-        for constraint in gram.constraints:
-            self.add_constraint(constraint)
-        self._sos_const_count += 1
-        self._grams += (gram,)
-        return gram.public
 
     def add_matrix_sos_constraint(
         self,
-        mat: sp.Matrix,
+        mat: Any,
         variables: Iterable[sp.Expr],
         name: str = "",
         sparse: bool = False,
         aux_var_name: str = "",
+        *,
+        ineqs: Any = None,
+        eqs: Any = None,
+        deg: int | None = None,
     ) -> SOSConstraint:
-        """Require a square polynomial matrix M to be a sum of squares, through y' M y."""
-        if not isinstance(mat, sp.MatrixBase) or not mat.is_square:
-            raise ModelError(f"The matrix must be a square sympy Matrix, not {shorten(mat)}.")
-        return super().add_matrix_sos_constraint(
-            mat, read_variables(variables), name, sparse, aux_var_name
+        """Require a square polynomial matrix M to be a sum of squares, through y' M y.
+
+        The basis has the monomials of degree 1 in y. With `ineqs`, `eqs` and `deg`, as in
+        `add_sos_constraint`, M is semidefinite on a set, and the multipliers are matrices.
+        """
+        is_matrix = isinstance(mat, sp.MatrixBase | sp.MatrixExpr | np.ndarray)
+        if not (is_matrix and len(mat.shape) == 2 and mat.shape[0] == mat.shape[1] > 0):
+            raise ShapeError(f"The matrix must be square, in sympy or numpy, not {shorten(mat)}.")
+        stem = aux_var_name or f"_y{self._aux_var_count + 1}"
+        y = sp.symbols(f"{stem}_:{mat.shape[0]}")
+        terms = (
+            sp.Mul(as_expression(mat[i, j], "An entry"), y[i], y[j], evaluate=False)
+            for i, j in np.ndindex(*mat.shape)
         )
+        form, names = sp.Add(*terms, evaluate=False), read_variables(variables)
+        constraint = self._add(form, names, y, name, sparse, "auto", ineqs, eqs, deg)
+        self._aux_var_count += 1
+        return constraint
+
+    def add_identity(self, expr: Any, variables: Iterable[sp.Expr]) -> Any:
+        """Require a polynomial, or each entry of a matrix or list of them, to be identically zero.
+
+        Returns
+        -------
+        picos.constraints.Constraint
+            The equation on the coefficients, which `remove_constraint` takes.
+        """
+        names = sorted(read_variables(variables), key=str)
+        if isinstance(expr, sp.MatrixBase | sp.MatrixExpr | np.ndarray | list | tuple):
+            # A new variable for each entry keeps the entries apart.
+            items = [as_expression(item, "An entry") for item in np.array(expr, object).ravel()]
+            marks = [sp.Dummy() for _ in items]
+            pairs = zip(items, marks, strict=True)
+            expr = sp.Add(*(sp.Mul(*pair, evaluate=False) for pair in pairs), evaluate=False)
+            names += marks
+        return self._register(
+            Gram(self, expand_affine(expr, names), (), "identity", False)
+        ).equation
+
+    def _add(
+        self,
+        expr: Any,
+        variables: Sequence[sp.Expr],
+        linear: Sequence[sp.Expr],
+        name: str,
+        newton: bool,
+        symmetry: str,
+        *on_set: Any,
+    ) -> SOSConstraint:
+        """Add a constraint that is a quadratic form in the `linear` variables, if there are any."""
+        choice("symmetry", symmetry, ("auto", "none"))
+        if all(option is None for option in on_set):
+            polynomial = even_part(expand_affine(expr, sorted([*variables, *linear], key=str)))
+            return self._add_gram(polynomial, linear, name, newton, symmetry)
+        ineqs, eqs, deg = on_set
+        program = Putinar(self, variables, linear, expr, eqs, ineqs, deg, symmetry)
+        program.stem = f"{name or f'_Q{self._sos_const_count + 1}'}_"
+        program.add_multipliers("d", [[g] for g in program.ineqs])
+        return program.close(name, newton)
+
+    def _add_gram(
+        self, polynomial: Affine, linear: Sequence[sp.Expr], name: str, newton: bool, symmetry: str
+    ) -> SOSConstraint:
+        name = name or fresh_name(f"_Q{self._sos_const_count + 1}", self._mutables)
+        basis = gram_basis(polynomial, newton, linear)
+        gram = self._register(Gram(self, polynomial, basis, name, symmetry == "auto"))
+        self._sos_const_count += 1
+        return gram.public
+
+    def _register(self, gram: Gram) -> Gram:
+        for constraint in gram.constraints:
+            self.add_constraint(constraint)
+        self._grams += (gram,)
+        return gram
 
     def get_pexpect(
         self, variables: Iterable[sp.Expr], deg: int, hom: bool = False, name: str = ""
@@ -121,7 +187,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         """Return a pseudo-expectation of degree `deg`, from polynomials to PICOS expressions."""
         self._pexpect_count += 1
         names = sorted(read_variables(variables), key=str)
-        basis = Basis.from_degree(len(names), deg // 2)
+        basis = Basis.from_degree(len(names), whole_degree(deg) // 2)
         matrix, n = (
             picos.SymmetricVariable(name or f"_X{self._pexpect_count}", len(basis)),
             len(basis),
@@ -132,10 +198,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         if equal := [(own[0], other) for own in upper for other in own[1:]]:
             entries = sparse.eye_array(n * n, format="csr")
             first, other = np.array(equal).T
-            differences = sparse.csr_array((entries[first] - entries[other]).T)
-            self.add_constraint(
-                gram_expression([matrix], differences, f"hankel({matrix.name})") == 0
-            )
+            differences = (entries[first] - entries[other]) @ entries_of(matrix)
+            hankel = affine(f"hankel({matrix.name})", np.zeros(len(equal)), differences, [matrix])
+            self.add_constraint(hankel == 0)
         self.add_constraint(matrix >> 0)
 
         def pexpect(p: sp.Expr) -> Any:
@@ -221,11 +286,11 @@ class SOSProblem(SumOfSquares.SOSProblem):
         Raises
         ------
         picos.SolutionFailure
-            If the program is infeasible or unbounded, or was not solved accurately.
+            If a certificate shows the program infeasible or unbounded, or if it was not solved.
         SolverError
             If the named solver is missing or has no licence.
         """
-        return Solve(self, self._grams, self._rationals, extra_options).run()
+        return Solve(self, map_legacy_options(**extra_options)).run()
 
     def _variables_in_use(self) -> set[Any]:
         """Those that the user's own constraints and objective mention."""
@@ -234,11 +299,6 @@ class SOSProblem(SumOfSquares.SOSProblem):
         return set(self.objective.normalized.function.variables).union(
             *(c.variables for c in others)
         )
-
-    def _written_out(self) -> picos.Problem:
-        """With the rational constraints, which PICOS does not otherwise hold."""
-        members = [c._membership(self, f"_rational{i}") for i, c in enumerate(self._rationals)]
-        return routes.picos_problem(self, members, list(self.constraints.values()))[0]
 
     def remove_constraint(self, idOrIndOrCon: Any) -> None:
         """Remove a constraint as PICOS does, or one that `add_rational_constraint` returned."""
@@ -259,27 +319,23 @@ class SOSProblem(SumOfSquares.SOSProblem):
 
     def copy(self) -> picos.Problem:
         """Return a deep copy as a plain PICOS problem, with all constraints written out."""
-        return self._written_out().copy() if self._rationals else super().copy()
+        return written_out(self).copy() if self._rationals else super().copy()
+
+    def continuous_relaxation(self, copy_other_mutables: bool = True) -> picos.Problem:
+        """Return a copy without integrality as PICOS does, with all constraints written out."""
+        return written_out(self).continuous_relaxation(copy_other_mutables)
 
     def write_to_file(self, *args: Any, **kwargs: Any) -> None:
         """Write the program with all constraints, as PICOS does."""
-        self._written_out().write_to_file(*args, **kwargs)
+        written_out(self).write_to_file(*args, **kwargs)
 
     def prepared(self, steps: int | None = None, **extra_options: Any) -> picos.Problem:
         """Return the program as PICOS would hand it to a solver, with all constraints."""
-        return self._written_out().prepared(steps, **extra_options)
+        return written_out(self).prepared(steps, **extra_options)
 
     def reformulated(self, specification: Any, **extra_options: Any) -> picos.Problem:
         """Return the program in a form that PICOS specifies, with all constraints."""
-        return self._written_out().reformulated(specification, **extra_options)
-
-
-def odd_degree(polynomial: Affine, monomial: tuple[int, ...]) -> ModelError:
-    return ModelError(
-        f"The leading term {shorten(polynomial.term(monomial))} has the odd degree "
-        f"{sum(monomial)}, so the polynomial is no sum of squares. Remove the term, or add one of "
-        "higher even degree."
-    )
+        return written_out(self).reformulated(specification, **extra_options)
 
 
 def _set(ineqs: Any, eqs: Any) -> list[object]:

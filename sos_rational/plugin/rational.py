@@ -1,5 +1,6 @@
 """A rational constraint: the package's own relaxation, with a cost affine in decision symbols."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,15 +16,17 @@ from sos_rational.errors import ModelError
 from sos_rational.model.polynomial import ZERO, Form, Polynomial, add, split_by_support
 from sos_rational.model.problem import Constraint, Model, Problem, Ratio
 from sos_rational.model.reading import read
-from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.options import read_order, read_structure
 from sos_rational.plugin.affine import not_affine
-from sos_rational.plugin.membership import NONNEGATIVE, Membership
+from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
+from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
 from sos_rational.relaxation.prepare import Prepared, prepare
 from sos_rational.sdp.program import Array, Settings
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.result import Result
+from sos_rational.solution.limits import Options
+from sos_rational.solution.result import Status
 from sos_rational.solution.run import Task, run
 
 
@@ -62,21 +65,26 @@ class RationalConstraint:
         """The sizes of all Gram blocks, largest first."""
         return self._plan.block_sizes
 
-    def _bound(self, **options: Any) -> Result:
-        """The checked bound, where the expression is fixed."""
-        task = Task(
-            self._prepared.model, self._structure, read_options(**options), self._plan.order
-        )
-        return run(task, self._prepared, self._plan)
+    def _bound(self, options: Options) -> float | None:
+        """Return the checked bound of a fixed expression, if it is the relaxation's own value."""
+        task = Task(self._prepared.model, self._structure, options, self._plan.order)
+        result = run(task, self._prepared, self._plan)
+        loss = result._evidence.bound.loss if result._evidence else math.inf
+        is_accurate = loss <= options.tol * max(abs(result.bound), self._prepared.small_value)
+        if result.status in (Status.OPTIMAL, Status.INFEASIBLE) or is_accurate:
+            return self._prepared.model.sign * result.bound
+        return None
 
-    def _linear(self, problem: Any, bound: float) -> Membership:
-        row = [[bound, *(self._offsets.get(symbol, 0.0) for symbol in self._symbols)]]
-        return Membership(
-            (NONNEGATIVE,), [problem[s] for s in self._symbols], sparse.csr_array(row)
-        )
+    def _linear(self, problem: Any, bound: float) -> Rows:
+        keys = np.array([CONSTANT, *(problem[symbol].id for symbol in self._offsets)])
+        values = np.array([bound, *self._offsets.values()])
+        return Rows(inequalities(1), np.zeros(len(keys), int), keys, values)
 
-    def _membership(self, problem: Any, name: str) -> Membership:
-        """c - E'm is a sum of squares, and e.m with the constants is nonnegative."""
+    def _rows(self, problem: Any, multipliers: Any) -> Rows:
+        """Say that c - E'm is a sum of squares, and that e.m with the constants is nonnegative.
+
+        `multipliers` is the PICOS variable for m.
+        """
         program, scaled = self._plan.program, self._plan.scaled
         own = np.r_[program.cost, float(scaled.problem.constant)]
         columns = [self._column(self._shares[None]) if self._shares else own]
@@ -86,14 +94,15 @@ class RationalConstraint:
             )
             columns[-1][-1] += self._offsets.get(symbol, 0.0) / scaled.unit
         links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
-        return Membership(
-            (*program.patterns, NONNEGATIVE),
-            [
-                *(problem[s] for s in self._symbols),
-                picos.RealVariable(f"{name}h", len(program.rhs)),
-            ],
-            sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="csr"),
+        table = sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="coo")
+        keys = [CONSTANT, *(problem[symbol].id for symbol in self._symbols)]
+        keys += range(multipliers.id, multipliers.id + multipliers.dim)
+        return Rows(
+            (*program.patterns, *inequalities(1)), table.row, np.array(keys)[table.col], table.data
         )
+
+    def _multipliers(self, number: int) -> Any:
+        return picos.RealVariable(f"_rational{number}h", len(self._plan.program.rhs))
 
     def _column(self, share: Share) -> Array:
         """The share's cost and then its constant, in the plan's working units."""
@@ -122,7 +131,7 @@ def build(
     if shares and structure.method == "epigraph":
         raise ModelError("The epigraph is not linear in decision symbols. Use method='ratios'.")
     least = model.least_order(structure.method)
-    order = read_order("deg", least if deg is None else deg, model, structure.method)
+    order = read_order("deg", least if deg is None else whole_degree(deg), model, structure.method)
     with numerical_context():
         prepared = prepare(model, Settings(), order)
         return RationalConstraint(

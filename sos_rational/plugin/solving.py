@@ -1,194 +1,318 @@
-"""`SOSProblem.solve`: sort the constraints, pick a route, and write the answer back to PICOS."""
+"""`SOSProblem.solve`: sort the constraints, get a verdict, and write the answer back to PICOS."""
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import picos
 from picos.constraints import AffineConstraint
-from picos.expressions import AffineExpression, BinaryVariable, IntegerVariable
+from picos.expressions import BinaryVariable, IntegerVariable
+from picos.modeling.strategy import NoStrategyFound
 
-from sos_rational.errors import SolverError
-from sos_rational.plugin import routes
-from sos_rational.plugin.constraint import Gram
-from sos_rational.plugin.membership import NONNEGATIVE, ZERO, Membership
-from sos_rational.plugin.rational import RationalConstraint
-from sos_rational.plugin.routes import Answer
-from sos_rational.sdp import solvers
-from sos_rational.sdp.program import Settings
-from sos_rational.sdp.threads import available_threads, numerical_context
-from sos_rational.solution.result import Status
+from sos_rational.plugin import rows
+from sos_rational.plugin.request import Request
+from sos_rational.plugin.rows import Rows, Table
+from sos_rational.plugin.working import Statement, Working, settle
+from sos_rational.sdp import evidence, picos_backend
+from sos_rational.sdp.picos_backend import SOSSide
+from sos_rational.sdp.program import Array, Outcome, Settings, offsets
+from sos_rational.sdp.threads import numerical_context
+from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
 
-_REASONS = {
-    "infeasible": "The program is infeasible: no SOS certificate of this degree exists",
-    "unbounded": "The program is unbounded, as it is when the set of a polynomial problem is empty",
-    "unknown": "The solver found no accurate answer. Rescale the data, or name another solver",
+# The words that PICOS has for the primal solution, the dual one and the problem.
+_STATES = {
+    Answer.SOLVED: ("optimal", "optimal", "feasible"),
+    Answer.INFEASIBLE: ("infeasible", "infeasible", "infeasible"),
+    Answer.UNBOUNDED: ("unknown", "infeasible", "unbounded"),
+    Answer.UNKNOWN: ("unknown", "unknown", "unknown"),
 }
+# People search these for "infeasible" and "unbounded", so no other message has those words.
+_REASONS = {
+    Answer.SOLVED: "The program is solved.",
+    Answer.INFEASIBLE: "The program is infeasible: no SOS certificate of this degree exists.",
+    Answer.UNBOUNDED: "The program is unbounded, as it is when a polynomial problem's set is empty.",
+    Answer.UNKNOWN: "The solver gave neither an accurate solution nor a certificate that there is "
+    "none. Rescale the data, or name another solver.",
+}
+_LOST_IN_FLOATS = (
+    "The solution is so far from the origin that its coefficients, as floats, no longer meet the "
+    "constraints. Write the unknowns in shifted variables, as in poly_variable('V', [x - 300], 4)."
+)
 
 
-def _is_linear(expression: Any) -> bool:
-    return (
-        isinstance(expression, AffineExpression)
-        and not expression.parameters
-        and not any(isinstance(v, IntegerVariable | BinaryVariable) for v in expression.variables)
+def _gain(objective: Any = None) -> Rows:
+    """Return the row to maximize, which is zero without a linear objective."""
+    direction, function = objective.normalized if objective is not None else ("min", None)
+    signed = [(0, 1 if direction == "max" else -1, function)] * rows.is_linear(function)
+    return Rows(rows.equations(1), *rows.entries(signed))
+
+
+def _sos_side(table: Table, variables: Sequence[Any]) -> SOSSide:
+    """Write a table in PICOS, with each constraint scaled to size one."""
+    program = table.program
+    sizes = evidence.largest(table.groups, np.abs(program.cost) + abs(program.links).sum(axis=0))
+    return SOSSide(program, variables, np.where(sizes > 0, sizes, 1.0)[table.groups])
+
+
+def _keys(variables: Sequence[Any]) -> Array:
+    return np.array([v.id + k for v in variables for k in range(v.dim)], int)
+
+
+def _picos_problem(source: Any, constraints: Sequence[Any]) -> picos.Problem:
+    problem = picos.Problem(copyOptions=source.options)
+    for constraint in constraints:
+        problem.add_constraint(constraint)
+    problem.objective = source.objective
+    return problem
+
+
+def _rational_rows(problem: Any, chosen: Sequence[Any]) -> tuple[list[Rows], list[Any]]:
+    """Return the rows of some rational constraints, and all PICOS variables that they hold."""
+    chosen = [c for c in chosen if not c._prepared.box.empty]
+    variables = [c._multipliers(number) for number, c in enumerate(chosen)]
+    members = [c._rows(problem, own) for c, own in zip(chosen, variables, strict=True)]
+    return members, variables + [problem[symbol] for c in chosen for symbol in c._symbols]
+
+
+def written_out(problem: Any) -> picos.Problem:
+    """Return the problem with its rational constraints, which PICOS does not otherwise hold."""
+    members, variables = _rational_rows(problem, problem._rationals)
+    variables = sorted(set(variables), key=lambda variable: variable.id)
+    added = (
+        _sos_side(Table.of(members, _gain(), _keys(variables)), variables).constraints
+        if members
+        else []
     )
+    return _picos_problem(problem, [*problem.constraints.values(), *added])
 
 
 class Solve:
     """One call of `solve`."""
 
-    def __init__(
-        self,
-        problem: Any,
-        grams: Sequence[Gram],
-        rationals: Sequence[RationalConstraint],
-        extra: dict[str, Any],
-    ) -> None:
-        self._problem, self._rationals, self._start = problem, rationals, time.monotonic()
-        named = extra.get("solver", problem.options.solver)
-        self._solver = named.lower() if isinstance(named, str) else named
-        self._for_picos = self._solver in picos.solvers.all_solvers()
-        if self._solver in ("mosek", "mskfsn"):
-            solvers.require_mosek()
-        elif not self._for_picos:
-            solvers.resolve(self._solver)
-        elif self._solver not in picos.available_solvers():
-            raise SolverError(
-                f"The solver {named!r} is not installed. Leave out solver= to use the built-in one."
-            )
-        self._extra = extra | {"solver": self._solver if self._for_picos else None}
-        self._options = problem.options.self_or_updated(**self._extra)
-
+    def __init__(self, problem: Any, extra: dict[str, Any]) -> None:
+        self._problem, self._request = problem, Request(problem, extra)
         in_use, present = problem._variables_in_use(), problem.constraints
         self._grams = [
             gram
-            for gram in grams
-            if gram.public.Q not in in_use and all(c.id in present for c in gram.constraints)
+            for gram in problem._grams
+            if not (gram.public and gram.public.Q in in_use)
+            and all(constraint.id in present for constraint in gram.constraints)
         ]
         own = {constraint.id for gram in self._grams for constraint in gram.constraints}
         self._others = [constraint for key, constraint in present.items() if key not in own]
+        left_out = list(map(problem.sym_to_var, sorted(problem._left_out, key=str)))
+        self._others += [variable == 0 for variable in left_out if variable in in_use]
+        self._variables = list(
+            dict.fromkeys(
+                [
+                    *problem.variables.values(),
+                    *(variable for gram in self._grams for variable in gram.variables),
+                    *(problem[symbol] for c in problem._rationals for symbol in c._symbols),
+                    *left_out,
+                ]
+            )
+        )
+        self._primals: dict[Any, Array] = {}
+        self._duals: dict[Any, Any] = {}
+        self._reason = ""
 
     def run(self) -> picos.Solution:
+        problem, request = self._problem, self._request
+        is_linear = rows.is_linear(problem.objective.normalized.function)
+        is_linear &= all(isinstance(c, AffineConstraint) and not c.parameters for c in self._others)
+        is_linear &= not any(
+            isinstance(v, IntegerVariable | BinaryVariable) for v in self._variables
+        )
         with numerical_context():
-            members = self._members()
-            answer = Answer(members, "block") if isinstance(members, str) else self._answer(members)
-        return self._deliver(answer)
+            is_ours = self._grams or problem._rationals or request.solver not in (None, "picos")
+            verdict = self._by_rows() if is_linear and is_ours else self._by_picos()
+        return self._deliver(verdict)
 
-    def _members(self) -> list[Membership] | str:
-        """Or a status, where one rational constraint settles it."""
-        members = [gram.membership for gram in self._grams]
-        for index, rational in enumerate(self._rationals):
-            if rational._prepared.box.empty:
-                continue
-            if rational._shares or (
-                self._for_picos and self._solver not in solvers.cvxpy_solvers()
-            ):
-                members.append(rational._membership(self._problem, f"_rational{index}"))
-                continue
-            result = rational._bound(solver=self._solver, time_limit=self._options.timelimit)
-            if result.status in (Status.NO_BOUND, Status.INACCURATE):
-                on_time = time.monotonic() < self._settings.deadline
-                return "infeasible" if result.status == Status.NO_BOUND and on_time else "unknown"
-            if result.status != Status.INFEASIBLE:
-                members.append(
-                    rational._linear(self._problem, rational._prepared.model.sign * result.bound)
-                )
-        return members
+    def _linear(self, constraints: Sequence[Any]) -> tuple[list[list[Any]], list[Rows]]:
+        """Return the equations and the inequalities among some constraints, and their rows."""
+        bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
+        linear = [
+            c
+            for c in [*constraints, *bounds]
+            if isinstance(c, AffineConstraint) and not c.parameters
+        ]
+        kinds = [[c for c in linear if c.is_equality() == kind] for kind in (True, False)]
+        return kinds, [rows.linear_rows(own, are_equations=not i) for i, own in enumerate(kinds)]
 
-    @cached_property
-    def _settings(self) -> Settings:
-        ours = self._solver is not None and not self._for_picos
-        limit = self._options.max_iterations
-        return Settings(
-            self._solver if ours else "block",
-            {"max_iterations": limit} if limit and not ours else {},
-            tolerance=1e-10,
-            floor=0.1,
-            deadline=self._start + (self._options.timelimit or math.inf),
-            threads=available_threads(),
-        )
+    def _by_rows(self) -> Verdict:
+        """Solve a program of polynomial, rational and linear constraints, with any solver."""
+        problem, request, settings = self._problem, self._request, self._request.settings()
+        kinds, linear = self._linear(self._others)
 
-    @cached_property
-    def _linear(self) -> dict[Any, Membership]:
-        """The user's linear constraints, and the bounds that variables carry."""
-        bounds = [v.bound_constraint for v in self._problem.variables.values() if v.num_bounds]
-        return {
-            c: Membership.of(c.lmr, ZERO) if c.is_equality() else Membership.of(c.ge0, NONNEGATIVE)
-            for c in [*self._others, *bounds]
-            if isinstance(c, AffineConstraint) and _is_linear(c.lmr)
+        def attempt(bounds: dict[Any, float]) -> tuple[Working, Verdict]:
+            others = [c._linear(problem, bound) for c, bound in bounds.items() if bound < math.inf]
+            others += _rational_rows(problem, [c for c in problem._rationals if c not in bounds])[0]
+            statement = Statement(self._grams, [*linear, *others], _gain(problem.objective))
+            is_free = not (request.solver or settings.options) and request.deadline == math.inf
+            return settle(statement, settings, request.accuracy, may_fall_back=is_free)
+
+        # A fixed sum of ratios has a checked bound. That is only safe, so it shows no infeasibility.
+        fixed = {
+            c: c._bound(request.for_bounds(settings)) for c in problem._rationals if not c._shares
         }
-
-    def _answer(self, members: list[Membership]) -> Answer:
-        direction, function = self._problem.objective.normalized
-        relaxed, nothing = (
-            [*members, *self._linear.values()],
-            Membership.of(picos.Constant(0), ZERO),
-        )
-        fits = _is_linear(function) and all(
-            constraint in self._linear for constraint in self._others
-        )
-        fits &= self._problem.continuous
-        if fits and not self._for_picos and (members or self._rationals or self._solver):
-            gain = Membership.of(function if direction == "max" else -function, ZERO)
-            answer = routes.by_blocks(relaxed, gain, self._settings)
-            answer.duals = {c: answer.moments.get(member) for c, member in self._linear.items()}
-            stopped = self._options.timelimit or self._options.max_iterations
-            if answer.status != "unknown" or self._solver or stopped:
-                return answer
-        elif self._solver and not self._for_picos:
-            raise SolverError(
-                f"The solver {self._solver!r} takes only SOS, rational and linear constraints "
-                "with a linear objective here. Leave out solver=, and PICOS chooses one."
+        bounds = {c: bound for c, bound in fixed.items() if bound is not None}
+        working, verdict = attempt(bounds)
+        if verdict.answer in (Answer.INFEASIBLE, Answer.UNKNOWN) and any(
+            map(math.isfinite, bounds.values())
+        ):
+            working, verdict = attempt(
+                {c: bound for c, bound in bounds.items() if bound == math.inf}
             )
-        if routes.is_infeasible_on_a_face(relaxed, nothing):
-            return Answer("infeasible", "block")
-        answer = routes.by_picos(self._problem, members, self._others, self._extra)
-        if answer.status == "unknown":
-            second = routes.by_blocks(relaxed, nothing, Settings())
-            answer.status = second.status if second.status == "infeasible" else "unknown"
-        return answer
+        exempt = {problem[symbol].id for symbol in problem._coefficients}
+        if verdict.answer == Answer.SOLVED and not working.survives_rounding(verdict, exempt):
+            if working.table.program.rhs.any():
+                warnings.warn(_LOST_IN_FLOATS, stacklevel=4)
+            else:
+                verdict, self._reason = replace(verdict, answer=Answer.UNKNOWN), _LOST_IN_FLOATS
+        self._read(working, verdict, kinds)
+        return verdict
 
-    def _deliver(self, answer: Answer) -> picos.Solution:
-        problem, optimal = self._problem, answer.status == "optimal"
-        for gram in self._grams if optimal else ():
-            answer.primals[gram.public.Q] = gram.primal(answer.grams[gram.membership])
-            if gram.membership in answer.moments:
-                answer.duals |= gram.duals(answer.moments[gram.membership])
-        symbols = [symbol for rational in self._rationals for symbol in rational._symbols]
-        variables = [*problem.variables.values(), *(problem[s] for s in symbols)]
+    def _read(
+        self, working: Working, verdict: Verdict, kinds: Sequence[Sequence[Any]] = ()
+    ) -> None:
+        """Take the values from a solution or a last iterate, and the duals from its moments."""
+        solution, options = verdict.solution, self._request.options
+        if verdict.answer != Answer.SOLVED and (options.primals or options.duals):
+            return
+        if verdict.answer in (Answer.SOLVED, Answer.UNKNOWN):
+            values = working.decisions(solution.multipliers)
+            for v in self._variables:
+                self._primals[v] = np.array([values.get(v.id + k, 0.0) for k in range(v.dim)])
+            for gram, matrix in zip(self._grams, working.grams(solution.grams), strict=True):
+                if gram.public:
+                    lower = matrix[np.tril_indices(len(matrix))]
+                    self._primals[gram.public.Q] = lower * gram.products.summing[0]
+        if options.duals is False or verdict.answer == Answer.UNBOUNDED:
+            return
+        is_final = verdict.answer != Answer.UNKNOWN and hasattr(working, "decision")
+        shares = working.shares(
+            working.decision.whole_moments(verdict) if is_final else solution.moments
+        )
+        for own, share in zip(working.placed, shares, strict=False):
+            self._duals[own.gram.equation] = moments = own.moments(share)
+            if own.gram.public:
+                self._duals[own.gram.public.pic_const] = moments[own.gram.products.entries]
+        for constraints, share in zip(kinds, shares[len(working.placed) :], strict=False):
+            parts = np.split(share, offsets(map(len, constraints))[1:-1])
+            self._duals |= zip(constraints, parts, strict=False)
+
+    def _by_picos(self) -> Verdict:
+        """Solve any other program through PICOS. The block solver finds the certificates."""
+        problem, request = self._problem, self._request
+        members, extra = _rational_rows(problem, problem._rationals)
+        variables = {*extra, *(variable for gram in self._grams for variable in gram.variables)}
+        ordered = sorted(variables, key=lambda variable: variable.id)
+        statement = Statement(self._grams, members, _gain())
+        working = Working(statement, statement.cleaned[1], _keys(ordered))
+        side = _sos_side(working.table, ordered)
+        whole = _picos_problem(problem, [*self._others, *side.constraints])
+        options = request.for_picos(whole)
+        relaxed, objective, is_whole = self._conic(members)
+        settings = Settings(tolerance=1e-10, deadline=request.deadline)
+        start = settle(relaxed, settings, request.accuracy)
+        if start[1].answer == Answer.INFEASIBLE:
+            self._read(*start)
+            return start[1]
+        found = picos_backend.run(whole, options, request.deadline)
+        solution = side.read(found)
+        residuals, terms = evidence.misses(working.table.program, working.table.groups, solution)
+        is_met = (
+            residuals
+            <= ACCEPTABLE * np.maximum(terms, evidence.largest(working.table.groups, side.units))
+        ).all()
+        is_solved = solution.outcome == Outcome.SOLVED and is_met
+        verdict = Verdict(
+            Answer.SOLVED if is_solved else Answer.UNKNOWN, solution, solver=found.solver
+        )
+        if not is_solved and is_whole:
+            second = settle(replace(relaxed, gain=_gain(objective)), settings, request.accuracy)[1]
+            verdict = second if second.answer == Answer.UNBOUNDED else verdict
+        if (
+            not is_solved
+            and found.problemStatus in ("infeasible", "unbounded")
+            and verdict.answer == Answer.UNKNOWN
+        ):
+            self._reason = (
+                "The solver says that there is no optimum, as the solution's info shows, but no "
+                "certificate of that could be checked."
+            )
+            solution.info["claim"] = found.problemStatus
+        self._read(working, verdict)
+        for variable in set(self._primals) & set(found.primals):
+            self._primals[variable] = picos_backend.internal_value(found, variable)
+        self._duals |= {c: found.duals.get(c) for c in self._others}
+        return verdict
+
+    def _conic(self, members: list[Rows]) -> tuple[Statement, Any, bool]:
+        """Return the constraints that rows can state, the objective, and whether that is all."""
+        conic = _picos_problem(self._problem, self._others)
+        with suppress(NoStrategyFound, picos.SolutionFailure):
+            conic = conic.conic_form
+        kinds, linear = self._linear(constraints := list(conic.constraints.values()))
+        cones = list(filter(None, map(rows.cone_rows, constraints)))
+        is_whole = len(cones) + len(set(constraints) & {*kinds[0], *kinds[1]}) == len(constraints)
+        is_whole &= self._problem.continuous and rows.is_linear(conic.objective.normalized.function)
+        return (
+            Statement(self._grams, [*linear, *cones, *members], _gain()),
+            conic.objective,
+            is_whole,
+        )
+
+    def _deliver(self, verdict: Verdict) -> picos.Solution:
+        problem, request, is_solved = self._problem, self._request, verdict.answer == Answer.SOLVED
+        options, reason = request.options, self._reason or _REASONS[verdict.answer]
+        if verdict.answer == Answer.UNKNOWN and time.monotonic() > request.deadline:
+            reason = "The time limit was reached. Raise timelimit to go on."
+        elif (
+            verdict.answer == Answer.UNKNOWN
+            and verdict.solution.iterations == options.max_iterations
+        ):
+            reason = "The limit on iterations was reached. Raise max_iterations to go on."
+        request.say(reason)
         # PICOS calls a solution without values empty, whatever its status.
-        variables = variables or [picos.RealVariable("_unused")]
-        primal, dual, whole = {
-            "optimal": ("optimal", "optimal", "feasible"),
-            "infeasible": ("infeasible", "infeasible", "infeasible"),
-            "unbounded": ("unknown", "infeasible", "unbounded"),
-        }.get(answer.status, ("unknown",) * 3)
+        variables = self._variables or [picos.RealVariable("_unused")]
+        constraints = problem.constraints.values() if options.duals is not False else ()
         solution = picos.Solution(
-            {
-                v: answer.primals.get(v, np.zeros(v.dim)).tolist() if optimal else None
-                for v in variables
-            },
-            {c: _shaped(answer.duals.get(c), c) for c in problem.constraints.values()}
-            if self._options.duals is not False
-            else {},
+            {v: self._primals[v].tolist() if v in self._primals else None for v in variables},
+            {c: _shaped(self._duals.get(c), c) for c in constraints},
             problem,
-            answer.solver,
-            primal,
-            dual,
-            whole,
-            time.monotonic() - self._start,
+            verdict.solver,
+            *_STATES[verdict.answer],
+            time.monotonic() - request.start,
+            verdict.solution.info | {"message": reason, "iterations": verdict.solution.iterations},
             vectorizedPrimals=True,
+            reportedValue=self._value(),
         )
-        if self._options.apply_solution:
-            solution.apply(snapshotStatus=optimal)
-        if not optimal and (self._options.primals or self._options.duals):
-            raise picos.SolutionFailure(
-                3 if self._options.primals else 4, f"{_REASONS[answer.status]}."
-            )
+        if options.apply_solution:
+            solution.apply()
+            solution.lastStatus = "feasible" if is_solved else solution.lastStatus
+        if not is_solved and (options.primals or options.duals):
+            raise picos.SolutionFailure(3 if options.primals else 4, reason)
         return solution
+
+    def _value(self) -> float | None:
+        """Return the objective at the values found, without applying them."""
+        function = self._problem.objective.function
+        if not self._primals or function is None:
+            return 0.0 if self._primals else None
+        before = {v: v.internal_value if v.valued else None for v in function.variables}
+        try:
+            for variable in before:
+                variable.internal_value = self._primals[variable].tolist()
+            return float(function.value)
+        finally:
+            for variable, value in before.items():
+                variable.internal_value = value
 
 
 def _shaped(dual: Any, constraint: Any) -> Any:

@@ -1,6 +1,8 @@
 """Sign symmetries, for people who write their own programs."""
 
+import math
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,17 @@ from sos_rational.structure import symmetry
 
 
 def flips_of(polynomials: Sequence[Affine], size: int) -> list[tuple[int, ...]]:
-    rows = (row for p in polynomials for row in symmetry.parities_of(p.exponents))
+    odd = {tuple([power % 2 for power in m]) for p in polynomials for m in p.monomials}
+    rows = (frozenset(place for place, is_odd in enumerate(row) if is_odd) for row in sorted(odd))
     return symmetry.generators(symmetry.labels(rows, size))
+
+
+def whole_degree(deg: Any) -> int:
+    """Return a degree as an int. It may be a float such as 2.0, which `degree / 2` gives."""
+    is_number = isinstance(deg, Real | sp.Number) and math.isfinite(deg)
+    if not (is_number and deg >= 0 and float(deg).is_integer()):
+        raise ModelError(f"deg must be a whole number from 0 up, not {shorten(deg)}.")
+    return int(deg)
 
 
 def sign_symmetries(polynomials: Any, variables: Iterable[sp.Expr]) -> list[tuple[sp.Expr, ...]]:
@@ -61,7 +72,8 @@ def poly_variable(
     ----------
     name : str
         The coefficients are named `name_0`, `name_1` and so on.
-    variables : list of sympy.Symbol
+    variables : list of sympy.Expr
+        Symbols, or expressions such as ``x - 1``.
     deg : int
     hom : bool
         Whether to keep only the monomials of degree `deg`.
@@ -75,7 +87,7 @@ def poly_variable(
     >>> poly_variable("V", [x, y], 2, invariant_under=[(x, y)])
     V_0 + V_3*y**2 + V_4*x*y + V_5*x**2
     """
-    names = sorted(read_variables(variables), key=str)
+    names = sorted(read_variables(variables, any_expression=True), key=str)
     flips = []
     for flip in invariant_under:
         if not isinstance(flip, tuple | list | set) or not set(flip) <= set(names):
@@ -84,8 +96,7 @@ def poly_variable(
                 f"variables {shorten(names)}, as in [(x, y)] or [(x,), (y,)]."
             )
         flips.append(tuple(map(names.index, flip)))
-    if not isinstance(deg, int | np.integer | sp.Integer) or deg < 0:
-        raise ModelError(f"deg must be a whole number from 0 up, not {shorten(deg)}.")
+    deg = whole_degree(deg)
     if hom and deg == 0:
         return sp.S.Zero
     rows = list((basis_hom if hom else basis_inhom)(len(names), deg))

@@ -46,7 +46,9 @@ def bound(plan: Plan, settings: Settings) -> Bound:
     unit, constant = plan.scaled.unit, float(plan.scaled.problem.constant)
     solution = solve(plan.program, replace(settings, constant=constant))
     if solution.outcome == Outcome.UNBOUNDED:
-        return Bound(plan, solution, Finding.UNBOUNDED)
+        # The ray is no guide to good points.
+        blank = replace(solution, moments=np.zeros_like(solution.moments))
+        return Bound(plan, blank, Finding.UNBOUNDED)
     if solution.outcome == Outcome.INFEASIBLE:
         if _proves_empty(plan, solution):
             return Bound(plan, solution, Finding.INFEASIBLE, math.inf, True, 0.0)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError
 
 from sos_rational.errors import SolverError
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution, offsets
-from sos_rational.sdp.residual import clip_to_cone
+from sos_rational.sdp.residual import measured
 
 _OUTCOMES = {
     cp.OPTIMAL: Outcome.SOLVED,
@@ -70,8 +70,4 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     links, scalars, blocks = np.split(np.concatenate([np.ravel(dual) for dual in duals]), cuts)
     blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, blocks
     y = np.ravel(next(iter(answer.primal_vars.values()), blank.moments))
-    value = program.cost @ y
-    grams = clip_to_cone(program, blank.grams)
-    residual = np.abs(program.cost + program.links.T @ links - program.matrix.T @ grams).max()
-    miss = max(abs(value + program.rhs @ links) / max(abs(value), settings.floor), residual)
-    return Solution(blank.outcome, y, -links, grams, float(miss))
+    return measured(program, Solution(blank.outcome, y, -links, blank.grams), settings.floor)

@@ -17,6 +17,16 @@ from sos_rational.sdp.program import Array, Outcome, Pattern, Program, Solution,
 Restore = Callable[[Solution], Solution]
 
 
+def reduce_fully(program: Program) -> tuple[Program | None, Restore]:
+    """Alternate the two reductions while they find something. None is an infeasible SOS side."""
+    face, restore_grams = drop_zero_rows(program)
+    smaller, restore_moments = drop_free_moments(face)
+    if smaller is None or smaller is face:
+        return smaller, restore_grams
+    smallest, restore_rest = reduce_fully(smaller)
+    return smallest, lambda solution: restore_grams(restore_moments(restore_rest(solution)))
+
+
 def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
     """Remove the Gram rows that must be zero (Löfberg's diagonal consistency).
 
@@ -96,7 +106,7 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
     def restore(solution: Solution) -> Solution:
         moments = np.zeros(len(free))
         moments[~free] = solution.moments
-        missing = program.rhs - links @ solution.moments
+        missing = program.rhs * (solution.outcome != Outcome.UNBOUNDED) - links @ solution.moments
         moments[free] = lsqr(columns, missing, atol=1e-14, btol=1e-14)[0]
         multipliers = directions @ solution.multipliers
         if solution.outcome != Outcome.INFEASIBLE:
@@ -105,9 +115,11 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
 
     combined = sparse.csr_array(directions.T @ links)
     combined = combined.multiply(abs(combined) > CANCELLED * (abs(directions.T) @ abs(links)))
+    cost = program.cost[~free] - links.T @ particular
+    cost[np.abs(cost) <= CANCELLED * (abs(links.T) @ np.abs(particular))] = 0
     smaller = Program(
         tuple(known[pattern] for pattern in program.patterns),
-        program.cost[~free] - links.T @ particular,
+        cost,
         sparse.csr_array(combined),
         directions.T @ program.rhs,
         program.limits[~free],

@@ -124,6 +124,11 @@ class Program:
         """B for all measures."""
         return block_diagonal([pattern.matrix for pattern in self.patterns])
 
+    def by_entry(self, values: Array) -> Array:
+        """Spread values of the moments, which are equal within each block, over the Gram entries."""
+        matrix = self.matrix
+        return values[matrix.indices[matrix.indptr[:-1].clip(max=matrix.nnz - 1)]]
+
     def blocks_by_size(self) -> Iterator[tuple[int, Array]]:
         """Each block size, with the positions in z of all blocks of that size, one row a block."""
         starts = offsets(self.block_sizes**2)[:-1]
@@ -145,8 +150,8 @@ class Outcome(StrEnum):
 class Solution:
     """y (`moments`), m (`multipliers`) and z (`grams`, semidefinite up to rounding).
 
-    For an infeasible program m and z are the ray that shows it. `error` is the relative distance
-    from optimality.
+    For an infeasible program m and z are the ray that shows it, and for an unbounded one y is.
+    `error` is the relative distance from optimality. `info` is what an outside solver reports.
     """
 
     outcome: Outcome
@@ -155,6 +160,7 @@ class Solution:
     grams: Array
     error: float = np.inf
     iterations: int = 0
+    info: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
     def blank(program: Program, outcome: Outcome) -> "Solution":
@@ -169,7 +175,7 @@ class Settings:
 
     The gap is measured against the larger of the objective's size and `floor`. The caller adds
     `constant` to the value. `progress` is called with the iteration and the error, and may raise to
-    stop the solve.
+    stop the solve. The block solver's Gram blocks start at no less than `least_start`.
     """
 
     solver: str = "block"
@@ -179,4 +185,5 @@ class Settings:
     constant: float = 0.0
     deadline: float = np.inf
     threads: int = 1
+    least_start: float = 0.0
     progress: Callable[[int, float], None] = lambda iteration, error: None

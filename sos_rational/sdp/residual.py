@@ -13,7 +13,7 @@ needs no limits.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -216,6 +216,15 @@ def _equations_normal(equations: Array, norms: Array) -> Array:
     usual = np.where(norms > 0, norms, np.exp(np.log(norms[norms > 0]).mean()))
     rows = equations / np.linalg.norm(equations / usual, axis=1, keepdims=True)
     return rows.T @ rows
+
+
+def measured(program: Program, solution: Solution, floor: float) -> Solution:
+    """Return an outside solver's answer with semidefinite Gram blocks, and with its error."""
+    m, z = solution.multipliers, clip_to_cone(program, solution.grams)
+    value = program.cost @ solution.moments
+    residual = np.abs(program.cost - program.links.T @ m - program.matrix.T @ z).max()
+    gap = abs(value - program.rhs @ m) / max(abs(value), floor)
+    return replace(solution, grams=z, error=float(max(gap, residual)))
 
 
 def clip_to_cone(program: Program, grams: Array) -> Array:

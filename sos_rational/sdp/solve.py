@@ -26,18 +26,23 @@ def solve(program: Program, settings: Settings, *, reduce_faces: bool = True) ->
         smaller, restore_moments = presolve.drop_free_moments(face)
         if smaller is None:
             return Solution.blank(program, Outcome.UNBOUNDED)
-        return restore_grams(restore_moments(_solve_parts(smaller, settings)))
+        return restore_grams(restore_moments(solve_parts(smaller, settings)))
 
 
 def _back_end(name: str) -> Callable[[Program, Settings], Solution]:
     if name == "block":
         return solve_block
+    if name == "picos":
+        from sos_rational.sdp.picos_backend import solve_picos
+
+        return solve_picos
     from sos_rational.sdp.cvxpy_backend import solve_cvxpy
 
     return solve_cvxpy
 
 
-def _solve_parts(program: Program, settings: Settings) -> Solution:
+def solve_parts(program: Program, settings: Settings) -> Solution:
+    """Solve a program in which every moment is in some block."""
     whole = Solution.blank(program, Outcome.INFEASIBLE)
     contradictions = (np.diff(program.links.indptr) == 0) & (np.abs(program.rhs) > 1e-12)
     if contradictions.any():
@@ -49,12 +54,21 @@ def _solve_parts(program: Program, settings: Settings) -> Solution:
     parts.join(rays or solved, whole)
     if rays:
         return whole
+    if any(own.outcome == Outcome.UNBOUNDED for own in solved.values()):
+        rays = {
+            index: own
+            if own.outcome == Outcome.UNBOUNDED
+            else replace(own, moments=0 * own.moments)
+            for index, own in solved.items()
+        }
+        parts.join(rays, whole)
     outcomes = [solution.outcome for solution in solved.values()]
     return replace(
         whole,
         outcome=min(outcomes, key=_PRECEDENCE.index, default=Outcome.SOLVED),
         error=max((solution.error for solution in solved.values()), default=0.0),
         iterations=max((solution.iterations for solution in solved.values()), default=0),
+        info={key: value for own in solved.values() for key, value in own.info.items()},
     )
 
 

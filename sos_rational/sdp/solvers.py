@@ -11,6 +11,10 @@ _USE_DEFAULT = "Leave out solver= to use the built-in block solver, which needs 
 _BLOCK_OPTIONS: dict[str, Any] = {"max_iterations": Integral, "tolerance": Real}
 
 
+class UnknownSolverError(SolverError, ValueError):
+    """No such solver is installed. Users of PICOS catch that as a `ValueError`."""
+
+
 def resolve(solver: object, options: Any = None) -> str:
     """The solver's name in lower case, once it and its options are known to be usable."""
     if not isinstance(solver, str | None):
@@ -28,7 +32,7 @@ def resolve(solver: object, options: Any = None) -> str:
     elif name == "mosek":
         require_mosek()
     elif name not in (known := cvxpy_solvers()):
-        raise SolverError(
+        raise UnknownSolverError(
             f"{solver!r} is not an installed semidefinite solver. Those here are: block, "
             f"{', '.join(known)}. {_USE_DEFAULT}"
         )

@@ -49,14 +49,14 @@ class Direction:
 
 
 class Iterate:
-    def __init__(self, program: Program, workers: Workers) -> None:
+    def __init__(self, program: Program, workers: Workers, least_start: float = 0.0) -> None:
         self.program, engine = program, engine_for(program)
         self.cones: BaseCones = engine.Cones(program, workers)
         self._schur = Schur(program, self.cones, engine, workers)
         self._e, self._e_transposed = for_products(program.links)
         self.y, self.m = np.zeros(len(program.cost)), np.zeros(len(program.rhs))
         moment, gram = self._schur.anchors.starting_sizes()
-        moment = moment * HEAD_START
+        moment, gram = moment * HEAD_START, np.maximum(gram, least_start)
         self.tau, self.kappa = 1.0, float((moment * gram).max()) or 1.0
         root = np.sqrt(self.kappa)
         self.cones.start_at(root, np.repeat(root / moment, np.diff(program.gram_starts)))

@@ -19,7 +19,7 @@ def solve_block(program: Program, settings: Settings) -> Solution:
     settings = replace(settings, tolerance=settings.options.get("tolerance", settings.tolerance))
     program, restore = ports_last(program)
     with Workers(settings.threads) as workers:
-        iterate = Iterate(program, workers)
+        iterate = Iterate(program, workers, settings.least_start)
         monitor = Monitor(iterate, settings)
         outcome = _follow_path(iterate, monitor)
         if outcome == Outcome.STALLED and not monitor.is_nearly_solved() and iterate.go_back():

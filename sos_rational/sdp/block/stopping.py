@@ -22,6 +22,8 @@ USEFUL_LIMIT = 1e9
 REMEMBERED = 4
 # Projections are tried once the gap is this small. Before that the iterate is far from optimal.
 PROJECTION_GAP = 1e-4
+# A projection is well centred if it takes no more than this share off any eigenvalue.
+CENTRED = 0.9
 
 
 class Monitor:
@@ -104,14 +106,20 @@ class Monitor:
 
     def try_projection(self) -> None:
         """Absorb the residual into the Gram blocks, if they have the margin."""
-        now = self._iterate
-        if self._gap > PROJECTION_GAP and self._settings.deadline == np.inf:
+        now, has_objective = self._iterate, self._program.rhs.any()
+        if has_objective and self._gap > PROJECTION_GAP and self._settings.deadline == np.inf:
             return
         enough = self._gap * self._size * now.tau / (10 * np.sqrt(len(self._weights)))
-        dm, dz = now.absorb(now.sos_residual, self._weights, enough)
-        if now.cones.least(dz, -1.0) == -1:
+        dm, dz = now.absorb(now.sos_residual, self._weights, enough if has_objective else 1e-30)
+        if (least := now.cones.least(dz, -1.0 if has_objective else -CENTRED)) >= -1:
             z, sos_side = now.adjoint(now.m + dm, now.cones.point + dz)
-            self._offer(now.m + dm, z, self._program.cost * now.tau - sos_side)
+            residual = self._program.cost * now.tau - sos_side
+            if has_objective:
+                self._offer(now.m + dm, z, residual)
+            elif least >= -CENTRED and np.abs(residual).max() <= now.tau * self._settings.tolerance:
+                # Without an objective any interior point will do, and zero moments are optimal.
+                inside = (now.m + dm) / now.tau, z / now.tau
+                self._best = Solution(Outcome.SOLVED, np.zeros_like(now.y), *inside, 0.0)
 
     def _offer(self, m: Array, z: Array, residual: Array) -> None:
         tau, best = self._iterate.tau, self._best
@@ -138,5 +146,6 @@ class Monitor:
             self._best = replace(blank, multipliers=now.m / gain, grams=now.z / gain)
             return Outcome.INFEASIBLE
         if RAY_TOLERANCE * drop > now.shrinkage + np.abs(program.links @ now.y).max(initial=0):
+            self._best = replace(self._best, moments=now.y / drop)
             return Outcome.UNBOUNDED
         return None

@@ -1,0 +1,8 @@
+"""The names of `SumOfSquares.SoS`, with this package's versions in place of the host's."""
+
+from SumOfSquares.SoS import *
+
+from sos_rational.plugin.constraint import SOSConstraint
+from sos_rational.plugin.problem import SOSProblem
+from sos_rational.plugin.programs import poly_cert_prob, poly_opt_prob
+from sos_rational.plugin.symmetry import poly_variable

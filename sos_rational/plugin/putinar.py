@@ -1,0 +1,181 @@
+"""Nonnegativity on a set, as an SOS constraint with a multiplier for each of the set's own."""
+
+from collections.abc import Collection, Iterable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sos_rational.errors import ModelError
+from sos_rational.model.expressions import as_expression
+from sos_rational.model.problem import shorten
+from sos_rational.model.relations import relations
+from sos_rational.plugin.affine import Affine, expand_affine, not_affine
+from sos_rational.plugin.constraint import SOSConstraint
+from sos_rational.plugin.coordinates import cleaned
+from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
+
+
+class ShapeError(ModelError, AssertionError):
+    """An odd degree, or a matrix that is not square. SumOfSquares asserts these."""
+
+
+def fresh_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "x"
+    return name
+
+
+def as_list(items: Any) -> list[Any]:
+    if items is None:
+        return []
+    if isinstance(items, sp.MatrixBase):
+        return items.flat()
+    is_many = isinstance(items, Iterable) and not isinstance(items, sp.Expr | str)
+    return list(items) if is_many else [items]
+
+
+def even_part(polynomial: Affine, *, may_cancel: bool = False) -> Affine:
+    """Return the polynomial without leading terms of odd degree, which have to be round-off.
+
+    With `may_cancel` such terms stay if decisions can cancel them, as multipliers do.
+    """
+    if polynomial.degree % 2 == 0:
+        return polynomial
+    [polynomial], _ = cleaned([polynomial])
+    is_leading = (polynomial.exponents.sum(axis=1) == polynomial.degree) & (
+        polynomial.degree % 2 > 0
+    )
+    leading = [polynomial.monomials[i] for i in np.flatnonzero(is_leading)]
+    free = {m for m, k in zip(polynomial.monomials, polynomial.columns, strict=True) if k}
+    for monomial in leading:
+        if not (may_cancel and monomial in free):
+            raise ShapeError(
+                f"The leading term {shorten(polynomial.term(monomial))} has the odd degree "
+                f"{sum(monomial)}, so the polynomial is no sum of squares. Remove the term, or add "
+                "one of higher even degree."
+            )
+    return polynomial
+
+
+def _sides(items: Any, *, are_equations: bool) -> list[sp.Expr]:
+    """Return constraints as polynomials that are zero, or nonnegative."""
+    found = []
+    for item in as_list(items):
+        if not isinstance(item, sp.logic.boolalg.Boolean | bool) or isinstance(item, sp.Expr):
+            found.append(as_expression(item, "A polynomial"))
+            continue
+        for left, right, is_equality in relations([item]):
+            if is_equality != are_equations:
+                raise ModelError(f"{shorten(item)} belongs in {'eqs' if is_equality else 'ineqs'}.")
+            found.append(left - right)
+    return found
+
+
+class Putinar:
+    """States that target - sum(multiplier * constraint) is SOS, with the host's names and degrees.
+
+    With `linear` variables y, the target and the multipliers are quadratic forms in them. Averaging
+    over the data's sign flips keeps a certificate, so the multipliers can be invariant. Nothing is
+    added to the problem before `close`.
+    """
+
+    stem = ""
+
+    def __init__(
+        self,
+        problem: Any,
+        variables: Sequence[sp.Expr],
+        linear: Sequence[sp.Expr],
+        target: Any,
+        eqs: Any,
+        ineqs: Any,
+        deg: object,
+        symmetry: str,
+    ) -> None:
+        self._problem, self._linear, self._symmetry = problem, linear, symmetry
+        self._variables, self._all = (
+            sorted(variables, key=str),
+            sorted([*variables, *linear], key=str),
+        )
+        self._eqs, self.ineqs = _sides(eqs, are_equations=True), _sides(ineqs, are_equations=False)
+        self._target = as_expression(target, "A polynomial")
+        expanded = [expand_affine(p, self._all) for p in (self._target, *self._eqs, *self.ineqs)]
+        for side, p in zip([*self._eqs, *self.ineqs], expanded[1:], strict=True):
+            if p.columns.any():
+                raise not_affine(sp.Symbol("multiplier") * side, variables)
+        names = {str(s) for p in expanded for s in p.decisions}.union(
+            map(str, self._all), problem.mutables
+        )
+        # A multiplier's name is also the stem of its coefficients' names.
+        self.taken = names | {
+            name.rpartition("_")[0] for name in names if not name.startswith("gamma")
+        }
+        degrees = [p.degree for p in cleaned(expanded)[0]]
+        self._degrees = dict(zip([*self._eqs, *self.ineqs], degrees[1:], strict=True))
+        least = (max([degrees[0] - 2 * bool(linear), *degrees[1:], 0]) + 1) // 2
+        if deg is not None and whole_degree(deg) < least:
+            raise ModelError(
+                f"deg is {shorten(deg)}, but the least order for this problem is {least}."
+            )
+        self._degree = 2 * (least if deg is None else whole_degree(deg))
+        flips = flips_of(expanded, len(self._all)) if symmetry == "auto" and not linear else []
+        self._flips = [tuple(self._all[i] for i in flip) for flip in flips]
+        self._squares: list[tuple[str, Any, Sequence[sp.Expr]]] = []
+        self._coefficients: set[sp.Expr] = set()
+        self._left_out: set[sp.Expr] = set()
+
+    def _multiplier(self, name: str, degree: int) -> Any:
+        if not self._linear:
+            return self._polynomial(name, degree)
+        matrix = sp.zeros(len(self._linear))
+        for i, j in combinations_with_replacement(range(len(self._linear)), 2):
+            matrix[i, j] = matrix[j, i] = self._polynomial(f"{name}[{i}][{j}]", degree)
+        return matrix
+
+    def _polynomial(self, name: str, degree: int) -> sp.Expr:
+        polynomial = poly_variable(name, self._variables, degree, invariant_under=self._flips)
+        symbols = sp.symbols(f"{name}_:{sp.binomial(len(self._variables) + degree, degree)}")
+        self._coefficients.update(symbols)
+        self._left_out.update(set(symbols) - polynomial.free_symbols if self._flips else ())
+        return polynomial
+
+    def _form(self, multiplier: Any) -> sp.Expr:
+        if not (y := self._linear):
+            return multiplier
+        places = np.ndindex(*multiplier.shape)
+        terms = (sp.Mul(multiplier[i, j], y[i], y[j], evaluate=False) for i, j in places)
+        return sp.Add(*terms, evaluate=False)
+
+    def add_multipliers(self, letter: str, products: Iterable[Sequence[sp.Expr]]) -> None:
+        """Make an SOS multiplier for each product of inequalities that fits the degree."""
+        room = ((own, self._degree - sum(self._degrees[g] for g in own)) for own in products)
+        for index, (factors, degree) in enumerate(pair for pair in room if pair[1] >= 0):
+            name = fresh_name(f"{self.stem}{letter}{index}", self.taken)
+            self._squares.append((name, self._multiplier(name, degree // 2 * 2), factors))
+
+    def close(self, name: str, newton: bool, extra: sp.Expr = sp.S.Zero) -> SOSConstraint:
+        """Add all constraints to the problem, with `extra` added to the target."""
+        problem, linear, symmetry = self._problem, self._linear, self._symmetry
+        free = [
+            self._multiplier(
+                fresh_name(f"{self.stem}c{i}", self.taken), self._degree - self._degrees[h]
+            )
+            for i, h in enumerate(self._eqs)
+        ]
+        products = [[self._form(c), h] for c, h in zip(free, self._eqs, strict=True)]
+        products += [[self._form(sigma), *factors] for _, sigma, factors in self._squares]
+        terms = (sp.Mul(-1, *factors, evaluate=False) for factors in products)
+        rest = expand_affine(sp.Add(self._target, *terms, extra, evaluate=False), self._all)
+        rest = even_part(rest, may_cancel=True)
+        for own, sigma, _ in self._squares:
+            problem._add_gram(
+                expand_affine(self._form(sigma), self._all), linear, own, newton, symmetry
+            )
+        constraint = problem._add_gram(rest, linear, name, newton, symmetry)
+        constraint.ineq_multipliers = tuple(sigma for _, sigma, _ in self._squares)
+        constraint.eq_multipliers = tuple(free)
+        problem._coefficients |= self._coefficients
+        problem._left_out |= self._left_out
+        return constraint

@@ -1,0 +1,83 @@
+"""Checks of a solution and of the two kinds of ray, where the SOS side is the user's program.
+
+`groups` gives each moment the number of its constraint. Every check is relative to the terms of one
+constraint or one link, so a large constraint cannot hide the miss of a small one.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from sos_rational.sdp.program import Array, Program, Solution, offsets
+
+# Entries of a ray that should be zero are merely small. These are guesses at how small.
+CUTS = (0.0, 1e-10, 1e-7, 1e-4)
+# A ray may miss each condition by this share of the condition's own terms.
+RAY_MISS = 1e-8
+# The misses must also be below this share of what the ray gains.
+RAY_MARGIN = 1e-6
+
+
+def largest(groups: Array, values: Array) -> Array:
+    """Return the largest absolute value in each group."""
+    result = np.zeros(groups.max(initial=-1) + 1)
+    np.maximum.at(result, groups, np.abs(values))
+    return result
+
+
+def misses(program: Program, groups: Array, solution: Solution) -> tuple[Array, Array]:
+    """Return each constraint's largest residual, and its largest sum of the sizes of terms."""
+    links, m = program.links, solution.multipliers
+    residual = program.cost - m @ links - solution.grams @ program.matrix
+    terms = np.abs(program.cost) + np.abs(m) @ abs(links)
+    return largest(groups, residual), largest(groups, terms)
+
+
+def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
+    """Whether m can move along the ray for ever, with a gain, and keep every constraint."""
+    for cut in CUTS:
+        m = ray.multipliers * (np.abs(ray.multipliers) > cut * np.abs(ray.multipliers).max())
+        terms = largest(groups, np.abs(m) @ abs(program.links))
+        residual = largest(groups, m @ program.links + ray.grams @ program.matrix) * (terms > 0)
+        if (residual <= RAY_MISS * terms).all():
+            return bool(program.rhs @ m > RAY_MARGIN * np.abs(program.rhs) @ np.abs(m))
+    return False
+
+
+def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
+    """Whether y is near a ray with E y = 0, B y semidefinite and c.y < 0.
+
+    The sign of c.y must survive a relative change of `doubt` in each entry of c.
+    """
+    if not (np.isfinite(y).all() and program.cost @ y < 0):
+        return False
+    sizes = program.block_sizes
+    block = np.repeat(np.arange(len(sizes)), sizes**2)
+    within = np.divmod(np.arange(len(block)) - offsets(sizes**2)[block], sizes[block])
+    row, column = (offsets(sizes)[block] + index for index in within)
+    entries, diagonal = program.matrix.tocoo(), np.abs(program.matrix @ y)[row == column]
+    for cut in CUTS:
+        roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max()))
+        # A moment is as large as the diagonal allows in each place where it stands.
+        scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
+        np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
+        ray = _on_links(program.links, y * (scales > 0), scales)
+        terms = abs(program.links) @ scales
+        miss = np.max(np.abs(program.links @ ray)[terms > 0] / terms[terms > 0], initial=0.0)
+        blocks = (program.matrix @ ray) / np.where(at_entry > 0, at_entry, 1)
+        for size, places in program.blocks_by_size():
+            miss = max(miss, -np.linalg.eigvalsh(blocks[places].reshape(-1, size, size)).min())
+        drop = -program.cost @ ray - doubt * np.abs(program.cost) @ np.abs(ray)
+        if miss <= RAY_MISS and miss * scales.max() < RAY_MARGIN * drop:
+            return True
+    return False
+
+
+def _on_links(links: sparse.csr_array, y: Array, scales: Array) -> Array:
+    """Move y onto E y = 0, each moment in proportion to its scale."""
+    residual, terms = links @ y, abs(links) @ scales
+    if (np.abs(residual) <= 1e-14 * terms).all():
+        return y
+    weights = 1 / np.where(terms > 0, terms, 1)
+    matrix = links * weights[:, None] * scales
+    return y - scales * lsqr(matrix, weights * residual, atol=1e-8, btol=1e-8, iter_lim=200)[0]

@@ -1,0 +1,229 @@
+"""Decide a program whose SOS side is the user's own: solved, infeasible, unbounded or unknown.
+
+A solver stops at a tolerance, which hides any constant that is small beside the decisions. So the
+program is scaled for decisions of ordinary size first. Unless that gives a solution with a margin,
+or a ray, it is scaled for the least constant and for the largest one as well.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+from scipy import sparse
+
+from sos_rational.sdp import evidence, presolve
+from sos_rational.sdp.evidence import largest
+from sos_rational.sdp.program import Array, Outcome, Program, Settings, Solution
+from sos_rational.sdp.residual import audit
+from sos_rational.sdp.solve import solve, solve_parts
+
+# Scales within this factor of each other show the same.
+ALIKE = 100.0
+# A residual below this share of its constraint's terms is what rounding in a solver leaves.
+ROUNDING = 1e-11
+# The largest residual and relative gap in a scaled program that can count as solved.
+ACCEPTABLE = 1e-6
+# CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
+FALLBACK_MOMENTS = 300
+
+
+class Answer(StrEnum):
+    SOLVED = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerances of a verdict.
+
+    A constraint may miss by the share `feasibility` of its terms, and the data may be off by the
+    share `doubt`. The value should be good to the share `gap`, or to within `abs_gap`.
+    """
+
+    feasibility: float = 1e-8
+    doubt: float = 1e-14
+    gap: float = 1e-7
+    abs_gap: float = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """An answer, with the solution, the ray or the last iterate behind it.
+
+    A solution `has_margin` if its Gram blocks can absorb its residual, and `is_tight` if that is
+    only rounding. `loss` estimates the error of its value.
+    """
+
+    answer: Answer
+    solution: Solution
+    has_margin: bool = False
+    is_tight: bool = False
+    loss: float = np.inf
+    solver: str = "block"
+    scale: float = 1.0
+
+
+class Decision:
+    """One program, whose moments belong to the constraints numbered by `groups`."""
+
+    def __init__(
+        self, program: Program, groups: Array, settings: Settings, accuracy: Accuracy
+    ) -> None:
+        self._program, self._groups, self._accuracy = program, groups, accuracy
+        self._settings = replace(settings, floor=0.1, least_start=1.0)
+        links = program.links
+        self._rows = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
+        self._constants, self._units = largest(groups, program.cost), np.ones(links.shape[0])
+        # Each decision gets the unit in which it weighs as much as the others of some constraint.
+        self._slopes = self._find_slopes()
+        shares = np.abs(links.data) / self._slopes[groups[links.indices]]
+        self._units = 1 / _or_one(np.bincount(self._rows, shares**2, links.shape[0]) ** 0.5).clip(
+            max=1
+        )
+        self._slopes = self._find_slopes()
+        both = (self._constants > 0) & (self._slopes > 0)
+        self._ratios = self._constants[both] / self._slopes[both] if both.any() else np.ones(1)
+
+    def _find_slopes(self) -> Array:
+        links, slopes = self._program.links, np.zeros(len(self._constants))
+        np.maximum.at(
+            slopes, self._groups[links.indices], np.abs(links.data) * self._units[self._rows]
+        )
+        return slopes
+
+    def verdict(self, *, may_fall_back: bool = False) -> Verdict:
+        found = self._over_scales(self._settings)
+        is_small = len(self._program.cost) <= FALLBACK_MOMENTS
+        if found.answer == Answer.UNKNOWN and may_fall_back and is_small:
+            other = replace(self._settings, solver="picos", options={"solver": "cvxopt"})
+            second = self._over_scales(other)
+            found = second if second.answer == Answer.SOLVED else found
+        if found.answer != Answer.UNBOUNDED:
+            return found
+        # A ray shows nothing unless there is a point to start from.
+        program = replace(self._program, rhs=0 * self._program.rhs)
+        start = Decision(program, self._groups, self._settings, self._accuracy).verdict()
+        return found if start.answer == Answer.SOLVED else start
+
+    def tolerates(self, solution: Solution, change: Array) -> bool:
+        """Whether a solution still does when c changes by this much."""
+        program = replace(self._program, cost=self._program.cost + change)
+        terms = evidence.misses(program, self._groups, solution)[1]
+        is_slight = largest(self._groups, change) <= ACCEPTABLE * terms
+        return bool(is_slight.all()) or audit(program, solution).rigorous
+
+    def is_accurate(self, verdict: Verdict, slack: float = 1.0) -> bool:
+        value = self._program.rhs @ verdict.solution.multipliers + self._settings.constant
+        return verdict.loss <= slack * max(self._accuracy.gap * abs(value), self._accuracy.abs_gap)
+
+    def _over_scales(self, settings: Settings) -> Verdict:
+        least, most = float(self._ratios.min()), float(self._ratios.max())
+        scales = [max(least, 1.0)]
+        scales += [least] * (least < scales[0] / ALIKE) + [most] * (most > scales[0] * ALIKE)
+        tried: list[Verdict] = []
+        for scale in scales:
+            tried.append(found := self._attempt(scale, settings))
+            solved = [verdict for verdict in tried if verdict.answer == Answer.SOLVED]
+            has_margin = any(verdict.has_margin for verdict in solved)
+            if found.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED) and not has_margin:
+                return found
+            if found.answer == Answer.UNBOUNDED:
+                return found
+            # Without a margin, only the least scale shows that no small constant was swamped.
+            is_shown = has_margin or any(v.scale <= least * ALIKE for v in solved)
+            best = min(solved, key=lambda verdict: verdict.loss, default=found)
+            if is_shown and self._is_final(best, scales):
+                return best
+            if time.monotonic() > settings.deadline:
+                return best if is_shown else replace(found, answer=Answer.UNKNOWN)
+        stands = is_shown or (best.is_tight and "max_iterations" not in settings.options)
+        return best if stands else replace(tried[0], answer=Answer.UNKNOWN)
+
+    def _is_final(self, verdict: Verdict, scales: list[float]) -> bool:
+        """Whether the value is accurate, also if it is only as large as the least constant."""
+        value = abs(self._program.rhs @ verdict.solution.multipliers)
+        is_resolved = verdict.scale == min(scales) or verdict.loss <= self._accuracy.gap * value
+        return is_resolved and self.is_accurate(verdict)
+
+    def scaled(self, scale: float) -> tuple[Program, Array, Array, float]:
+        """Return the program for decisions of a size, and the units of c, of m and of the value."""
+        program, links = self._program, self._program.links
+        sizes = _or_one(np.maximum(self._constants, scale * self._slopes))[self._groups]
+        data = links.data / sizes[links.indices]
+        units = 1 / _or_one(np.bincount(self._rows, data**2, links.shape[0]) ** 0.5)
+        units = np.minimum(units, scale * self._units)
+        gain = np.abs(program.rhs * units).max(initial=0) or 1.0
+        matrix = sparse.csr_array(
+            (data * units[self._rows], links.indices, links.indptr), links.shape
+        )
+        cost, rhs = program.cost / sizes, program.rhs * units / gain
+        return replace(program, cost=cost, links=matrix, rhs=rhs), sizes, units, gain
+
+    def _attempt(self, scale: float, settings: Settings) -> Verdict:
+        program, sizes, units, gain = self.scaled(scale)
+        found = self._judged(program, replace(settings, constant=0.0))
+        own = found.solution
+        solution = replace(
+            own,
+            moments=own.moments * gain / sizes,
+            multipliers=own.multipliers * units,
+            grams=own.grams * self._program.by_entry(sizes),
+        )
+        return replace(found, solution=solution, loss=found.loss * gain, scale=scale)
+
+    def _judged(self, program: Program, settings: Settings) -> Verdict:
+        reduced, restore = presolve.reduce_fully(program)
+        if reduced is None:
+            return Verdict(Answer.INFEASIBLE, Solution.blank(program, Outcome.UNBOUNDED))
+        own = solve_parts(reduced, settings)
+        solution, name = restore(own), settings.options.get("solver", settings.solver)
+        verdict = Verdict(Answer.UNKNOWN, solution, solver=name)
+        is_optimal = own.outcome != Outcome.INFEASIBLE and (
+            own.error <= max(ACCEPTABLE, self._accuracy.gap) or not reduced.rhs.any()
+        )
+        size = max(abs(reduced.rhs @ own.multipliers), settings.floor)
+        loss = own.error * size if reduced.rhs.any() else 0.0
+        if is_optimal and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
+            return replace(verdict, answer=Answer.SOLVED, has_margin=True, loss=loss)
+        if evidence.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
+            return replace(verdict, answer=Answer.INFEASIBLE)
+        if own.outcome == Outcome.INFEASIBLE:
+            if evidence.shows_unbounded(program, self._groups, solution):
+                return replace(verdict, answer=Answer.UNBOUNDED)
+        elif is_optimal:
+            residuals, terms = evidence.misses(program, self._groups, solution)
+            # A constraint whose terms must all vanish has only the decisions' size to go by.
+            usual = min(np.abs(solution.multipliers).max(initial=0), 1.0)
+            allowed = self._accuracy.feasibility * np.maximum(terms, usual)
+            if (
+                residuals <= np.minimum(allowed, max(ACCEPTABLE, self._accuracy.feasibility))
+            ).all():
+                is_tight = bool((residuals <= ROUNDING * terms).all())
+                verdict = replace(verdict, answer=Answer.SOLVED, is_tight=is_tight, loss=loss)
+        if verdict.answer == Answer.UNKNOWN and settings.solver != "block":
+            # Outside solvers return rough rays or none, so the block solver looks for one.
+            second = self._judged(program, replace(settings, solver="block", options={}))
+            if second.answer != Answer.SOLVED:
+                return second
+        return verdict
+
+    def whole_moments(self, verdict: Verdict) -> Array:
+        """Return moments that are semidefinite also in the rows which the presolve drops."""
+        program, sizes, _, gain = self.scaled(verdict.scale)
+        own = verdict.solution.moments * sizes / gain
+        if verdict.answer == Answer.SOLVED and not program.rhs.any():
+            return 0 * own
+        if presolve.drop_zero_rows(program)[0] is not program:
+            settings = replace(self._settings, solver="block", options={}, constant=0.0)
+            whole = solve(program, settings, reduce_faces=False)
+            miss = abs(program.cost @ (whole.moments - own)) + whole.error
+            is_ray = verdict.answer == Answer.INFEASIBLE and whole.outcome == Outcome.UNBOUNDED
+            own = whole.moments if is_ray or miss <= 10 * ACCEPTABLE else own
+        return own * gain / sizes
+
+
+def _or_one(values: Array) -> Array:
+    return np.where(values > 0, values, 1.0)

@@ -1,0 +1,3 @@
+"""The names of `SumOfSquares.util`."""
+
+from SumOfSquares.util import *
