@@ -13,7 +13,7 @@ from sos_rational.model.problem import shorten
 from sos_rational.model.relations import relations
 from sos_rational.plugin.affine import Affine, expand_affine, not_affine
 from sos_rational.plugin.constraint import SOSConstraint
-from sos_rational.plugin.coordinates import cleaned
+from sos_rational.plugin.frames import cleaned
 from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
 
 

@@ -15,6 +15,7 @@ from picos.expressions import BinaryVariable, IntegerVariable
 from picos.modeling.strategy import NoStrategyFound
 
 from sos_rational.plugin import rows
+from sos_rational.plugin.frames import Frame
 from sos_rational.plugin.request import Request
 from sos_rational.plugin.rows import Rows, Table
 from sos_rational.plugin.working import Statement, Working, settle
@@ -24,6 +25,8 @@ from sos_rational.sdp.program import Array, Outcome, Settings, offsets
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
 
+# CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
+FALLBACK_MOMENTS = 300
 # The words that PICOS has for the primal solution, the dual one and the problem.
 _STATES = {
     Answer.SOLVED: ("optimal", "optimal", "feasible"),
@@ -153,8 +156,14 @@ class Solve:
             others = [c._linear(problem, bound) for c, bound in bounds.items() if bound < math.inf]
             others += _rational_rows(problem, [c for c in problem._rationals if c not in bounds])[0]
             statement = Statement(self._grams, [*linear, *others], _gain(problem.objective))
+            working, verdict = settle(statement, settings, request.accuracy)
             is_free = not (request.solver or settings.options) and request.deadline == math.inf
-            return settle(statement, settings, request.accuracy, may_fall_back=is_free)
+            is_small = len(working.table.groups) <= FALLBACK_MOMENTS
+            if verdict.answer == Answer.UNKNOWN and is_free and is_small:
+                other = replace(settings, solver="picos", options={"solver": "cvxopt"})
+                second = settle(statement, other, request.accuracy)
+                return (working, verdict) if second[1].answer == Answer.UNKNOWN else second
+            return working, verdict
 
         # A fixed sum of ratios has a checked bound. That is only safe, so it shows no infeasibility.
         fixed = {
@@ -213,7 +222,7 @@ class Solve:
         variables = {*extra, *(variable for gram in self._grams for variable in gram.variables)}
         ordered = sorted(variables, key=lambda variable: variable.id)
         statement = Statement(self._grams, members, _gain())
-        working = Working(statement, statement.cleaned[1], _keys(ordered))
+        working = Working(statement, Frame({}, statement.cleaned[1]), _keys(ordered))
         side = _sos_side(working.table, ordered)
         whole = _picos_problem(problem, [*self._others, *side.constraints])
         options = request.for_picos(whole)

@@ -14,13 +14,24 @@ import numpy as np
 from flint import fmpq_mat
 
 from sos_rational.model.polynomial import to_fmpq
+from sos_rational.plugin.affine import Affine
 from sos_rational.plugin.constraint import Gram
-from sos_rational.plugin.coordinates import Frame, Placed, Terms, cleaned, suggested_lengths
+from sos_rational.plugin.coordinates import Placed
+from sos_rational.plugin.frames import (
+    Frame,
+    Lengths,
+    Terms,
+    cleaned,
+    suggested_lengths,
+    suggested_shifts,
+)
 from sos_rational.plugin.rows import CONSTANT, Rows, Table
 from sos_rational.sdp.program import Array, Settings, offsets
 from sos_rational.sdp.verdict import Accuracy, Answer, Decision, Verdict
 
-MAX_FRAMES = 4
+MAX_FRAMES = 5
+# A value that no frame makes accurate may miss the tolerance by this factor.
+SLACK = 100.0
 # Exact elimination on more entries than this would take longer than the solve.
 MAX_EXACT_ENTRIES = 400_000
 # A number is noise if it is within this factor of what the data's last bits change in it.
@@ -40,9 +51,17 @@ class Statement:
     gain: Rows
 
     @cached_property
-    def cleaned(self) -> tuple[Any, Frame]:
-        polynomials, lengths = cleaned([gram.polynomial for gram in self.grams])
-        return polynomials, Frame.first(lengths)
+    def cleaned(self) -> tuple[list[Affine], Lengths]:
+        return cleaned([gram.polynomial for gram in self.grams])
+
+    @cached_property
+    def can_shift(self) -> bool:
+        others = [*self.others, self.gain]
+        keys = {v.id for gram in self.grams for v in gram.variables}.union(
+            *(own.keys.tolist() for own in others)
+        )
+        count = sum(len(gram.monomials) for gram in self.grams) + sum(own.count for own in others)
+        return len(keys) * (len(keys) + count) <= MAX_EXACT_ENTRIES
 
 
 class Working:
@@ -57,8 +76,9 @@ class Working:
         if frame.shifts:
             members = self._rebased(members, frame)
         else:
+            self.lengths = frame.lengths or statement.cleaned[1]
             for index, own in enumerate(self.placed):
-                factors = own.stretch(frame.most)[own.rows.rows]
+                factors = own.stretch(self.lengths)[own.rows.rows]
                 members[index] = replace(own.rows, values=own.rows.values * factors)
         self.members, self.table = members, Table.of(members[:-1], members[-1], keys)
 
@@ -86,10 +106,13 @@ class Working:
             )
             for own, part in zip(self.placed, parts, strict=False)
         ]
-        lengths, self._factors = frame.clipped(suggested_lengths(terms)), np.ones(table.shape[1])
+        self.lengths, self._factors = (
+            frame.lengths or suggested_lengths(terms),
+            np.ones(table.shape[1]),
+        )
         for own, start in zip(self.placed, self._starts, strict=False):
             at = slice(start, start + own.rows.count)
-            self._factors[at] = own.stretch(lengths)
+            self._factors[at] = own.stretch(self.lengths)
             table[:, at] *= self._factors[at]
             for rows in (slice(-1), -1) if noise is not None else ():
                 size = np.abs(table[rows, at]).max(initial=0) or np.inf
@@ -108,12 +131,12 @@ class Working:
             for member, part in zip(members, parts, strict=True)
         ]
 
-    def decide(self, settings: Settings, accuracy: Accuracy, *, may_fall_back: bool) -> Verdict:
+    def decide(self, settings: Settings, accuracy: Accuracy) -> Verdict:
         feasibility = max(accuracy.feasibility, min(self.doubt, MAX_FEASIBILITY))
         accuracy = replace(accuracy, feasibility=feasibility, doubt=max(accuracy.doubt, self.doubt))
         settings = replace(settings, constant=self.table.constant)
         self.decision = Decision(self.table.program, self.table.groups, settings, accuracy)
-        return self.decision.verdict(may_fall_back=may_fall_back)
+        return self.decision.verdict()
 
     def shares(self, moments: Array) -> list[Array]:
         """Split a vector over all moments by member."""
@@ -149,39 +172,48 @@ class Working:
         return self.decision.tolerates(verdict.solution, change[:-1])
 
 
-def settle(
-    statement: Statement, settings: Settings, accuracy: Accuracy, *, may_fall_back: bool = False
-) -> tuple[Working, Verdict]:
+def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tuple[Working, Verdict]:
     """Solve in one frame after another, until one suits its own moments."""
-    frame, tried = statement.cleaned[1], []
-    while True:
+    frame = Frame(suggested_shifts(statement.cleaned[0]) if statement.can_shift else {}, None)
+    tried: list[tuple[Working, Verdict]] = []
+    centred: list[tuple[Working, Verdict]] = []
+    while len(tried) < MAX_FRAMES:
         working = Working(statement, frame)
-        verdict = working.decide(settings, accuracy, may_fall_back=may_fall_back)
-        tried.append((working, verdict))
+        tried.append((working, verdict := working.decide(settings, accuracy)))
         if verdict.has_margin and working.decision.is_accurate(verdict):
             return working, verdict
+        # Below a length of 1, unless the data suggest it, round-off would look large.
+        least = {v: min(length, 1.0) for v, length in tried[0][0].lengths.items()}
         pairs = zip(working.placed, working.shares(verdict.solution.moments), strict=False)
-        moved = frame.moved([own.places(moments) for own, moments in pairs])
-        rows, columns = working.table.program.links.shape
-        is_confirmed = moved == frame or rows * (rows + columns) > MAX_EXACT_ENTRIES
-        if is_confirmed or len(tried) == MAX_FRAMES or time.monotonic() > settings.deadline:
+        places = [own.places(moments) for own, moments in pairs if statement.can_shift]
+        frame = frame._replace(lengths=working.lengths)
+        moved = frame.moved(places, least, zoom=verdict.answer != Answer.INFEASIBLE)
+        if moved.shifts == frame.shifts or (
+            len(tried) > 1 and tried[-2][1].answer == verdict.answer
+        ):
+            centred.append(tried[-1])
+        if moved == frame or time.monotonic() > settings.deadline:
             break
         frame = moved
-    is_repeated = len(tried) > 1 and tried[-2][1].answer == verdict.answer
-    if not (is_confirmed or is_repeated):
-        verdict = replace(verdict, answer=Answer.UNKNOWN)
-    # A solution with a margin outranks any other verdict, but its value has to be usable.
-    candidates = [
-        pair for pair in tried if pair[1].has_margin and pair[0].decision.is_accurate(pair[1], 100)
-    ]
-    candidates += [(working, verdict)] * (verdict.answer == Answer.SOLVED)
-    if (
-        not candidates
-        and verdict.answer == Answer.INFEASIBLE
-        and any(v.has_margin for _, v in tried)
-    ):
-        verdict = replace(verdict, answer=Answer.UNKNOWN)
-    return min(candidates, key=lambda pair: pair[1].loss, default=(working, verdict))
+    return _standing(tried, centred)
+
+
+def _standing(
+    tried: Sequence[tuple[Working, Verdict]], centred: Sequence[tuple[Working, Verdict]]
+) -> tuple[Working, Verdict]:
+    """Choose among the verdicts of all frames, of which those in `centred` are confirmed."""
+    working, last = tried[-1]
+    with_margin = [pair for pair in tried if pair[1].has_margin]
+    solved = [pair for pair in with_margin if pair[0].decision.is_accurate(pair[1], SLACK)]
+    if centred and centred[-1][1] is last and last.answer == Answer.SOLVED:
+        solved += [pair for pair in centred if pair[1].answer == Answer.SOLVED]
+    elif last.answer == Answer.UNKNOWN:
+        solved += [pair for pair in centred if pair[1].is_tight]
+    if solved:
+        return min(solved, key=lambda pair: pair[1].loss)
+    is_refuted = last.answer == Answer.INFEASIBLE and with_margin
+    stands = centred and centred[-1][1] is last and not is_refuted
+    return working, last if stands else replace(last, answer=Answer.UNKNOWN)
 
 
 def _floats(matrix: Any) -> Array:

@@ -62,15 +62,22 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
         scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
         np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
         ray = _on_links(program.links, y * (scales > 0), scales)
-        terms = abs(program.links) @ scales
-        miss = np.max(np.abs(program.links @ ray)[terms > 0] / terms[terms > 0], initial=0.0)
-        blocks = (program.matrix @ ray) / np.where(at_entry > 0, at_entry, 1)
-        for size, places in program.blocks_by_size():
-            miss = max(miss, -np.linalg.eigvalsh(blocks[places].reshape(-1, size, size)).min())
         drop = -program.cost @ ray - doubt * np.abs(program.cost) @ np.abs(ray)
-        if miss <= RAY_MISS and miss * scales.max() < RAY_MARGIN * drop:
-            return True
+        links, terms, blocks = (
+            np.abs(program.links @ ray),
+            abs(program.links) @ scales,
+            program.matrix @ ray,
+        )
+        if (links <= RAY_MISS * terms).all() and links.max(initial=0) < RAY_MARGIN * drop:
+            relative = _least_eigenvalue(program, blocks / np.where(at_entry > 0, at_entry, 1))
+            if relative > -RAY_MISS and -_least_eigenvalue(program, blocks) < RAY_MARGIN * drop:
+                return True
     return False
+
+
+def _least_eigenvalue(program: Program, entries: Array) -> float:
+    stacks = (entries[places].reshape(-1, n, n) for n, places in program.blocks_by_size())
+    return min(float(np.linalg.eigvalsh(stack).min()) for stack in stacks)
 
 
 def _on_links(links: sparse.csr_array, y: Array, scales: Array) -> Array:

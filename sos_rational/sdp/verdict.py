@@ -24,8 +24,6 @@ ALIKE = 100.0
 ROUNDING = 1e-11
 # The largest residual and relative gap in a scaled program that can count as solved.
 ACCEPTABLE = 1e-6
-# CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
-FALLBACK_MOMENTS = 300
 
 
 class Answer(StrEnum):
@@ -94,13 +92,8 @@ class Decision:
         )
         return slopes
 
-    def verdict(self, *, may_fall_back: bool = False) -> Verdict:
+    def verdict(self) -> Verdict:
         found = self._over_scales(self._settings)
-        is_small = len(self._program.cost) <= FALLBACK_MOMENTS
-        if found.answer == Answer.UNKNOWN and may_fall_back and is_small:
-            other = replace(self._settings, solver="picos", options={"solver": "cvxopt"})
-            second = self._over_scales(other)
-            found = second if second.answer == Answer.SOLVED else found
         if found.answer != Answer.UNBOUNDED:
             return found
         # A ray shows nothing unless there is a point to start from.

@@ -24,6 +24,8 @@ REMEMBERED = 4
 PROJECTION_GAP = 1e-4
 # A projection is well centred if it takes no more than this share off any eigenvalue.
 CENTRED = 0.9
+# An interior that is not found above this gap is so thin that the moments are of interest.
+INTERIOR_GAP = 1e-7
 
 
 class Monitor:
@@ -106,20 +108,26 @@ class Monitor:
 
     def try_projection(self) -> None:
         """Absorb the residual into the Gram blocks, if they have the margin."""
-        now, has_objective = self._iterate, self._program.rhs.any()
-        if has_objective and self._gap > PROJECTION_GAP and self._settings.deadline == np.inf:
-            return
-        enough = self._gap * self._size * now.tau / (10 * np.sqrt(len(self._weights)))
-        dm, dz = now.absorb(now.sos_residual, self._weights, enough if has_objective else 1e-30)
-        if (least := now.cones.least(dz, -1.0 if has_objective else -CENTRED)) >= -1:
-            z, sos_side = now.adjoint(now.m + dm, now.cones.point + dz)
-            residual = self._program.cost * now.tau - sos_side
-            if has_objective:
-                self._offer(now.m + dm, z, residual)
-            elif least >= -CENTRED and np.abs(residual).max() <= now.tau * self._settings.tolerance:
-                # Without an objective any interior point will do, and zero moments are optimal.
-                inside = (now.m + dm) / now.tau, z / now.tau
-                self._best = Solution(Outcome.SOLVED, np.zeros_like(now.y), *inside, 0.0)
+        now = self._iterate
+        if self._gap > INTERIOR_GAP and not self._program.rhs.any():
+            # Without an objective any interior point will do, and zero moments are optimal.
+            m, z, residual = self._projected(1e-30, CENTRED)
+            if np.abs(residual).max() <= now.tau * self._settings.tolerance:
+                self._best = Solution(Outcome.SOLVED, 0 * now.y, m / now.tau, z / now.tau, 0.0)
+        elif self._gap <= PROJECTION_GAP or self._settings.deadline < np.inf:
+            enough = self._gap * self._size * now.tau / (10 * np.sqrt(len(self._weights)))
+            m, z, residual = self._projected(enough, 1.0)
+            if np.isfinite(residual).all():
+                self._offer(m, z, residual)
+
+    def _projected(self, enough: float, share: float) -> tuple[Array, Array, Array]:
+        """Return m, z and their residual, which is infinite if z loses too large a share."""
+        now = self._iterate
+        dm, dz = now.absorb(now.sos_residual, self._weights, enough)
+        if now.cones.least(dz, -share) < -share:
+            return now.m, now.z, np.full(1, np.inf)
+        z, sos_side = now.adjoint(now.m + dm, now.cones.point + dz)
+        return now.m + dm, z, self._program.cost * now.tau - sos_side
 
     def _offer(self, m: Array, z: Array, residual: Array) -> None:
         tau, best = self._iterate.tau, self._best
