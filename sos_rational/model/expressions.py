@@ -18,7 +18,7 @@ from sympy.core.exprtools import decompose_power
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational.errors import ModelError, TooLargeError
-from sos_rational.model.floats import exact_value
+from sos_rational.model.floats import exact_value, is_computed
 from sos_rational.model.polynomial import Form, remember, ring
 from sos_rational.model.problem import shorten
 from sos_rational.model.written import Tree
@@ -37,12 +37,16 @@ VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 
 class Parsed(NamedTuple):
-    """A tree with the symbol of each slot. It is `inexact` if it has irrational constants."""
+    """A tree with the symbol of each slot.
+
+    It is `inexact` if it has irrational constants, and `is_rounded` if some float seems computed.
+    """
 
     tree: Tree
     symbols: tuple[sp.Expr, ...]
     inexact: bool
     has_floats: bool
+    is_rounded: bool
     source: object
 
 
@@ -112,14 +116,19 @@ def parse(
     shown = [expression for expression, _ in signed if expression is not sp.S.One]
     source = shown[0] if len(shown) == 1 else tuple(shown)
     return Parsed(
-        (operation, *parts), tuple(walker.slots), walker.inexact, walker.has_floats, source
+        (operation, *parts),
+        tuple(walker.slots),
+        walker.inexact,
+        walker.has_floats,
+        walker.is_rounded,
+        source,
     )
 
 
 class _Walker:
     def __init__(self, atoms: Collection[sp.Expr]) -> None:
         self.slots: dict[sp.Expr, int] = {}
-        self.inexact = self.has_floats = False
+        self.inexact = self.has_floats = self.is_rounded = False
         self._atoms, self._nodes = atoms, 0
 
     def walk(self, node: sp.Expr, depth: int) -> Tree:
@@ -142,7 +151,9 @@ class _Walker:
             return "^", self.walk(split[0], depth + 1), split[1]
         self.inexact |= not node.is_Float
         self.has_floats |= node.is_Float
-        return "c", *_constant(node).as_integer_ratio()
+        value = _constant(node)
+        self.is_rounded = self.is_rounded or (node.is_Float and is_computed(float(value)))
+        return "c", *value.as_integer_ratio()
 
 
 def check_depth(depth: int, nodes: int = 0) -> None:

@@ -1,6 +1,5 @@
 """Polynomials whose coefficients are affine in decision symbols, in exact arithmetic."""
 
-import random
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -60,8 +59,8 @@ class Affine:
     @cached_property
     def computed(self) -> Array:
         """Which coefficients seem to come from arithmetic in floats."""
-        has_floats = self.parsed.has_floats
-        return np.array([has_floats and is_computed(c) for c in self.values.tolist()], bool)
+        is_rounded = self.parsed.is_rounded
+        return np.array([is_rounded and is_computed(c) for c in self.values.tolist()], bool)
 
     def term(self, monomial: Monomial) -> sp.Expr:
         factors = [sp.S.One, *self.decisions]
@@ -92,19 +91,22 @@ class Affine:
             self, monomials=[row[:-1] for row in powers], columns=columns, exact=moved.coeffs()
         )
 
-    def jittered(self) -> "Affine":
+    def jittered(self, seed: int) -> "Affine":
         """Return the polynomial with each computed float changed in its last bits.
 
         The difference shows how much of a result is owed to rounding in the data.
         """
-        return _expanded(self.parsed._replace(tree=_jittered(self.parsed.tree)), self.variables)
+        return _expanded(
+            self.parsed._replace(tree=_jittered(self.parsed.tree, seed)), self.variables
+        )
 
 
-def _jittered(tree: Tree) -> Tree:
+def _jittered(tree: Tree, seed: int) -> Tree:
     if tree[0] == "c" and is_computed(number := tree[1] / tree[2]):
-        change = random.Random(abs(number)).choice([-3, -2, -1, 1, 2, 3])
-        return "c", tree[1] * (2**53 + change), tree[2] * 2**53
-    return tuple(_jittered(part) if isinstance(part, tuple) else part for part in tree)
+        # Equal floats change alike, by up to two units in the last place.
+        change = hash((abs(number), seed)) % 1021 - 510
+        return "c", tree[1] * (2**60 + change), tree[2] * 2**60
+    return tuple(_jittered(part, seed) if isinstance(part, tuple) else part for part in tree)
 
 
 def read_variables(variables: object, *, any_expression: bool = False) -> list[sp.Expr]:

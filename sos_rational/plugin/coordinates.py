@@ -13,6 +13,7 @@ from sos_rational.plugin.constraint import Gram
 from sos_rational.plugin.frames import powers_of
 from sos_rational.plugin.rows import Rows
 from sos_rational.sdp.program import Array
+from sos_rational.sdp.verdict import TELLING
 
 
 class Placed:
@@ -36,9 +37,9 @@ class Placed:
     def _shifted(self, polynomial: Affine) -> Affine:
         return polynomial.shifted(self._shifts) if any(self._shifts) else polynomial
 
-    def jittered(self) -> Rows:
+    def jittered(self, seed: int) -> Rows:
         """Return the same rows for data that differ in their last bits."""
-        polynomial, known = self._shifted(self.gram.polynomial.jittered()), set(self._monomials)
+        polynomial, known = self._shifted(self.gram.polynomial.jittered(seed)), set(self._monomials)
         kept = np.array([monomial in known for monomial in polynomial.monomials], bool)
         return self.gram.on_rows(polynomial.only(kept), self._monomials, self.rows.patterns)
 
@@ -72,7 +73,7 @@ class Placed:
             mass, first, second = (
                 sum(moments[tuple(row)] for row in lowest + k * unit) for k in range(3)
             )
-            if mass > 0 and second > 0:
+            if mass > TELLING * np.abs(working).max() and second > 0:
                 length, mean = self.lengths[place], first / mass
                 spread = length * max(second / mass - mean**2, 0) ** 0.5
                 found[self.variables[place]] = self.shifts[place] + length * mean, spread

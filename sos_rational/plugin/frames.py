@@ -95,9 +95,10 @@ def powers_of(exponents: Array, lengths: Any) -> Array:
 def suggested_shifts(polynomials: Sequence[Affine]) -> dict[sp.Expr, Fraction]:
     """Return the point where the terms of some polynomial cancel best, such as an equilibrium."""
     votes: dict[sp.Expr, tuple[float, Fraction]] = {}
-    for polynomial, terms in sorted(_candidates(polynomials), key=lambda own: len(own[1]))[
-        :MAX_VOTES
-    ]:
+    candidates = sorted(
+        _candidates(polynomials), key=lambda own: (max(map(sum, own[1])), -len(own[1]))
+    )
+    for polynomial, terms in candidates[:MAX_VOTES]:
         centre = _centre(terms)
         point = np.array(
             [float(centre.get(place, 0)) for place in range(len(polynomial.variables))]
@@ -165,7 +166,7 @@ class Frame(NamedTuple):
     ) -> "Frame":
         """Return the frame around the most concentrated moments, or this one if it suits them.
 
-        With `zoom` the lengths shrink towards `least` even if the moments do not ask for it.
+        With `zoom` the lengths move towards 1, since a tolerance may hide a miss at any other length.
         """
         shifts, lengths = dict(self.shifts), dict(self.lengths or {})
         for variable, length in lengths.items():
@@ -176,6 +177,6 @@ class Frame(NamedTuple):
                 shifts[variable] = _short(mean, spread / 2)
                 length = min(length, STEP ** math.floor(math.log(OFF_CENTRE * spread, STEP)))
             elif zoom:
-                length = max(length / STEP**2, least[variable])
+                length = min(max(1.0, length / STEP**2), length * STEP**2)
             lengths[variable] = length
         return Frame(shifts, lengths)

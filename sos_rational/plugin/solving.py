@@ -16,6 +16,7 @@ from picos.modeling.strategy import NoStrategyFound
 
 from sos_rational.plugin import rows
 from sos_rational.plugin.frames import Frame
+from sos_rational.plugin.rebasing import MAX_DOUBT
 from sos_rational.plugin.request import Request
 from sos_rational.plugin.rows import Rows, Table
 from sos_rational.plugin.working import Statement, Working, settle
@@ -42,6 +43,10 @@ _REASONS = {
     Answer.UNKNOWN: "The solver gave neither an accurate solution nor a certificate that there is "
     "none. Rescale the data, or name another solver.",
 }
+_LOST_IN_DATA = (
+    "The polynomials were multiplied out in floats so far from the origin that too few digits are "
+    "left to decide the program. Leave them unexpanded, or use exact numbers such as sp.Rational."
+)
 _LOST_IN_FLOATS = (
     "The solution is so far from the origin that its coefficients, as floats, no longer meet the "
     "constraints. Write the unknowns in shifted variables, as in poly_variable('V', [x - 300], 4)."
@@ -178,11 +183,15 @@ class Solve:
                 {c: bound for c, bound in bounds.items() if bound == math.inf}
             )
         exempt = {problem[symbol].id for symbol in problem._coefficients}
-        if verdict.answer == Answer.SOLVED and not working.survives_rounding(verdict, exempt):
+        if verdict.answer == Answer.SOLVED and not working.survives_rounding(
+            verdict.solution, exempt
+        ):
             if working.table.program.rhs.any():
                 warnings.warn(_LOST_IN_FLOATS, stacklevel=4)
             else:
                 verdict, self._reason = replace(verdict, answer=Answer.UNKNOWN), _LOST_IN_FLOATS
+        elif verdict.answer == Answer.UNKNOWN and working.doubt > MAX_DOUBT:
+            self._reason = _LOST_IN_DATA
         self._read(working, verdict, kinds)
         return verdict
 
@@ -194,7 +203,7 @@ class Solve:
         if verdict.answer != Answer.SOLVED and (options.primals or options.duals):
             return
         if verdict.answer in (Answer.SOLVED, Answer.UNKNOWN):
-            values = working.decisions(solution.multipliers)
+            values = working.decisions(solution)
             for v in self._variables:
                 self._primals[v] = np.array([values.get(v.id + k, 0.0) for k in range(v.dim)])
             for gram, matrix in zip(self._grams, working.grams(solution.grams), strict=True):

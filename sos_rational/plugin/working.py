@@ -8,25 +8,22 @@ import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from flint import fmpq_mat
 
-from sos_rational.model.polynomial import to_fmpq
 from sos_rational.plugin.affine import Affine
 from sos_rational.plugin.constraint import Gram
 from sos_rational.plugin.coordinates import Placed
 from sos_rational.plugin.frames import (
+    STEP,
     Frame,
     Lengths,
-    Terms,
     cleaned,
-    suggested_lengths,
     suggested_shifts,
 )
-from sos_rational.plugin.rows import CONSTANT, Rows, Table
-from sos_rational.sdp.program import Array, Settings, offsets
+from sos_rational.plugin.rebasing import MAX_DOUBT, Rebased
+from sos_rational.plugin.rows import Rows, Table
+from sos_rational.sdp.program import Array, Settings, Solution, offsets
 from sos_rational.sdp.verdict import Accuracy, Answer, Decision, Verdict
 
 MAX_FRAMES = 5
@@ -34,8 +31,6 @@ MAX_FRAMES = 5
 SLACK = 100.0
 # Exact elimination on more entries than this would take longer than the solve.
 MAX_EXACT_ENTRIES = 400_000
-# A number is noise if it is within this factor of what the data's last bits change in it.
-NOISE = 30.0
 # What computed data may be off by, since they often come from an earlier solve.
 COMPUTED_DOUBT = 1e-9
 # However noisy a shift leaves the data, no constraint may miss by more than this share.
@@ -71,72 +66,40 @@ class Working:
         pairs = zip(statement.grams, statement.cleaned[0], strict=True)
         self.placed = [Placed(gram, polynomial, frame.shifts) for gram, polynomial in pairs]
         members = [*(own.rows for own in self.placed), *statement.others, statement.gain]
-        self._starts, self._basis = offsets(member.count for member in members), None
-        self.doubt = COMPUTED_DOUBT * any(p.computed.any() for p in statement.cleaned[0])
-        if frame.shifts:
-            members = self._rebased(members, frame)
+        self._starts = offsets(member.count for member in members)
+        self._rebased = Rebased(self.placed, members, frame.lengths) if frame.shifts else None
+        self.doubt = COMPUTED_DOUBT * any(p.parsed.is_rounded for p in statement.cleaned[0])
+        if self._rebased:
+            members, self.lengths = self._rebased.members, self._rebased.lengths
+            self.doubt = max(self.doubt, self._rebased.doubt)
         else:
             self.lengths = frame.lengths or statement.cleaned[1]
             for index, own in enumerate(self.placed):
                 factors = own.stretch(self.lengths)[own.rows.rows]
                 members[index] = replace(own.rows, values=own.rows.values * factors)
-        self.members, self.table = members, Table.of(members[:-1], members[-1], keys)
-
-    def _rebased(self, members: list[Rows], frame: Frame) -> list[Rows]:
-        """Return the rows in new decisions, whose columns are in echelon form."""
-        self._keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
-        self._exact = _exact_table(members, self._keys)
-        # A shift leaves the highest terms as they are, so those make the pivots. Constraints with
-        # few decisions go first, which keeps each unknown polynomial's coefficients together.
-        degrees, ranks = np.zeros((2, self._starts[-1]))
-        for own, start in zip(self.placed, self._starts, strict=False):
-            degrees[start : start + own.rows.count] = own.exponents.sum(axis=1)
-            ranks[start : start + own.rows.count] = 1 / len(np.unique([CONSTANT, *own.rows.keys]))
-        self._basis = _echelon_basis(self._exact, np.lexsort([-degrees, -ranks]).tolist())
-        table, noise = _floats(self._basis * self._exact), None
-        if any(own.gram.polynomial.parsed.has_floats for own in self.placed):
-            others = [*(own.jittered() for own in self.placed), *members[len(self.placed) :]]
-            noise = np.abs(_floats(self._basis * (_exact_table(others, self._keys) - self._exact)))
-            noise[:-1] = noise[:-1].max(axis=0, initial=0)
-            table[np.abs(table) <= NOISE * noise] = 0
-        parts = np.split(table, self._starts[1:-1], axis=1)
-        terms = [
-            Terms(
-                own.variables, own.exponents[part.nonzero()[1]], part.nonzero()[0], part[part != 0]
-            )
-            for own, part in zip(self.placed, parts, strict=False)
-        ]
-        self.lengths, self._factors = (
-            frame.lengths or suggested_lengths(terms),
-            np.ones(table.shape[1]),
-        )
-        for own, start in zip(self.placed, self._starts, strict=False):
-            at = slice(start, start + own.rows.count)
-            self._factors[at] = own.stretch(self.lengths)
-            table[:, at] *= self._factors[at]
-            for rows in (slice(-1), -1) if noise is not None else ():
-                size = np.abs(table[rows, at]).max(initial=0) or np.inf
-                self.doubt = max(
-                    self.doubt, NOISE * (noise[rows, at] * self._factors[at]).max(initial=0) / size
-                )
-        keys = np.r_[np.arange(len(table) - 1), CONSTANT]
-        return [
-            Rows(
-                member.patterns,
-                part.nonzero()[1],
-                keys[part.nonzero()[0]],
-                part[part != 0],
-                member.separate,
-            )
-            for member, part in zip(members, parts, strict=True)
-        ]
+        self.table = Table.of(members[:-1], members[-1], keys)
 
     def decide(self, settings: Settings, accuracy: Accuracy) -> Verdict:
         feasibility = max(accuracy.feasibility, min(self.doubt, MAX_FEASIBILITY))
         accuracy = replace(accuracy, feasibility=feasibility, doubt=max(accuracy.doubt, self.doubt))
         settings = replace(settings, constant=self.table.constant)
         self.decision = Decision(self.table.program, self.table.groups, settings, accuracy)
-        return self.decision.verdict()
+        verdict = self.decision.verdict()
+        if self._rebased is None or self.doubt <= MAX_DOUBT:
+            return verdict
+        if verdict.has_margin:
+            # A value is about the data as they stand, as in `minimize`. A certificate must hold.
+            noise = self._rebased.noise(verdict.solution.multipliers)[:-1]
+            is_safe = self.table.program.rhs.any() or self.decision.tolerates(
+                verdict.solution, noise
+            )
+        else:
+            # A ray allows for doubt in the constants alone.
+            is_safe = verdict.answer == Answer.INFEASIBLE and verdict.solution.moments.any()
+            is_safe &= not self._rebased.has_noisy_decisions
+        return (
+            verdict if is_safe else Verdict(Answer.UNKNOWN, verdict.solution, scale=verdict.scale)
+        )
 
     def shares(self, moments: Array) -> list[Array]:
         """Split a vector over all moments by member."""
@@ -149,27 +112,20 @@ class Working:
             own.matrix(entries[a:b]) for own, a, b in zip(self.placed, ends, ends[1:], strict=False)
         ]
 
-    def _exact_decisions(self, multipliers: Array) -> Any:
-        new = np.zeros(self._basis.nrows())  # type: ignore[attr-defined]
-        new[self.table.keys] = multipliers
-        return fmpq_mat([list(map(to_fmpq, new.tolist()))]) * self._basis
+    def _by_key(self, solution: Solution) -> dict[int, float]:
+        return dict(zip(self.table.keys.tolist(), solution.multipliers.tolist(), strict=True))
 
-    def decisions(self, multipliers: Array) -> dict[int, float]:
+    def decisions(self, solution: Solution) -> dict[int, float]:
         """Return the values of the user's decisions, by key."""
-        if self._basis is None:
-            return dict(zip(self.table.keys.tolist(), multipliers.tolist(), strict=True))
-        values = _floats(self._exact_decisions(multipliers))[0].tolist()
-        return dict(zip(self._keys.tolist(), values, strict=False))
+        values = self._by_key(solution)
+        return self._rebased.decisions(values) if self._rebased else values
 
-    def survives_rounding(self, verdict: Verdict, exempt: Collection[int]) -> bool:
+    def survives_rounding(self, solution: Solution, exempt: Collection[int]) -> bool:
         """Whether the solution holds when the user's decisions, but for some, are floats."""
-        if self._basis is None:
+        if self._rebased is None:
             return True
-        exact = self._exact_decisions(verdict.solution.multipliers).entries()
-        pairs = zip([*self._keys.tolist(), CONSTANT], exact, strict=True)
-        errors = [0 if key in exempt else to_fmpq(float(value)) - value for key, value in pairs]
-        change = _floats(fmpq_mat([errors]) * self._exact)[0] * self._factors
-        return self.decision.tolerates(verdict.solution, change[:-1])
+        change = self._rebased.rounding(self._by_key(solution), exempt)
+        return self.decision.tolerates(solution, change[:-1])
 
 
 def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tuple[Working, Verdict]:
@@ -184,13 +140,16 @@ def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tupl
             return working, verdict
         # Below a length of 1, unless the data suggest it, round-off would look large.
         least = {v: min(length, 1.0) for v, length in tried[0][0].lengths.items()}
-        pairs = zip(working.placed, working.shares(verdict.solution.moments), strict=False)
+        pairs = zip(
+            working.placed, working.shares(working.decision.telling_moments(verdict)), strict=False
+        )
         places = [own.places(moments) for own, moments in pairs if statement.can_shift]
         frame = frame._replace(lengths=working.lengths)
-        moved = frame.moved(places, least, zoom=verdict.answer != Answer.INFEASIBLE)
-        if moved.shifts == frame.shifts or (
-            len(tried) > 1 and tried[-2][1].answer == verdict.answer
-        ):
+        is_ordinary = all(1 / STEP <= length <= STEP for length in working.lengths.values())
+        is_firm = verdict.answer == Answer.INFEASIBLE or (verdict.is_tight and is_ordinary)
+        moved = frame.moved(places, least, zoom=not is_firm)
+        is_repeated = len(tried) == MAX_FRAMES and tried[-2][1].answer == verdict.answer
+        if moved.shifts == frame.shifts or is_repeated:
             centred.append(tried[-1])
         if moved == frame or time.monotonic() > settings.deadline:
             break
@@ -214,33 +173,3 @@ def _standing(
     is_refuted = last.answer == Answer.INFEASIBLE and with_margin
     stands = centred and centred[-1][1] is last and not is_refuted
     return working, last if stands else replace(last, answer=Answer.UNKNOWN)
-
-
-def _floats(matrix: Any) -> Array:
-    return np.array(list(map(float, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
-
-
-def _exact_table(members: Sequence[Rows], keys: Array) -> Any:
-    """Return the rows as the columns of an exact matrix, with a row a key and the constant last."""
-    starts = offsets(member.count for member in members).tolist()
-    table = fmpq_mat(len(keys) + 1, starts[-1])
-    for member, start in zip(members, starts, strict=False):
-        places = np.where(member.keys == CONSTANT, len(keys), np.searchsorted(keys, member.keys))
-        values = member.exact or list(map(to_fmpq, member.values.tolist()))
-        for place, row, value in zip(places.tolist(), member.rows.tolist(), values, strict=True):
-            table[place, start + row] += value
-    return table
-
-
-def _echelon_basis(table: Any, order: Sequence[int]) -> Any:
-    """Return the row operations that put a table's columns, in an order, in echelon form.
-
-    The last row stays as it is, and rows that become zero are left out.
-    """
-    rows, count = table.tolist()[:-1], table.nrows() - 1
-    joined = [
-        [row[j] for j in order] + [int(i == k) for k in range(count)] for i, row in enumerate(rows)
-    ]
-    reduced = fmpq_mat(joined).rref()[0].tolist() if count else []
-    basis = [[*row[len(order) :], 0] for row in reduced if any(row[: len(order)])]
-    return fmpq_mat([*basis, [0] * count + [1]])

@@ -12,10 +12,11 @@ from sos_rational.sdp.program import Array, Program, Solution, offsets
 
 # Entries of a ray that should be zero are merely small. These are guesses at how small.
 CUTS = (0.0, 1e-10, 1e-7, 1e-4)
-# A ray may miss each condition by this share of the condition's own terms.
-RAY_MISS = 1e-8
-# The misses must also be below this share of what the ray gains.
-RAY_MARGIN = 1e-6
+# A ray's misses must be below this share of what it gains. Any solution that it fails to exclude
+# is then the inverse of this times as large as the scaled program's constants.
+RAY_MARGIN = 1e-8
+# Bad scaling can fake that, but then some condition is missed by about the size of its own terms.
+RAY_MISS = 1e-4
 
 
 def largest(groups: Array, values: Array) -> Array:
@@ -39,8 +40,9 @@ def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
         m = ray.multipliers * (np.abs(ray.multipliers) > cut * np.abs(ray.multipliers).max())
         terms = largest(groups, np.abs(m) @ abs(program.links))
         residual = largest(groups, m @ program.links + ray.grams @ program.matrix) * (terms > 0)
-        if (residual <= RAY_MISS * terms).all():
-            return bool(program.rhs @ m > RAY_MARGIN * np.abs(program.rhs) @ np.abs(m))
+        gain = program.rhs @ m - RAY_MARGIN * np.abs(program.rhs) @ np.abs(m)
+        if (residual <= RAY_MISS * terms).all() and residual.max(initial=0) < RAY_MARGIN * gain:
+            return True
     return False
 
 
@@ -62,17 +64,26 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
         scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
         np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
         ray = _on_links(program.links, y * (scales > 0), scales)
-        drop = -program.cost @ ray - doubt * np.abs(program.cost) @ np.abs(ray)
-        links, terms, blocks = (
-            np.abs(program.links @ ray),
-            abs(program.links) @ scales,
-            program.matrix @ ray,
-        )
-        if (links <= RAY_MISS * terms).all() and links.max(initial=0) < RAY_MARGIN * drop:
-            relative = _least_eigenvalue(program, blocks / np.where(at_entry > 0, at_entry, 1))
-            if relative > -RAY_MISS and -_least_eigenvalue(program, blocks) < RAY_MARGIN * drop:
-                return True
+        terms, blocks = abs(program.links) @ scales, program.matrix @ ray
+        if (
+            (np.abs(program.links @ ray) <= RAY_MISS * terms).all()
+            and _least_eigenvalue(program, blocks / np.where(at_entry > 0, at_entry, 1)) > -RAY_MISS
+            and _drop(program, ray, doubt) > 0
+            and (_is_sharp(program, y, doubt) or _is_sharp(program, ray, doubt))
+        ):
+            return True
     return False
+
+
+def _drop(program: Program, y: Array, doubt: float) -> float:
+    return float(-program.cost @ y - doubt * np.abs(program.cost) @ np.abs(y))
+
+
+def _is_sharp(program: Program, y: Array, doubt: float) -> bool:
+    miss = max(
+        np.abs(program.links @ y).max(initial=0), -_least_eigenvalue(program, program.matrix @ y)
+    )
+    return bool(miss < RAY_MARGIN * _drop(program, y, doubt))
 
 
 def _least_eigenvalue(program: Program, entries: Array) -> float:

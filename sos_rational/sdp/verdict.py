@@ -22,8 +22,11 @@ from sos_rational.sdp.solve import solve, solve_parts
 ALIKE = 100.0
 # A residual below this share of its constraint's terms is what rounding in a solver leaves.
 ROUNDING = 1e-11
+STALLED = 10 * ROUNDING
 # The largest residual and relative gap in a scaled program that can count as solved.
 ACCEPTABLE = 1e-6
+# The moments of a constraint that plays no part are below this share of the others.
+TELLING = 1e-6
 
 
 class Answer(StrEnum):
@@ -94,12 +97,16 @@ class Decision:
 
     def verdict(self) -> Verdict:
         found = self._over_scales(self._settings)
-        if found.answer != Answer.UNBOUNDED:
+        if found.answer in (Answer.SOLVED, Answer.INFEASIBLE) or not self._program.rhs.any():
             return found
         # A ray shows nothing unless there is a point to start from.
         program = replace(self._program, rhs=0 * self._program.rhs)
         start = Decision(program, self._groups, self._settings, self._accuracy).verdict()
-        return found if start.answer == Answer.SOLVED else start
+        is_told = start.answer == Answer.INFEASIBLE or (start.answer, found.answer) == (
+            Answer.UNKNOWN,
+            Answer.UNBOUNDED,
+        )
+        return start if is_told else found
 
     def tolerates(self, solution: Solution, change: Array) -> bool:
         """Whether a solution still does when c changes by this much."""
@@ -141,10 +148,13 @@ class Decision:
         is_resolved = verdict.scale == min(scales) or verdict.loss <= self._accuracy.gap * value
         return is_resolved and self.is_accurate(verdict)
 
+    def _sizes(self, scale: float) -> Array:
+        return _or_one(np.maximum(self._constants, scale * self._slopes))[self._groups]
+
     def scaled(self, scale: float) -> tuple[Program, Array, Array, float]:
         """Return the program for decisions of a size, and the units of c, of m and of the value."""
         program, links = self._program, self._program.links
-        sizes = _or_one(np.maximum(self._constants, scale * self._slopes))[self._groups]
+        sizes = self._sizes(scale)
         data = links.data / sizes[links.indices]
         units = 1 / _or_one(np.bincount(self._rows, data**2, links.shape[0]) ** 0.5)
         units = np.minimum(units, scale * self._units)
@@ -190,9 +200,12 @@ class Decision:
             residuals, terms = evidence.misses(program, self._groups, solution)
             # A constraint whose terms must all vanish has only the decisions' size to go by.
             usual = min(np.abs(solution.multipliers).max(initial=0), 1.0)
-            allowed = self._accuracy.feasibility * np.maximum(terms, usual)
+            # A solver that stalls short of rounding has met a sign of infeasibility.
+            share = self._accuracy.feasibility
+            if own.outcome != Outcome.SOLVED:
+                share = min(share, max(STALLED, self._accuracy.doubt))
             if (
-                residuals <= np.minimum(allowed, max(ACCEPTABLE, self._accuracy.feasibility))
+                residuals <= np.minimum(share * np.maximum(terms, usual), max(ACCEPTABLE, share))
             ).all():
                 is_tight = bool((residuals <= ROUNDING * terms).all())
                 verdict = replace(verdict, answer=Answer.SOLVED, is_tight=is_tight, loss=loss)
@@ -202,6 +215,13 @@ class Decision:
             if second.answer != Answer.SOLVED:
                 return second
         return verdict
+
+    def telling_moments(self, verdict: Verdict) -> Array:
+        """Return the moments, with zeros for those that are noise beside the largest."""
+        moments = verdict.solution.moments
+        scaled = np.abs(moments) * self._sizes(verdict.scale)
+        is_noise = largest(self._groups, scaled) <= TELLING * scaled.max(initial=0)
+        return moments * ~is_noise[self._groups]
 
     def whole_moments(self, verdict: Verdict) -> Array:
         """Return moments that are semidefinite also in the rows which the presolve drops."""

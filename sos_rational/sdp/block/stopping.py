@@ -38,6 +38,7 @@ class Monitor:
         self._absorbing = self._program.is_limited and not self._rigorous
         self._earlier: deque[Solution] = deque(maxlen=REMEMBERED * self._absorbing)
         self._best, self._first_mu = Solution.blank(self._program, Outcome.STALLED), iterate.mu
+        self._tau = iterate.tau
         self._bound, self._gap, self._idle, self._iteration = -np.inf, np.inf, 0, -1
 
     def solution(self, outcome: Outcome) -> Solution:
@@ -62,6 +63,9 @@ class Monitor:
         self._iteration, self._idle = self._iteration + 1, self._idle + 1
         if outcome := self._ray():
             return outcome
+        # Without an objective, a falling tau is progress towards a ray.
+        if not program.rhs.any() and now.tau < 0.5 * self._tau:
+            self._idle, self._tau = 0, now.tau
         if self._best.error < PROJECTION_GAP and self._best not in self._earlier:
             self._earlier.append(self._best)
         self._y = now.y / now.tau

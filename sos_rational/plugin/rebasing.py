@@ -1,0 +1,144 @@
+"""New decisions for shifted polynomials, found by exact elimination.
+
+After a shift to 300, the coefficients of 1, x and x^2 in an unknown polynomial have nearly parallel
+columns. Their echelon form has those of 1, x - 300 and (x - 300)^2 instead.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from flint import fmpq_mat
+
+from sos_rational.model.polynomial import to_fmpq
+from sos_rational.plugin.coordinates import Placed
+from sos_rational.plugin.frames import NEGLIGIBLE, Lengths, Terms, suggested_lengths
+from sos_rational.plugin.rows import CONSTANT, Rows
+from sos_rational.sdp.program import Array, offsets
+
+# A number is noise if it is within this factor of what the data's last bits change in it.
+NOISE = 20.0
+JITTERS = 2
+# With more noise than this share of a constraint, noise can no longer be told from the rest.
+MAX_DOUBT = 1e-4
+
+
+class Rebased:
+    """The members in new decisions and working lengths. The first members are those of `placed`.
+
+    A table has a row a decision, a last one for the constant, and a column for each row of a member.
+    `doubt` is the share of a constraint that may be owed to rounding in the data.
+    """
+
+    def __init__(
+        self, placed: Sequence[Placed], members: Sequence[Rows], lengths: Lengths | None
+    ) -> None:
+        starts = offsets(member.count for member in members).tolist()
+        spans = list(map(slice, starts, starts[1:]))
+        self._placed = list(zip(placed, spans, strict=False))
+        self._is_rounded = any(own.gram.polynomial.parsed.is_rounded for own in placed)
+        self._keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
+        self._exact = _exact_table(members, self._keys)
+        self._basis = _echelon_basis(self._exact, self._pivot_order(starts[-1]))
+        table, self._factors = _floats(self._basis * self._exact), np.ones(starts[-1])
+        noise = NOISE * self._noise(members[len(placed) :])
+        clean = table * (np.abs(table) > noise)
+        self.lengths = lengths or suggested_lengths(self._terms(clean * ~self._is_slight(clean)))
+        for own, span in self._placed:
+            self._factors[span] = own.stretch(self.lengths)
+        table, clean, noise = (own * self._factors for own in (table, clean, noise))
+        parts = [(rows, span) for _, span in self._placed for rows in (slice(-1), -1)]
+        shares = (
+            noise[part].max() / np.abs(table[part]).max() for part in parts if table[part].any()
+        )
+        self.doubt = float(max(shares, default=0.0))
+        self._row_noise, self.has_noisy_decisions = noise[[0, -1]], bool(noise[:-1].any())
+        if self.doubt <= MAX_DOUBT:
+            table = clean * ~self._is_slight(clean)
+        keys, self.members = np.r_[np.arange(len(table) - 1), CONSTANT], []
+        for member, span in zip(members, spans, strict=True):
+            decisions, rows = (part := table[:, span]).nonzero()
+            values = part[decisions, rows]
+            self.members.append(
+                replace(member, rows=rows, keys=keys[decisions], values=values, exact=None)
+            )
+
+    def _pivot_order(self, count: int) -> list[int]:
+        """Take constraints with few decisions first, and in each the terms that a shift leaves."""
+        degrees, ranks = np.zeros((2, count))
+        for own, span in self._placed:
+            degrees[span] = own.exponents.sum(axis=1)
+            ranks[span] = 1 / len(np.unique([CONSTANT, *own.rows.keys]))
+        return np.lexsort([-degrees, -ranks]).tolist()
+
+    def _noise(self, others: Sequence[Rows]) -> Array:
+        """Return what the data's last bits change in each entry, or in any other decision's."""
+        noise = np.zeros((self._basis.nrows(), self._exact.ncols()))
+        for seed in range(JITTERS * self._is_rounded):
+            members = [*(own.jittered(seed) for own, _ in self._placed), *others]
+            change = self._basis * (_exact_table(members, self._keys) - self._exact)
+            noise = np.maximum(noise, np.abs(_floats(change)))
+        noise[:-1] = noise[:-1].max(axis=0, initial=0)
+        return noise
+
+    def _is_slight(self, table: Array) -> Array:
+        """Mark the entries of rounded data that are negligible beside their decision's others."""
+        sizes, marks = np.abs(table), np.zeros(table.shape, bool)
+        for _, span in self._placed if self._is_rounded else ():
+            marks[:, span] = sizes[:, span] <= NEGLIGIBLE * sizes[:, span].max(
+                axis=1, keepdims=True, initial=0
+            )
+        return marks
+
+    def _terms(self, table: Array) -> list[Terms]:
+        parts = ((own, table[:, span], *table[:, span].nonzero()) for own, span in self._placed)
+        return [Terms(own.variables, own.exponents[j], i, part[i, j]) for own, part, i, j in parts]
+
+    def _exact_values(self, values: dict[int, float]) -> list[Any]:
+        new = [to_fmpq(values.get(key, 0.0)) for key in range(self._basis.nrows())]
+        return (fmpq_mat([new]) * self._basis).entries()
+
+    def decisions(self, values: dict[int, float]) -> dict[int, float]:
+        """Return the user's decisions from the new ones, both by key."""
+        return dict(zip(self._keys.tolist(), map(float, self._exact_values(values)), strict=False))
+
+    def noise(self, multipliers: Array) -> Array:
+        """Return how much of each row may be owed to rounding in the data, at these decisions."""
+        return np.array([np.abs(multipliers).sum(), 1.0]) @ self._row_noise
+
+    def rounding(self, values: dict[int, float], exempt: Collection[int]) -> Array:
+        """Return what rounding the user's decisions to floats, but for some, adds to each row."""
+        pairs = zip([*self._keys.tolist(), CONSTANT], self._exact_values(values), strict=True)
+        errors = [0 if key in exempt else to_fmpq(float(value)) - value for key, value in pairs]
+        return _floats(fmpq_mat([errors]) * self._exact)[0] * self._factors
+
+
+def _floats(matrix: Any) -> Array:
+    return np.array(list(map(float, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
+
+
+def _exact_table(members: Sequence[Rows], keys: Array) -> Any:
+    """Return the rows as the columns of an exact matrix, with a row a key and the constant last."""
+    starts = offsets(member.count for member in members).tolist()
+    table = fmpq_mat(len(keys) + 1, starts[-1])
+    for member, start in zip(members, starts, strict=False):
+        places = np.where(member.keys == CONSTANT, len(keys), np.searchsorted(keys, member.keys))
+        values = member.exact or list(map(to_fmpq, member.values.tolist()))
+        for place, row, value in zip(places.tolist(), member.rows.tolist(), values, strict=True):
+            table[place, start + row] += value
+    return table
+
+
+def _echelon_basis(table: Any, order: Sequence[int]) -> Any:
+    """Return the row operations that put a table's columns, in an order, in echelon form.
+
+    The last row stays as it is, and rows that become zero are left out.
+    """
+    rows, count = table.tolist()[:-1], table.nrows() - 1
+    joined = [
+        [row[j] for j in order] + [int(i == k) for k in range(count)] for i, row in enumerate(rows)
+    ]
+    reduced = fmpq_mat(joined).rref()[0].tolist() if count else []
+    basis = [[*row[len(order) :], 0] for row in reduced if any(row[: len(order)])]
+    return fmpq_mat([*basis, [0] * count + [1]])
