@@ -74,7 +74,7 @@ class _Draw:
         return Program(build, self.x, self.centre)
 
 
-def _lyapunov(generator, is_solvable, degrees=(2,), sizes=(2, 4)):
+def _lyapunov(generator, is_solvable, degrees=(2,), sizes=(2, 6)):
     """A rotated triangular system with cubic damping. One eigenvalue decides its stability."""
     draw = _Draw(generator, *sizes)
     n, v = draw.size, sp.Matrix([generator.randint(0, 2) for _ in range(draw.size - 1)] + [1])
@@ -96,13 +96,13 @@ def _lyapunov(generator, is_solvable, degrees=(2,), sizes=(2, 4)):
 
 
 def _quartic_lyapunov(generator, is_solvable):
-    return _lyapunov(generator, is_solvable, (2, 3, 4), (2, 3))
+    return _lyapunov(generator, is_solvable, (2, 3, 4), (2, 4))
 
 
 def _barrier(generator, is_solvable):
     """The flow leads to the centre, which is in the unsafe set if there is to be no barrier."""
-    draw = _Draw(generator, 1, 3)
-    flow, degree = -draw.number(0.1, 1) * draw.u, generator.choice([2, 4])
+    draw = _Draw(generator, 1, 4)
+    flow, degree = -draw.number(0.1, 1) * draw.u, generator.choice([2, 4, 6])
     margin, ahead = draw.power(-8, 8), draw.u[0]
     start = 1 - draw.square + 4 * ahead - 4 if is_solvable else 1 - draw.square + 8 * ahead - 16
     unsafe = 1 - draw.square + 12 * ahead - 36 if is_solvable else 1 - draw.square
@@ -122,7 +122,7 @@ def _barrier(generator, is_solvable):
 
 def _attraction(generator, is_solvable):
     """Is a ball in the region of attraction? Its edge is at the distance `radius`."""
-    draw = _Draw(generator, 2, 3)
+    draw = _Draw(generator, 2, 4)
     radius, turn = draw.number(0.5, 2) * draw.power(-1, 1), draw.matrix(draw.size, draw.size)
     flow = (turn - turn.T) * draw.u - draw.u * (1 - draw.u[0] / radius)
     level = (radius * (draw.number(0.3, 0.9) if is_solvable else draw.number(1.1, 2))) ** 2
@@ -138,7 +138,7 @@ def _attraction(generator, is_solvable):
 
 def _bound(generator, is_solvable):
     """The minimum on a ball is at its centre. The infeasible program asks for more than that."""
-    draw = _Draw(generator, 1, 3)
+    draw = _Draw(generator, 1, 4)
     least, ball = draw.number(1, 5), draw.power(0, 4) - draw.square
     objective = least + draw.square + draw.polynomial(2) ** 2 + draw.polynomial(1) ** 2
     degree = generator.choice([2, 3])
@@ -156,8 +156,8 @@ def _bound(generator, is_solvable):
 
 def _matrix(generator, is_solvable):
     """L L' is singular at the centre, so L L' + t I is semidefinite only for t >= 0."""
-    draw = _Draw(generator, 1, 2)
-    size, margin = generator.randint(2, 3), draw.power(-4, 2)
+    draw = _Draw(generator, 1, 3)
+    size, margin = generator.randint(2, 4), draw.power(-4, 2)
     factor = sp.Matrix(size, size, lambda i, j: draw.polynomial(1) + int(int(i) == int(j) > 0))
     matrix = factor * factor.T + T * sp.eye(size)
 

@@ -267,6 +267,10 @@ def _expand(tree: Tree, places: tuple[int, ...], inexact: bool, cancel: bool) ->
     return Quotient(Form(numerator), below, poles)
 
 
+def _is_monomial(tree: Tree) -> bool:
+    return tree[0] in "xc" or (tree[0] == "^" and tree[1][0] == "x" and 0 < tree[2] <= MAX_DEGREE)
+
+
 class _Expander:
     def __init__(
         self, space: Any, images: Sequence[Any], inexact: bool, degree: Callable[[Any], int]
@@ -281,6 +285,8 @@ class _Expander:
             return self._variables[args[0]], self._one
         if kind == "c":
             return self._ring.constant(fmpq(*args)), self._one
+        if kind == "*" and all(map(_is_monomial, args)):
+            return self._monomial(args), self._one
         known = len(self.poles)
         p, q = self.fraction(args[0])
         if kind == "^":
@@ -297,6 +303,17 @@ class _Expander:
                 p = self._sum(self._product(p, s / common), self._product(r, q / common))
                 q = self._product(q, s / common)
         return p, q
+
+    def _monomial(self, factors: Sequence[Tree]) -> Any:
+        """Multiply numbers and powers of variables, which most terms are, with one check."""
+        product = self._one
+        for kind, first, *rest in factors:
+            if kind == "^":
+                product = product * self._variables[first[1]] ** rest[0]
+            else:
+                product = product * (self._variables[first] if kind == "x" else fmpq(first, *rest))
+        self._check(self._degree(product), 1)
+        return product
 
     def _inverse(self, p: Any, q: Any, tree: Tree | None) -> tuple[Any, Any]:
         if p.is_zero():

@@ -9,6 +9,7 @@ import numpy as np
 import picos
 import SumOfSquares
 import sympy as sp
+from picos.constraints import AffineConstraint
 from picos.expressions import AffineExpression
 from scipy import sparse
 from SumOfSquares import Basis, basis_hom, basis_inhom
@@ -141,7 +142,8 @@ class Gram:
             return
         matrix = picos.SymmetricVariable(name, len(basis))
         summing = cvxopt.spmatrix(*products.summing, (shape[0], matrix.dim))
-        self.equation = left == AffineExpression(f"b'{name} b", shape, {(matrix,): summing})
+        right = AffineExpression(f"b'{name} b", shape, {(matrix,): summing})
+        self.equation = AffineConstraint(left, AffineConstraint.EQ, right)
         self.constraints = [self.equation, matrix >> 0]
         self.public = SOSConstraint(
             self.constraints[1], matrix, products.basis, polynomial.variables, polynomial.degree

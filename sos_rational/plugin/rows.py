@@ -61,14 +61,14 @@ def is_linear(expression: Any) -> bool:
 
 def entries(signed: Sequence[tuple[int, float, Any]]) -> tuple[Array, Array, Array]:
     """Return rows, keys and values for PICOS expressions, each with a first row and a factor."""
-    parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    found: list[tuple[int, int, float]] = []
     for first, factor, expression in signed:
         for variables, matrix in expression._coefs.items():
-            rows, columns, values = triplets(matrix)
             key = variables[0].id if variables else CONSTANT
-            parts.append((rows + first, columns + key, factor * values))
-    rows, keys, values = map(np.concatenate, zip(*parts, strict=True))
-    return rows, keys, values
+            own = zip(*triplets(matrix), strict=True)
+            found += [(first + row, key + column, factor * value) for row, column, value in own]
+    rows, keys, values = np.array(found, float).reshape(-1, 3).T
+    return rows.astype(int), keys.astype(int), values
 
 
 def linear_rows(constraints: Sequence[AffineConstraint], *, are_equations: bool) -> Rows:

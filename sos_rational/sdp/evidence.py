@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from sos_rational.sdp.program import Array, Program, Solution, offsets
+from sos_rational.sdp.program import DENSE_ENTRIES, Array, Program, Solution, offsets
 
 # Entries of a ray that should be zero are merely small. These are guesses at how small.
 CUTS = (0.0, 1e-10, 1e-7, 1e-4)
@@ -51,7 +51,7 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
 
     The sign of c.y must survive a relative change of `doubt` in each entry of c.
     """
-    if not (np.isfinite(y).all() and program.cost @ y < 0):
+    if not _drop(program, y, doubt) > np.abs(program.links @ y).max(initial=0):
         return False
     sizes = program.block_sizes
     block = np.repeat(np.arange(len(sizes)), sizes**2)
@@ -97,5 +97,8 @@ def _on_links(links: sparse.csr_array, y: Array, scales: Array) -> Array:
     if (np.abs(residual) <= 1e-14 * terms).all():
         return y
     weights = 1 / np.where(terms > 0, terms, 1)
+    if links.shape[0] * links.shape[1] < DENSE_ENTRIES:
+        matrix = links.toarray() * weights[:, None] * scales
+        return y - scales * np.linalg.lstsq(matrix, weights * residual, rcond=1e-8)[0]
     matrix = links * weights[:, None] * scales
     return y - scales * lsqr(matrix, weights * residual, atol=1e-8, btol=1e-8, iter_lim=200)[0]

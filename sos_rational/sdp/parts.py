@@ -12,6 +12,17 @@ from sos_rational.sdp.program import Array, Program, Solution, offsets, stretche
 
 # Past this many parts, a solve for each costs more in overhead than it gains in accuracy.
 MAX_PARTS = 32
+FEW_MEASURES = 8
+
+
+def is_small_and_full(program: Program) -> bool:
+    """Whether a search for parts would cost more than it saves, and has nothing empty to drop."""
+    return (
+        0 < len(program.patterns) <= FEW_MEASURES
+        and flops_by_measure(program).sum() <= LIGHT_FLOPS
+        and all(pattern.moments for pattern in program.patterns)
+        and bool(np.diff(program.links.indptr).all())
+    )
 
 
 class _Grouping(NamedTuple):

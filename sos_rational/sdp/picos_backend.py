@@ -29,13 +29,10 @@ CVXOPT_ITERATIONS = 100
 _OUTCOMES = {"infeasible": Outcome.UNBOUNDED, "unbounded": Outcome.INFEASIBLE}
 
 
-def triplets(matrix: Any) -> tuple[Array, Array, Array]:
+def triplets(matrix: Any) -> tuple[list[int], list[int], list[float]]:
     """Return the rows, columns and values of the entries of a CVXOPT matrix."""
-    if isinstance(matrix, cvxopt.matrix):
-        dense = np.array(matrix)
-        return *dense.nonzero(), dense[dense.nonzero()]  # type: ignore[return-value]
-    rows, columns = (np.array(part, np.int64).ravel() for part in (matrix.I, matrix.J))
-    return rows, columns, np.array(matrix.V, float).ravel()
+    entries = cvxopt.sparse(matrix)
+    return list(entries.I), list(entries.J), list(entries.V)
 
 
 def entries_of(variable: Any) -> sparse.csr_array:

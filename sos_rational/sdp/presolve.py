@@ -40,7 +40,9 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
         mask = idle[start : start + pattern.moments]
         key = pattern, mask.tobytes()
         if key not in known:
-            known[key] = _shrink(pattern, mask)
+            known[key] = (
+                _shrink(pattern, mask) if mask.any() else (pattern, np.arange(pattern.starts[-1]))
+            )
         reduced.append(known[key])
     patterns = tuple(pattern for pattern, _ in reduced)
     if patterns == program.patterns:

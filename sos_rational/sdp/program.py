@@ -76,6 +76,15 @@ class Pattern:
     def starts(self) -> Array:
         return offsets(size * size for size in self.sizes)
 
+    def normal_matrix(self, scales: Array) -> Array:
+        """Return (S B)'(S B), where S is diagonal with these scales."""
+        matrix = self.matrix
+        if matrix.shape[0] * matrix.shape[1] < DENSE_ENTRIES:
+            scaled = matrix.toarray() * scales[:, None]
+            return scaled.T @ scaled
+        scaled = sparse.diags_array(scales) @ matrix
+        return (scaled.T @ scaled).toarray()
+
     def dense_stacks(self) -> list[tuple[Array, Array]]:
         """For each size, the places of its blocks' entries, and the rows of B at those places."""
         sizes, dense = np.array(self.sizes), self.matrix.toarray()

@@ -193,9 +193,8 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
         block = grams[start : start + size * size].reshape(size, size)
         roots = np.sqrt(block.diagonal())
         scales.append(np.outer(roots, roots).ravel())
-        margin = min(margin, float(_least_eigenvalues(block)))
-    scaled = sparse.diags_array(np.concatenate(scales)) @ pattern.matrix
-    normal = (scaled.T @ scaled).toarray()
+        margin = min(margin, float(_least_eigenvalues(block)) if size > 1 else 1.0)
+    normal = pattern.normal_matrix(np.concatenate(scales))
     if reduction is not None and normal.any():
         normal += _equations_normal(reduction.equations.toarray(), np.sqrt(normal.diagonal()))
     reached = normal.diagonal() > 0
@@ -206,7 +205,7 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
     if not needed < margin:
         return False
     # Each entry of the normal matrix is a rounded sum of at most this many products.
-    terms = np.bincount(scaled.indices).max() + pattern.moments
+    terms = np.bincount(pattern.matrix.indices).max() + pattern.moments
     least = _least_eigenvalues(normal) - len(normal) * terms * ROUNDING
     return bool(least > 0 and needed < margin * np.sqrt(least))
 

@@ -9,7 +9,7 @@ import numpy as np
 from sos_rational.sdp import presolve
 from sos_rational.sdp.block.solver import solve_block
 from sos_rational.sdp.block.work import flops_by_measure
-from sos_rational.sdp.parts import Parts
+from sos_rational.sdp.parts import Parts, is_small_and_full
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import Workers, numerical_context
 
@@ -48,6 +48,8 @@ def solve_parts(program: Program, settings: Settings) -> Solution:
     if contradictions.any():
         return replace(whole, multipliers=program.rhs * contradictions)
 
+    if is_small_and_full(program):
+        return _back_end(settings.solver)(program, settings)
     parts = Parts(program)
     solved = dict(enumerate(_solve_each(parts.programs, settings)))
     rays = {index: own for index, own in solved.items() if own.outcome == Outcome.INFEASIBLE}
