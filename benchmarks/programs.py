@@ -102,7 +102,7 @@ def _quartic_lyapunov(generator, is_solvable):
 def _barrier(generator, is_solvable):
     """The flow leads to the centre, which is in the unsafe set if there is to be no barrier."""
     draw = _Draw(generator, 1, 4)
-    flow, degree = -draw.number(0.1, 1) * draw.u, generator.choice([2, 4, 6])
+    flow, degree = -draw.number(0.1, 1) * draw.u, generator.choice([2, 4, 6][: 3 - (draw.size > 3)])
     margin, ahead = draw.power(-8, 8), draw.u[0]
     start = 1 - draw.square + 4 * ahead - 4 if is_solvable else 1 - draw.square + 8 * ahead - 16
     unsafe = 1 - draw.square + 12 * ahead - 36 if is_solvable else 1 - draw.square

@@ -103,9 +103,10 @@ def suggested_shifts(polynomials: Sequence[Affine]) -> dict[sp.Expr, Fraction]:
         point = np.array(
             [float(centre.get(place, 0)) for place in range(len(polynomial.variables))]
         )
-        values = np.array(list(map(float, terms.values()))) * np.prod(
-            point ** np.array(list(terms)), axis=1
-        )
+        coefficients, exponents = np.array(list(map(float, terms.values()))), np.array(list(terms))
+        # The form y' M y of a matrix constraint vanishes at y = 0, so it is taken at y = 1.
+        is_zero = not powers_of(exponents, point).any()
+        values = coefficients * powers_of(exponents, np.where(point == 0, is_zero, point))
         share = abs(values.sum()) / (np.abs(values).sum() or np.nan)
         for place, shift in centre.items() if share <= CANCELLATION else ():
             # Around a zero the centre is sharp. Otherwise it is only as sharp as the cancellation.

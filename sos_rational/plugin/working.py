@@ -15,6 +15,7 @@ from sos_rational.plugin.affine import Affine
 from sos_rational.plugin.constraint import Gram
 from sos_rational.plugin.coordinates import Placed
 from sos_rational.plugin.frames import (
+    OFF_CENTRE,
     STEP,
     Frame,
     Lengths,
@@ -30,7 +31,7 @@ MAX_FRAMES = 5
 # A value that no frame makes accurate may miss the tolerance by this factor.
 SLACK = 100.0
 # Exact elimination on more entries than this would take longer than the solve.
-MAX_EXACT_ENTRIES = 400_000
+MAX_EXACT_ENTRIES = 3_000_000
 # What computed data may be off by, since they often come from an earlier solve.
 COMPUTED_DOUBT = 1e-9
 # However noisy a shift leaves the data, no constraint may miss by more than this share.
@@ -130,31 +131,42 @@ class Working:
 
 def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tuple[Working, Verdict]:
     """Solve in one frame after another, until one suits its own moments."""
-    frame = Frame(suggested_shifts(statement.cleaned[0]) if statement.can_shift else {}, None)
+    shifts = suggested_shifts(statement.cleaned[0])
+    frame = Frame(shifts if statement.can_shift else {}, None)
+    is_stranded = not statement.can_shift and max(map(abs, shifts.values()), default=0) > OFF_CENTRE
     tried: list[tuple[Working, Verdict]] = []
     centred: list[tuple[Working, Verdict]] = []
     while len(tried) < MAX_FRAMES:
         working = Working(statement, frame)
         tried.append((working, verdict := working.decide(settings, accuracy)))
-        if verdict.has_margin and working.decision.is_accurate(verdict):
+        is_accurate = working.decision.is_accurate(verdict)
+        if verdict.has_margin and is_accurate:
             return working, verdict
-        # Below a length of 1, unless the data suggest it, round-off would look large.
-        least = {v: min(length, 1.0) for v, length in tried[0][0].lengths.items()}
-        pairs = zip(
-            working.placed, working.shares(working.decision.telling_moments(verdict)), strict=False
-        )
-        places = [own.places(moments) for own, moments in pairs if statement.can_shift]
         frame = frame._replace(lengths=working.lengths)
-        is_ordinary = all(1 / STEP <= length <= STEP for length in working.lengths.values())
-        is_firm = verdict.answer == Answer.INFEASIBLE or (verdict.is_tight and is_ordinary)
-        moved = frame.moved(places, least, zoom=not is_firm)
+        moved = _next_frame(frame, working, verdict, tried[0][0].lengths)
+        if not statement.can_shift and (is_stranded or moved.shifts):
+            # An accurate optimum shows that floats resolve the program where it is.
+            centred += tried[-1:] * bool(is_accurate and working.table.program.rhs.any())
+            break
         is_repeated = len(tried) == MAX_FRAMES and tried[-2][1].answer == verdict.answer
+        if moved != frame and time.monotonic() > settings.deadline:
+            break
         if moved.shifts == frame.shifts or is_repeated:
             centred.append(tried[-1])
-        if moved == frame or time.monotonic() > settings.deadline:
+        if moved == frame:
             break
         frame = moved
     return _standing(tried, centred)
+
+
+def _next_frame(frame: Frame, working: Working, verdict: Verdict, first: Lengths) -> Frame:
+    moments = working.shares(working.decision.telling_moments(verdict))
+    places = [own.places(share) for own, share in zip(working.placed, moments, strict=False)]
+    is_ordinary = all(1 / STEP <= length <= STEP for length in working.lengths.values())
+    is_firm = verdict.answer == Answer.INFEASIBLE or (verdict.is_tight and is_ordinary)
+    # Below a length of 1, unless the data suggest it, round-off would look large.
+    least = {variable: min(length, 1.0) for variable, length in first.items()}
+    return frame.moved(places, least, zoom=not is_firm)
 
 
 def _standing(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from sos_rational.sdp import evidence, presolve
+from sos_rational.sdp.block.work import flops_by_measure
 from sos_rational.sdp.evidence import largest
 from sos_rational.sdp.program import Array, Outcome, Program, Settings, Solution
 from sos_rational.sdp.residual import audit
@@ -27,6 +28,8 @@ STALLED = 10 * ROUNDING
 ACCEPTABLE = 1e-6
 # The moments of a constraint that plays no part are below this share of the others.
 TELLING = 1e-6
+# Up to this work an iteration, the block solver repeats a solve that only met a tolerance.
+SECOND_OPINION_FLOPS = 1e9
 
 
 class Answer(StrEnum):
@@ -178,43 +181,73 @@ class Decision:
         return replace(found, solution=solution, loss=found.loss * gain, scale=scale)
 
     def _judged(self, program: Program, settings: Settings) -> Verdict:
+        """Solve a scaled program. The block solver settles what an outside one leaves in doubt."""
+        found = self._checked(program, settings)
+        is_light = flops_by_measure(program).sum() <= SECOND_OPINION_FLOPS
+        is_clear = (
+            found.has_margin or found.is_tight or (found.answer == Answer.SOLVED and not is_light)
+        )
+        if (
+            settings.solver == "block"
+            or is_clear
+            or found.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED)
+        ):
+            return found
+        block = replace(
+            settings, solver="block", options={}, tolerance=min(settings.tolerance, STALLED)
+        )
+        second = self._checked(program, block)
+        if second.answer != Answer.SOLVED:
+            return (
+                found
+                if second.answer == Answer.UNKNOWN and found.answer == Answer.SOLVED
+                else second
+            )
+        is_near = found.loss < np.inf and self._meets(program, found.solution, ACCEPTABLE)
+        return replace(found, answer=Answer.SOLVED) if is_near else found
+
+    def _checked(self, program: Program, settings: Settings) -> Verdict:
         reduced, restore = presolve.reduce_fully(program)
         if reduced is None:
             return Verdict(Answer.INFEASIBLE, Solution.blank(program, Outcome.UNBOUNDED))
         own = solve_parts(reduced, settings)
-        solution, name = restore(own), settings.options.get("solver", settings.solver)
-        verdict = Verdict(Answer.UNKNOWN, solution, solver=name)
-        is_optimal = own.outcome != Outcome.INFEASIBLE and (
-            own.error <= max(ACCEPTABLE, self._accuracy.gap) or not reduced.rhs.any()
+        solution, loss = restore(own), 0.0
+        if reduced.rhs.any():
+            is_optimal = own.error <= max(ACCEPTABLE, self._accuracy.gap)
+            size = max(abs(reduced.rhs @ own.multipliers), settings.floor)
+            loss = own.error * size if is_optimal else np.inf
+        verdict = Verdict(
+            Answer.UNKNOWN,
+            solution,
+            loss=loss,
+            solver=settings.options.get("solver", settings.solver),
         )
-        size = max(abs(reduced.rhs @ own.multipliers), settings.floor)
-        loss = own.error * size if reduced.rhs.any() else 0.0
-        if is_optimal and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
-            return replace(verdict, answer=Answer.SOLVED, has_margin=True, loss=loss)
+        if own.outcome == Outcome.INFEASIBLE:
+            is_shown = evidence.shows_unbounded(program, self._groups, solution)
+            return replace(
+                verdict, answer=Answer.UNBOUNDED if is_shown else Answer.UNKNOWN, loss=np.inf
+            )
+        if loss < np.inf and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
+            return replace(verdict, answer=Answer.SOLVED, has_margin=True)
         if evidence.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
             return replace(verdict, answer=Answer.INFEASIBLE)
-        if own.outcome == Outcome.INFEASIBLE:
-            if evidence.shows_unbounded(program, self._groups, solution):
-                return replace(verdict, answer=Answer.UNBOUNDED)
-        elif is_optimal:
+        share = self._accuracy.feasibility
+        if own.outcome != Outcome.SOLVED:
+            # A solver that stalls short of rounding may have met a sign of infeasibility.
+            share = min(share, max(STALLED, self._accuracy.doubt))
+        if loss < np.inf and self._meets(program, solution, share):
             residuals, terms = evidence.misses(program, self._groups, solution)
-            # A constraint whose terms must all vanish has only the decisions' size to go by.
-            usual = min(np.abs(solution.multipliers).max(initial=0), 1.0)
-            # A solver that stalls short of rounding has met a sign of infeasibility.
-            share = self._accuracy.feasibility
-            if own.outcome != Outcome.SOLVED:
-                share = min(share, max(STALLED, self._accuracy.doubt))
-            if (
-                residuals <= np.minimum(share * np.maximum(terms, usual), max(ACCEPTABLE, share))
-            ).all():
-                is_tight = bool((residuals <= ROUNDING * terms).all())
-                verdict = replace(verdict, answer=Answer.SOLVED, is_tight=is_tight, loss=loss)
-        if verdict.answer == Answer.UNKNOWN and settings.solver != "block":
-            # Outside solvers return rough rays or none, so the block solver looks for one.
-            second = self._judged(program, replace(settings, solver="block", options={}))
-            if second.answer != Answer.SOLVED:
-                return second
+            is_tight = bool((residuals <= ROUNDING * terms).all())
+            return replace(verdict, answer=Answer.SOLVED, is_tight=is_tight)
         return verdict
+
+    def _meets(self, program: Program, solution: Solution, share: float) -> bool:
+        """Whether each constraint of a scaled program holds to within a share of its terms."""
+        residuals, terms = evidence.misses(program, self._groups, solution)
+        # A constraint whose terms must all vanish has only the decisions' size to go by.
+        usual = min(np.abs(solution.multipliers).max(initial=0), 1.0)
+        allowed = np.minimum(share * np.maximum(terms, usual), max(ACCEPTABLE, share))
+        return bool((residuals <= allowed).all())
 
     def telling_moments(self, verdict: Verdict) -> Array:
         """Return the moments, with zeros for those that are noise beside the largest."""

@@ -189,7 +189,7 @@ def test_users_symbols_with_the_hosts_names(name, denominator):
         (lambda p: p.add_sos_constraint(2 * x**3 + 1, [x]), r"2\*x\*\*3 has the odd degree"),
         (lambda p: poly_opt_prob([x], x**3), r"x\*\*3 has the odd degree"),
         (lambda p: p.add_sos_constraint(a * b * x**2, [x]), r"a\*b\*x\*\*2 is not affine"),
-        (lambda p: p.add_sos_constraint(x**2 / a, [x]), "1/a is not affine"),
+        (lambda p: p.add_sos_constraint(x**2 / a, [x]), r"x\*\*2/a is not affine"),
         (lambda p: p.add_sos_constraint(sp.sin(a) + x**2, [x]), r"sin\(a\)"),
         (lambda p: p.add_sos_constraint(1 / (1 + x**2), [x]), "add_rational_constraint"),
         (lambda p: p.add_sos_constraint("x**2", [x]), "string"),
