@@ -9,6 +9,7 @@ from support import ROOT, THREE_RATIOS
 CLAIMS = {
     "quickstart": lambda e: e["proved"] == pytest.approx(THREE_RATIOS),
     "switch_one_import": lambda e: e["problem"].value == pytest.approx(-1.0316285),
+    "region_of_attraction": lambda e: 0.99 * e["touching"] < e["low"] <= e["touching"],
     "rational_design": lambda e: e["sampled"] == pytest.approx(e["problem"].value, rel=1e-3),
     "fit_mgh09": lambda e: (
         e["result"].status == "optimal" and e["local"].fun > 1.1 * e["result"].value

@@ -19,7 +19,8 @@ SOLVE = (
     "time_limit=None, memory_limit=None, threads=None, verbose=None"
 )
 HOST = "eqs=None, ineqs=None, ineq_prods=False, deg=None, sparse=False"
-SET = "variables, *, ineqs=None, eqs=None, deg=None"
+ON_SET = "ineqs=None, eqs=None, deg=None"
+SET = f"variables, *, {ON_SET}"
 SIGNATURES = {
     "minimize": SOLVE,
     "maximize": SOLVE,
@@ -34,8 +35,12 @@ SIGNATURES = {
     "poly_variable": "name, variables, deg, hom=False, *, invariant_under=()",
     "sign_symmetries": "polynomials, variables",
     "SOSProblem.add_sos_constraint": (
-        "self, expr, variables, name='', sparse=False, *, symmetry='auto'"
+        f"self, expr, variables, name='', sparse=False, *, symmetry='auto', {ON_SET}"
     ),
+    "SOSProblem.add_matrix_sos_constraint": (
+        f"self, mat, variables, name='', sparse=False, aux_var_name='', *, {ON_SET}"
+    ),
+    "SOSProblem.add_identity": "self, expr, variables",
     "SOSProblem.add_rational_constraint": f"self, expr, {SET}",
     "SOSProblem.set_rational_objective": f"self, direction, expr, {SET}, {STRUCTURE}",
     "SOSProblem.solve": "self, **extra_options",
@@ -60,7 +65,7 @@ ATTRIBUTES = {
     "to_cvxpy to_sos_problem write_sdpa",
     sos_rational.Comparison: "plot rows",
     sos_rational.Certificate: "bound identities verify",
-    sos_rational.SOSConstraint: "block_sizes get_chol_factor",
+    sos_rational.SOSConstraint: "block_sizes eq_multipliers get_chol_factor ineq_multipliers",
     Identity: "blocks denominator equalities equation h numerator",
     GramBlock: "basis expression gram multiplier",
     Attempt: "bound largest_block moments note order seconds value",

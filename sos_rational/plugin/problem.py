@@ -54,6 +54,8 @@ class SOSProblem(SumOfSquares.SOSProblem):
 
     def subs_with_sol(self, expr: Any) -> Any:
         """Replace each decision symbol that has a value by that value."""
+        if not isinstance(expr, sp.Expr | sp.MatrixBase):
+            return super().subs_with_sol(expr)
         values = {s: v.value for s, v in self._sym_var_map.items() if v.valued}
         return expr.xreplace({symbol: sp.Float(value) for symbol, value in values.items()})
 

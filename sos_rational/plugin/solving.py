@@ -164,10 +164,15 @@ class Solve:
             working, verdict = settle(statement, settings, request.accuracy)
             is_free = not (request.solver or settings.options) and request.deadline == math.inf
             is_small = len(working.table.groups) <= FALLBACK_MOMENTS
-            if verdict.answer == Answer.UNKNOWN and is_free and is_small:
+            if (
+                verdict.answer == Answer.UNKNOWN
+                and is_free
+                and is_small
+                and working.doubt <= MAX_DOUBT
+            ):
                 other = replace(settings, solver="picos", options={"solver": "cvxopt"})
                 second = settle(statement, other, request.accuracy)
-                return (working, verdict) if second[1].answer == Answer.UNKNOWN else second
+                return second if second[1].answer == Answer.SOLVED else (working, verdict)
             return working, verdict
 
         # A fixed sum of ratios has a checked bound. That is only safe, so it shows no infeasibility.

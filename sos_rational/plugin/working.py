@@ -142,6 +142,9 @@ def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tupl
         is_accurate = working.decision.is_accurate(verdict)
         if verdict.has_margin and is_accurate:
             return working, verdict
+        if working.doubt > MAX_DOUBT:
+            centred += tried[-1:] * (verdict.answer != Answer.UNKNOWN)
+            break
         frame = frame._replace(lengths=working.lengths)
         moved = _next_frame(frame, working, verdict, tried[0][0].lengths)
         if not statement.can_shift and (is_stranded or moved.shifts):

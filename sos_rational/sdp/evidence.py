@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from sos_rational.sdp.program import DENSE_ENTRIES, Array, Program, Solution, offsets
+from sos_rational.sdp.residual import EPSILON
 
 # Entries of a ray that should be zero are merely small. These are guesses at how small.
 CUTS = (0.0, 1e-10, 1e-7, 1e-4)
@@ -76,7 +77,9 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
 
 
 def _drop(program: Program, y: Array, doubt: float) -> float:
-    return float(-program.cost @ y - doubt * np.abs(program.cost) @ np.abs(y))
+    """Return -c.y, less what doubt about c and rounding in the presolve could explain."""
+    unsure = doubt * np.abs(program.cost) @ np.abs(y) + EPSILON * np.abs(y).max(initial=0)
+    return float(-program.cost @ y - unsure)
 
 
 def _is_sharp(program: Program, y: Array, doubt: float) -> bool:
