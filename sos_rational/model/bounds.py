@@ -142,7 +142,7 @@ class _Propagation:
                         queue.append(other)
 
 
-def _nearest_miss(g: Polynomial, box: tuple[Interval, ...]) -> Sequence[Interval]:
+def _nearest_miss(g: Polynomial, box: tuple[Interval, ...]) -> tuple[Interval, ...]:
     """Narrow a box on which g is negative to where g is largest."""
     largest = supremum(g.form, box)
     raised = add([g, Polynomial.constant(-largest)]) if largest < 0 else g

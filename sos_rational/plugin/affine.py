@@ -75,7 +75,7 @@ class Affine:
         if kept.all():
             return self
         monomials, exact = (
-            [own[i] for i in np.flatnonzero(kept)] for own in (self.monomials, self.exact)
+            [own[i] for i in np.flatnonzero(kept).tolist()] for own in (self.monomials, self.exact)
         )
         return replace(self, monomials=monomials, columns=self.columns[kept], exact=exact)
 
@@ -83,7 +83,10 @@ class Affine:
         """Return the polynomial in the variables x - shift."""
         space = ring(len(shifts) + 1)
         keys = ((*m, k) for m, k in zip(self.monomials, self.columns.tolist(), strict=True))
-        images = [t + to_fmpq(shift) for t, shift in zip(space.gens(), [*shifts, 0], strict=True)]
+        images = [
+            t + to_fmpq(shift)
+            for t, shift in zip(space.gens(), [*shifts, Fraction(0)], strict=True)
+        ]
         moved = space.from_dict(dict(zip(keys, self.exact, strict=True))).compose(*images)
         powers = [tuple(map(int, row)) for row in moved.monoms()]
         columns = np.array([row[-1] for row in powers], int)

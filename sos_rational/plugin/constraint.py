@@ -109,10 +109,11 @@ def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> Blocks:
 
 
 class Gram:
-    """A polynomial that is b'Q b, or with no basis zero: whole for PICOS, and in blocks for solvers.
+    """States that a polynomial is b'Q b: whole for PICOS, and in blocks for solvers.
 
     Averaging a Gram matrix over the flips that keep the polynomial zeroes it outside the blocks. So
     the blocks lose nothing, unless the program says something of its own about that matrix.
+    With an empty basis, the polynomial is stated to be zero.
     """
 
     def __init__(
@@ -155,7 +156,7 @@ class Gram:
         return _blocks(self.products, tuple(flips))
 
     def rows(self, polynomial: Affine) -> tuple[Rows, Blocks, list[Monomial]]:
-        """Return the rows for the polynomial in any coordinates, with their blocks and monomials."""
+        """Return the rows for the polynomial in any frame, with their blocks and monomials."""
         blocks, products = self.blocks(polynomial), list(self.products.numbers)
         reached = [products[number] for number in blocks.kept.tolist()]
         monomials = list(dict.fromkeys([*reached, *polynomial.monomials]))

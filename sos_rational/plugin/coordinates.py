@@ -68,7 +68,7 @@ class Placed:
         basis, found = self.gram.products.exponents, {}
         moments = defaultdict(float, zip(self._monomials, working.tolist(), strict=True))
         lowest = 2 * basis[basis.sum(axis=1) == basis.sum(axis=1).min(initial=10**6)]
-        for place in np.flatnonzero(self.gram.products.is_closed) if len(basis) else ():
+        for place in np.flatnonzero(self.gram.products.is_closed).tolist() if len(basis) else ():
             unit = np.arange(basis.shape[1]) == place
             mass, first, second = (
                 sum(moments[tuple(row)] for row in lowest + k * unit) for k in range(3)

@@ -49,7 +49,7 @@ def is_round_off(polynomial: Affine, factors: Array | float = 1.0) -> Array:
 
 
 class Terms(NamedTuple):
-    """The terms of some polynomials in the same variables. `columns` tells the polynomials apart."""
+    """The terms of some polynomials in the same variables, which `columns` tells apart."""
 
     variables: Sequence[sp.Expr]
     exponents: Array
@@ -134,7 +134,7 @@ def _candidates(polynomials: Sequence[Affine]) -> Iterator[tuple[Affine, dict[Mo
 
 
 def _centre(terms: dict[Monomial, Any]) -> dict[int, Fraction]:
-    """Return the shift that best removes the terms of the second highest degree, by least squares."""
+    """Return the shift that leaves the least terms of the second highest degree."""
     degree = max(map(sum, terms))
     leading = [m for m in terms if sum(m) == degree]
     places = sorted({place for m in leading for place, power in enumerate(m) if power})
@@ -167,7 +167,7 @@ class Frame(NamedTuple):
     ) -> "Frame":
         """Return the frame around the most concentrated moments, or this one if it suits them.
 
-        With `zoom` the lengths move towards 1, since a tolerance may hide a miss at any other length.
+        With `zoom` the lengths move towards 1, since a tolerance may hide a miss at other lengths.
         """
         shifts, lengths = dict(self.shifts), dict(self.lengths or {})
         for variable, length in lengths.items():

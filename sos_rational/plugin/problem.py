@@ -1,5 +1,6 @@
 """The host's problem class, with sign symmetries, rational constraints and the block solver."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -18,9 +19,10 @@ from sos_rational.options import choice
 from sos_rational.plugin import rational
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
 from sos_rational.plugin.constraint import Gram, SOSConstraint, gram_basis
+from sos_rational.plugin.export import written_out
 from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part, fresh_name
 from sos_rational.plugin.rational import RationalConstraint
-from sos_rational.plugin.solving import Solve, written_out
+from sos_rational.plugin.solving import Solve
 from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.sdp.picos_backend import affine, entries_of
 
@@ -163,8 +165,8 @@ class SOSProblem(SumOfSquares.SOSProblem):
             polynomial = even_part(expand_affine(expr, sorted([*variables, *linear], key=str)))
             return self._add_gram(polynomial, linear, name, newton, symmetry)
         ineqs, eqs, deg = on_set
-        program = Putinar(self, variables, linear, expr, eqs, ineqs, deg, symmetry)
-        program.stem = f"{name or f'_Q{self._sos_const_count + 1}'}_"
+        stem = re.sub(r"\W", "_", name or f"_Q{self._sos_const_count + 1}") + "_"
+        program = Putinar(self, variables, linear, expr, eqs, ineqs, deg, symmetry, stem)
         program.add_multipliers("d", [[g] for g in program.ineqs])
         return program.close(name, newton)
 

@@ -47,7 +47,7 @@ def even_part(polynomial: Affine, *, may_cancel: bool = False) -> Affine:
     is_leading = (polynomial.exponents.sum(axis=1) == polynomial.degree) & (
         polynomial.degree % 2 > 0
     )
-    leading = [polynomial.monomials[i] for i in np.flatnonzero(is_leading)]
+    leading = [polynomial.monomials[i] for i in np.flatnonzero(is_leading).tolist()]
     free = {m for m, k in zip(polynomial.monomials, polynomial.columns, strict=True) if k}
     for monomial in leading:
         if not (may_cancel and monomial in free):
@@ -78,10 +78,8 @@ class Putinar:
 
     With `linear` variables y, the target and the multipliers are quadratic forms in them. Averaging
     over the data's sign flips keeps a certificate, so the multipliers can be invariant. Nothing is
-    added to the problem before `close`.
+    added to the problem before `close`. The multipliers' names start with `stem`.
     """
-
-    stem = ""
 
     def __init__(
         self,
@@ -93,7 +91,9 @@ class Putinar:
         ineqs: Any,
         deg: object,
         symmetry: str,
+        stem: str = "",
     ) -> None:
+        self._stem = stem
         self._problem, self._linear, self._symmetry = problem, linear, symmetry
         self._variables, self._all = (
             sorted(variables, key=str),
@@ -152,7 +152,7 @@ class Putinar:
         """Make an SOS multiplier for each product of inequalities that fits the degree."""
         room = ((own, self._degree - sum(self._degrees[g] for g in own)) for own in products)
         for index, (factors, degree) in enumerate(pair for pair in room if pair[1] >= 0):
-            name = fresh_name(f"{self.stem}{letter}{index}", self.taken)
+            name = fresh_name(f"{self._stem}{letter}{index}", self.taken)
             self._squares.append((name, self._multiplier(name, degree // 2 * 2), factors))
 
     def close(self, name: str, newton: bool, extra: sp.Expr = sp.S.Zero) -> SOSConstraint:
@@ -160,7 +160,7 @@ class Putinar:
         problem, linear, symmetry = self._problem, self._linear, self._symmetry
         free = [
             self._multiplier(
-                fresh_name(f"{self.stem}c{i}", self.taken), self._degree - self._degrees[h]
+                fresh_name(f"{self._stem}c{i}", self.taken), self._degree - self._degrees[h]
             )
             for i, h in enumerate(self._eqs)
         ]

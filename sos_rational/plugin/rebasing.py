@@ -27,7 +27,7 @@ MAX_DOUBT = 1e-4
 class Rebased:
     """The members in new decisions and working lengths. The first members are those of `placed`.
 
-    A table has a row a decision, a last one for the constant, and a column for each row of a member.
+    A table has a row a decision, a last one for the constant, and a column for each moment.
     `doubt` is the share of a constraint that may be owed to rounding in the data.
     """
 
@@ -92,8 +92,13 @@ class Rebased:
         return marks
 
     def _terms(self, table: Array) -> list[Terms]:
-        parts = ((own, table[:, span], *table[:, span].nonzero()) for own, span in self._placed)
-        return [Terms(own.variables, own.exponents[j], i, part[i, j]) for own, part, i, j in parts]
+        found = []
+        for own, span in self._placed:
+            decisions, rows = (part := table[:, span]).nonzero()
+            found.append(
+                Terms(own.variables, own.exponents[rows], decisions, part[decisions, rows])
+            )
+        return found
 
     def _exact_values(self, values: dict[int, float]) -> list[Any]:
         new = [to_fmpq(values.get(key, 0.0)) for key in range(self._basis.nrows())]

@@ -26,7 +26,7 @@ _ITERATION_OPTIONS = {"block": "max_iterations", "clarabel": "max_iter", "scs": 
 
 
 class Request:
-    """`options` are PICOS' own. `solver` is "picos" if it is to run one, and None if none is named."""
+    """The options of a solve. `solver` is "picos" for any of its solvers, and None if unnamed."""
 
     def __init__(self, problem: picos.Problem, extra: dict[str, Any]) -> None:
         self.start, extra = time.monotonic(), dict(extra)
@@ -44,7 +44,8 @@ class Request:
                     "built-in one."
                 )
         else:
-            name = solvers.resolve(name) and None
+            solvers.resolve(name)
+            name = None
         if named is not None or "solver" in extra:
             extra["solver"] = name
         self.options = problem.options.self_or_updated(**extra)

@@ -71,6 +71,13 @@ def entries(signed: Sequence[tuple[int, float, Any]]) -> tuple[Array, Array, Arr
     return rows.astype(int), keys.astype(int), values
 
 
+def objective_row(objective: Any = None) -> Rows:
+    """Return the row to maximize for a linear objective of PICOS, or zero."""
+    direction, function = objective.normalized if objective is not None else ("min", None)
+    signed = [] if function is None else [(0, 1 if direction == "max" else -1, function)]
+    return Rows(equations(1), *entries(signed))
+
+
 def linear_rows(constraints: Sequence[AffineConstraint], *, are_equations: bool) -> Rows:
     starts, signed = offsets(map(len, constraints)).tolist(), []
     for first, constraint in zip(starts, constraints, strict=False):
@@ -105,9 +112,9 @@ def cone_rows(constraint: Any) -> Rows | None:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """All rows as the program that maximizes `constant` plus its value. `keys` name its multipliers.
+    """All rows as one program. The objective is `constant` plus its value.
 
-    `groups` gives each moment the number of its constraint.
+    `keys` name its multipliers, and `groups` gives each moment the number of its constraint.
     """
 
     program: Program

@@ -1,102 +1,34 @@
-"""`SOSProblem.solve`: sort the constraints, get a verdict, and write the answer back to PICOS."""
+"""`SOSProblem.solve`: sort the constraints, and get a verdict by the route that fits them."""
 
 import math
-import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import picos
 from picos.constraints import AffineConstraint
 from picos.expressions import BinaryVariable, IntegerVariable
 from picos.modeling.strategy import NoStrategyFound
 
-from sos_rational.plugin import rows
+from sos_rational.plugin import export, report, rows
 from sos_rational.plugin.frames import Frame
 from sos_rational.plugin.rebasing import MAX_DOUBT
-from sos_rational.plugin.request import Request
-from sos_rational.plugin.rows import Rows, Table
+from sos_rational.plugin.request import TOLERANCE, Request
+from sos_rational.plugin.rows import Rows, objective_row
 from sos_rational.plugin.working import Statement, Working, settle
 from sos_rational.sdp import evidence, picos_backend
-from sos_rational.sdp.picos_backend import SOSSide
-from sos_rational.sdp.program import Array, Outcome, Settings, offsets
+from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
 FALLBACK_MOMENTS = 300
-# The words that PICOS has for the primal solution, the dual one and the problem.
-_STATES = {
-    Answer.SOLVED: ("optimal", "optimal", "feasible"),
-    Answer.INFEASIBLE: ("infeasible", "infeasible", "infeasible"),
-    Answer.UNBOUNDED: ("unknown", "infeasible", "unbounded"),
-    Answer.UNKNOWN: ("unknown", "unknown", "unknown"),
-}
-# People search these for "infeasible" and "unbounded", so no other message has those words.
-_REASONS = {
-    Answer.SOLVED: "The program is solved.",
-    Answer.INFEASIBLE: "The program is infeasible: no SOS certificate of this degree exists.",
-    Answer.UNBOUNDED: "The program is unbounded, as it is when a polynomial problem's set is empty.",
-    Answer.UNKNOWN: "The solver gave neither an accurate solution nor a certificate that there is "
-    "none. Rescale the data, or name another solver.",
-}
-_LOST_IN_DATA = (
-    "The polynomials were multiplied out in floats so far from the origin that too few digits are "
-    "left to decide the program. Leave them unexpanded, or use exact numbers such as sp.Rational."
-)
-_LOST_IN_FLOATS = (
-    "The solution is so far from the origin that its coefficients, as floats, no longer meet the "
-    "constraints. Write the unknowns in shifted variables, as in poly_variable('V', [x - 300], 4)."
-)
 
 
-def _gain(objective: Any = None) -> Rows:
-    """Return the row to maximize, which is zero without a linear objective."""
-    direction, function = objective.normalized if objective is not None else ("min", None)
-    signed = [(0, 1 if direction == "max" else -1, function)] * rows.is_linear(function)
-    return Rows(rows.equations(1), *rows.entries(signed))
-
-
-def _sos_side(table: Table, variables: Sequence[Any]) -> SOSSide:
-    """Write a table in PICOS, with each constraint scaled to size one."""
-    program = table.program
-    sizes = evidence.largest(table.groups, np.abs(program.cost) + abs(program.links).sum(axis=0))
-    return SOSSide(program, variables, np.where(sizes > 0, sizes, 1.0)[table.groups])
-
-
-def _keys(variables: Sequence[Any]) -> Array:
-    return np.array([v.id + k for v in variables for k in range(v.dim)], int)
-
-
-def _picos_problem(source: Any, constraints: Sequence[Any]) -> picos.Problem:
-    problem = picos.Problem(copyOptions=source.options)
-    for constraint in constraints:
-        problem.add_constraint(constraint)
-    problem.objective = source.objective
-    return problem
-
-
-def _rational_rows(problem: Any, chosen: Sequence[Any]) -> tuple[list[Rows], list[Any]]:
-    """Return the rows of some rational constraints, and all PICOS variables that they hold."""
-    chosen = [c for c in chosen if not c._prepared.box.empty]
-    variables = [c._multipliers(number) for number, c in enumerate(chosen)]
-    members = [c._rows(problem, own) for c, own in zip(chosen, variables, strict=True)]
-    return members, variables + [problem[symbol] for c in chosen for symbol in c._symbols]
-
-
-def written_out(problem: Any) -> picos.Problem:
-    """Return the problem with its rational constraints, which PICOS does not otherwise hold."""
-    members, variables = _rational_rows(problem, problem._rationals)
-    variables = sorted(set(variables), key=lambda variable: variable.id)
-    added = (
-        _sos_side(Table.of(members, _gain(), _keys(variables)), variables).constraints
-        if members
-        else []
-    )
-    return _picos_problem(problem, [*problem.constraints.values(), *added])
+def _is_linear(constraint: Any) -> bool:
+    return isinstance(constraint, AffineConstraint) and not constraint.parameters
 
 
 class Solve:
@@ -113,230 +45,123 @@ class Solve:
         ]
         own = {constraint.id for gram in self._grams for constraint in gram.constraints}
         self._others = [constraint for key, constraint in present.items() if key not in own]
-        left_out = list(map(problem.sym_to_var, sorted(problem._left_out, key=str)))
+        left_out = [problem[symbol] for symbol in sorted(problem._left_out, key=str)]
         self._others += [variable == 0 for variable in left_out if variable in in_use]
-        self._variables = list(
-            dict.fromkeys(
-                [
-                    *problem.variables.values(),
-                    *(variable for gram in self._grams for variable in gram.variables),
-                    *(problem[symbol] for c in problem._rationals for symbol in c._symbols),
-                    *left_out,
-                ]
-            )
-        )
-        self._primals: dict[Any, Array] = {}
-        self._duals: dict[Any, Any] = {}
-        self._reason = ""
+        self._held = [variable for gram in self._grams for variable in gram.variables]
+        rational = [problem[symbol] for c in problem._rationals for symbol in c._symbols]
+        everything = [*problem.variables.values(), *self._held, *rational, *left_out]
+        self._variables = list(dict.fromkeys(everything))
+        self._report = report.Report(problem, self._request, self._variables)
 
     def run(self) -> picos.Solution:
-        problem, request = self._problem, self._request
-        is_linear = rows.is_linear(problem.objective.normalized.function)
-        is_linear &= all(isinstance(c, AffineConstraint) and not c.parameters for c in self._others)
-        is_linear &= not any(
-            isinstance(v, IntegerVariable | BinaryVariable) for v in self._variables
+        problem = self._problem
+        fits = (
+            (self._grams or problem._rationals or self._request.solver not in (None, "picos"))
+            and rows.is_linear(problem.objective.normalized.function)
+            and all(map(_is_linear, self._others))
+            and not any(isinstance(v, IntegerVariable | BinaryVariable) for v in self._variables)
         )
         with numerical_context():
-            is_ours = self._grams or problem._rationals or request.solver not in (None, "picos")
-            verdict = self._by_rows() if is_linear and is_ours else self._by_picos()
-        return self._deliver(verdict)
+            verdict = self._by_rows() if fits else self._by_picos()
+        return self._report.deliver(verdict)
 
     def _linear(self, constraints: Sequence[Any]) -> tuple[list[list[Any]], list[Rows]]:
         """Return the equations and the inequalities among some constraints, and their rows."""
         bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
-        linear = [
-            c
-            for c in [*constraints, *bounds]
-            if isinstance(c, AffineConstraint) and not c.parameters
-        ]
+        linear = list(filter(_is_linear, [*constraints, *bounds]))
         kinds = [[c for c in linear if c.is_equality() == kind] for kind in (True, False)]
         return kinds, [rows.linear_rows(own, are_equations=not i) for i, own in enumerate(kinds)]
 
     def _by_rows(self) -> Verdict:
         """Solve a program of polynomial, rational and linear constraints, with any solver."""
-        problem, request, settings = self._problem, self._request, self._request.settings()
+        problem, settings = self._problem, self._request.settings()
         kinds, linear = self._linear(self._others)
-
-        def attempt(bounds: dict[Any, float]) -> tuple[Working, Verdict]:
-            others = [c._linear(problem, bound) for c, bound in bounds.items() if bound < math.inf]
-            others += _rational_rows(problem, [c for c in problem._rationals if c not in bounds])[0]
-            statement = Statement(self._grams, [*linear, *others], _gain(problem.objective))
-            working, verdict = settle(statement, settings, request.accuracy)
-            is_free = not (request.solver or settings.options) and request.deadline == math.inf
-            is_small = len(working.table.groups) <= FALLBACK_MOMENTS
-            if (
-                verdict.answer == Answer.UNKNOWN
-                and is_free
-                and is_small
-                and working.doubt <= MAX_DOUBT
-            ):
-                other = replace(settings, solver="picos", options={"solver": "cvxopt"})
-                second = settle(statement, other, request.accuracy)
-                return second if second[1].answer == Answer.SOLVED else (working, verdict)
-            return working, verdict
-
-        # A fixed sum of ratios has a checked bound. That is only safe, so it shows no infeasibility.
-        fixed = {
-            c: c._bound(request.for_bounds(settings)) for c in problem._rationals if not c._shares
-        }
-        bounds = {c: bound for c, bound in fixed.items() if bound is not None}
-        working, verdict = attempt(bounds)
-        if verdict.answer in (Answer.INFEASIBLE, Answer.UNKNOWN) and any(
-            map(math.isfinite, bounds.values())
-        ):
-            working, verdict = attempt(
-                {c: bound for c, bound in bounds.items() if bound == math.inf}
-            )
-        exempt = {problem[symbol].id for symbol in problem._coefficients}
-        if verdict.answer == Answer.SOLVED and not working.survives_rounding(
-            verdict.solution, exempt
-        ):
+        options = self._request.for_bounds(settings)
+        fixed = ((c, c._bound(options)) for c in problem._rationals if not c._shares)
+        bounds = {c: bound for c, bound in fixed if bound is not None}
+        working, verdict = self._attempt(linear, bounds, settings)
+        # A checked bound errs on the safe side, so it cannot show that there is no solution.
+        vacuous = {c: bound for c, bound in bounds.items() if bound == math.inf}
+        if verdict.answer in (Answer.INFEASIBLE, Answer.UNKNOWN) and vacuous != bounds:
+            working, verdict = self._attempt(linear, vacuous, settings)
+        if verdict.answer == Answer.UNKNOWN and working.doubt > MAX_DOUBT:
+            self._report.reason = report.LOST_IN_DATA
+        own = {problem[symbol].id for symbol in problem._coefficients}
+        if verdict.answer == Answer.SOLVED and not working.survives_rounding(verdict.solution, own):
             if working.table.program.rhs.any():
-                warnings.warn(_LOST_IN_FLOATS, stacklevel=4)
+                warnings.warn(report.LOST_IN_FLOATS, stacklevel=4)
             else:
-                verdict, self._reason = replace(verdict, answer=Answer.UNKNOWN), _LOST_IN_FLOATS
-        elif verdict.answer == Answer.UNKNOWN and working.doubt > MAX_DOUBT:
-            self._reason = _LOST_IN_DATA
-        self._read(working, verdict, kinds)
+                verdict = replace(verdict, answer=Answer.UNKNOWN)
+                self._report.reason = report.LOST_IN_FLOATS
+        self._report.take(working, verdict, kinds)
         return verdict
 
-    def _read(
-        self, working: Working, verdict: Verdict, kinds: Sequence[Sequence[Any]] = ()
-    ) -> None:
-        """Take the values from a solution or a last iterate, and the duals from its moments."""
-        solution, options = verdict.solution, self._request.options
-        if verdict.answer != Answer.SOLVED and (options.primals or options.duals):
-            return
-        if verdict.answer in (Answer.SOLVED, Answer.UNKNOWN):
-            values = working.decisions(solution)
-            for v in self._variables:
-                self._primals[v] = np.array([values.get(v.id + k, 0.0) for k in range(v.dim)])
-            for gram, matrix in zip(self._grams, working.grams(solution.grams), strict=True):
-                if gram.public:
-                    lower = matrix[np.tril_indices(len(matrix))]
-                    self._primals[gram.public.Q] = lower * gram.products.summing[0]
-        if options.duals is False or verdict.answer == Answer.UNBOUNDED:
-            return
-        is_final = verdict.answer != Answer.UNKNOWN and hasattr(working, "decision")
-        shares = working.shares(
-            working.decision.whole_moments(verdict) if is_final else solution.moments
-        )
-        for own, share in zip(working.placed, shares, strict=False):
-            self._duals[own.gram.equation] = moments = own.moments(share)
-            if own.gram.public:
-                self._duals[own.gram.public.pic_const] = moments[own.gram.products.entries]
-        for constraints, share in zip(kinds, shares[len(working.placed) :], strict=False):
-            parts = np.split(share, offsets(map(len, constraints))[1:-1])
-            self._duals |= zip(constraints, parts, strict=False)
+    def _attempt(
+        self, linear: list[Rows], bounds: dict[Any, float], settings: Settings
+    ) -> tuple[Working, Verdict]:
+        """Solve with some rational constraints replaced by their bounds."""
+        problem, request = self._problem, self._request
+        others = [c._linear(problem, bound) for c, bound in bounds.items() if bound < math.inf]
+        others += export.rational_rows(problem, (c for c in problem._rationals if c not in bounds))[
+            0
+        ]
+        statement = Statement(self._grams, [*linear, *others], objective_row(problem.objective))
+        working, verdict = settle(statement, settings, request.accuracy)
+        is_free = not (request.solver or settings.options) and request.deadline == math.inf
+        is_hopeful = len(working.table.groups) <= FALLBACK_MOMENTS and working.doubt <= MAX_DOUBT
+        if verdict.answer == Answer.UNKNOWN and is_free and is_hopeful:
+            other = replace(settings, solver="picos", options={"solver": "cvxopt"})
+            if (second := settle(statement, other, request.accuracy))[1].answer == Answer.SOLVED:
+                return second
+        return working, verdict
 
     def _by_picos(self) -> Verdict:
         """Solve any other program through PICOS. The block solver finds the certificates."""
         problem, request = self._problem, self._request
-        members, extra = _rational_rows(problem, problem._rationals)
-        variables = {*extra, *(variable for gram in self._grams for variable in gram.variables)}
-        ordered = sorted(variables, key=lambda variable: variable.id)
-        statement = Statement(self._grams, members, _gain())
-        working = Working(statement, Frame({}, statement.cleaned[1]), _keys(ordered))
-        side = _sos_side(working.table, ordered)
-        whole = _picos_problem(problem, [*self._others, *side.constraints])
-        options = request.for_picos(whole)
-        relaxed, objective, is_whole = self._conic(members)
-        settings = Settings(tolerance=1e-10, deadline=request.deadline)
-        start = settle(relaxed, settings, request.accuracy)
-        if start[1].answer == Answer.INFEASIBLE:
-            self._read(*start)
-            return start[1]
-        found = picos_backend.run(whole, options, request.deadline)
-        solution = side.read(found)
-        residuals, terms = evidence.misses(working.table.program, working.table.groups, solution)
-        is_met = (
-            residuals
-            <= ACCEPTABLE * np.maximum(terms, evidence.largest(working.table.groups, side.units))
-        ).all()
-        is_solved = solution.outcome == Outcome.SOLVED and is_met
-        verdict = Verdict(
-            Answer.SOLVED if is_solved else Answer.UNKNOWN, solution, solver=found.solver
+        members, held = export.rational_rows(problem, problem._rationals)
+        variables, keys = export.in_order([*held, *self._held])
+        statement = Statement(self._grams, members, objective_row())
+        working = Working(statement, Frame({}, None), keys)
+        table, side = working.table, export.sos_side(working.table, variables)
+        whole = export.with_constraints(problem, [*self._others, *side.constraints])
+        options, settings = (
+            request.for_picos(whole),
+            Settings(tolerance=TOLERANCE, deadline=request.deadline),
         )
-        if not is_solved and is_whole:
-            second = settle(replace(relaxed, gain=_gain(objective)), settings, request.accuracy)[1]
-            verdict = second if second.answer == Answer.UNBOUNDED else verdict
-        if (
-            not is_solved
-            and found.problemStatus in ("infeasible", "unbounded")
-            and verdict.answer == Answer.UNKNOWN
-        ):
-            self._reason = (
-                "The solver says that there is no optimum, as the solution's info shows, but no "
-                "certificate of that could be checked."
-            )
-            solution.info["claim"] = found.problemStatus
-        self._read(working, verdict)
-        for variable in set(self._primals) & set(found.primals):
-            self._primals[variable] = picos_backend.internal_value(found, variable)
-        self._duals |= {c: found.duals.get(c) for c in self._others}
+        conic, gain = self._conic(members)
+        if (start := settle(conic, settings, request.accuracy))[1].answer == Answer.INFEASIBLE:
+            self._report.take(*start)
+            return start[1]
+
+        found = picos_backend.run(whole, options, request.deadline)
+        verdict = Verdict(Answer.UNKNOWN, solution := side.read(found), solver=found.solver)
+        residuals, terms = evidence.misses(table.program, table.groups, solution)
+        sizes = terms + evidence.largest(table.groups, side.units)
+        if solution.outcome == Outcome.SOLVED and (residuals <= ACCEPTABLE * sizes).all():
+            verdict = replace(verdict, answer=Answer.SOLVED)
+        elif gain is not None:
+            second = settle(replace(conic, gain=gain), settings, request.accuracy)[1]
+            if second.answer == Answer.UNBOUNDED:
+                return second
+        if found.problemStatus in ("infeasible", "unbounded"):
+            self._report.reason, solution.info["claim"] = report.UNCHECKED, found.problemStatus
+        elif self._report.is_wanted(verdict) and found.primals:
+            self._report.take_values(working, solution)
+            self._report.take_duals(working, solution.moments)
+            for variable in set(self._variables) & set(found.primals):
+                self._report.primals[variable] = picos_backend.internal_value(found, variable)
+            self._report.duals |= {c: found.duals.get(c) for c in self._others}
         return verdict
 
-    def _conic(self, members: list[Rows]) -> tuple[Statement, Any, bool]:
-        """Return the constraints that rows can state, the objective, and whether that is all."""
-        conic = _picos_problem(self._problem, self._others)
+    def _conic(self, members: list[Rows]) -> tuple[Statement, Rows | None]:
+        """Return the constraints that rows can state, and the objective if that is all of them."""
+        conic = export.with_constraints(self._problem, self._others)
         with suppress(NoStrategyFound, picos.SolutionFailure):
             conic = conic.conic_form
-        kinds, linear = self._linear(constraints := list(conic.constraints.values()))
+        constraints = list(conic.constraints.values())
         cones = list(filter(None, map(rows.cone_rows, constraints)))
-        is_whole = len(cones) + len(set(constraints) & {*kinds[0], *kinds[1]}) == len(constraints)
+        is_whole = len(cones) + sum(map(_is_linear, constraints)) == len(constraints)
         is_whole &= self._problem.continuous and rows.is_linear(conic.objective.normalized.function)
-        return (
-            Statement(self._grams, [*linear, *cones, *members], _gain()),
-            conic.objective,
-            is_whole,
-        )
-
-    def _deliver(self, verdict: Verdict) -> picos.Solution:
-        problem, request, is_solved = self._problem, self._request, verdict.answer == Answer.SOLVED
-        options, reason = request.options, self._reason or _REASONS[verdict.answer]
-        if verdict.answer == Answer.UNKNOWN and time.monotonic() > request.deadline:
-            reason = "The time limit was reached. Raise timelimit to go on."
-        elif (
-            verdict.answer == Answer.UNKNOWN
-            and verdict.solution.iterations == options.max_iterations
-        ):
-            reason = "The limit on iterations was reached. Raise max_iterations to go on."
-        request.say(reason)
-        # PICOS calls a solution without values empty, whatever its status.
-        variables = self._variables or [picos.RealVariable("_unused")]
-        constraints = problem.constraints.values() if options.duals is not False else ()
-        solution = picos.Solution(
-            {v: self._primals[v].tolist() if v in self._primals else None for v in variables},
-            {c: _shaped(self._duals.get(c), c) for c in constraints},
-            problem,
-            verdict.solver,
-            *_STATES[verdict.answer],
-            time.monotonic() - request.start,
-            verdict.solution.info | {"message": reason, "iterations": verdict.solution.iterations},
-            vectorizedPrimals=True,
-            reportedValue=self._value(),
-        )
-        if options.apply_solution:
-            solution.apply()
-            solution.lastStatus = "feasible" if is_solved else solution.lastStatus
-        if not is_solved and (options.primals or options.duals):
-            raise picos.SolutionFailure(3 if options.primals else 4, reason)
-        return solution
-
-    def _value(self) -> float | None:
-        """Return the objective at the values found, without applying them."""
-        function = self._problem.objective.function
-        if not self._primals or function is None:
-            return 0.0 if self._primals else None
-        before = {v: v.internal_value if v.valued else None for v in function.variables}
-        try:
-            for variable in before:
-                variable.internal_value = self._primals[variable].tolist()
-            return float(function.value)
-        finally:
-            for variable, value in before.items():
-                variable.internal_value = value
-
-
-def _shaped(dual: Any, constraint: Any) -> Any:
-    return dual.reshape(constraint.size, order="F") if isinstance(dual, np.ndarray) else dual
+        others = [*self._linear(constraints)[1], *cones, *members]
+        gain = objective_row(conic.objective) if is_whole else None
+        return Statement(self._grams, others, objective_row()), gain

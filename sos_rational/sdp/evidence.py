@@ -12,7 +12,7 @@ from sos_rational.sdp.program import DENSE_ENTRIES, Array, Program, Solution, of
 from sos_rational.sdp.residual import EPSILON
 
 # Entries of a ray that should be zero are merely small. These are guesses at how small.
-CUTS = (0.0, 1e-10, 1e-7, 1e-4)
+CUTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
 # A ray's misses must be below this share of what it gains. Any solution that it fails to exclude
 # is then the inverse of this times as large as the scaled program's constants.
 RAY_MARGIN = 1e-8

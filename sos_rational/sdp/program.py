@@ -134,7 +134,7 @@ class Program:
         return block_diagonal([pattern.matrix for pattern in self.patterns])
 
     def by_entry(self, values: Array) -> Array:
-        """Spread values of the moments, which are equal within each block, over the Gram entries."""
+        """Spread values of the moments, equal within each block, over the Gram entries."""
         matrix = self.matrix
         return values[matrix.indices[matrix.indptr[:-1].clip(max=matrix.nnz - 1)]]
 

@@ -219,14 +219,14 @@ def _equations_normal(equations: Array, norms: Array) -> Array:
 
 def measured(program: Program, solution: Solution, floor: float) -> Solution:
     """Return an outside solver's answer with semidefinite Gram blocks, and with its error."""
-    m, z = solution.multipliers, clip_to_cone(program, solution.grams)
+    m, z = solution.multipliers, _clip_to_cone(program, solution.grams)
     value = program.cost @ solution.moments
     residual = np.abs(program.cost - program.links.T @ m - program.matrix.T @ z).max()
     gap = abs(value - program.rhs @ m) / max(abs(value), floor)
     return replace(solution, grams=z, error=float(max(gap, residual)))
 
 
-def clip_to_cone(program: Program, grams: Array) -> Array:
+def _clip_to_cone(program: Program, grams: Array) -> Array:
     """The nearest z with semidefinite blocks. Outside solvers return slightly indefinite ones."""
     clipped = np.empty_like(grams)
     for size, positions in program.blocks_by_size():

@@ -23,6 +23,7 @@ from sos_rational.sdp.solve import solve, solve_parts
 ALIKE = 100.0
 # A residual below this share of its constraint's terms is what rounding in a solver leaves.
 ROUNDING = 1e-11
+# What a solve that has stalled may leave at most.
 STALLED = 10 * ROUNDING
 # The largest residual and relative gap in a scaled program that can count as solved.
 ACCEPTABLE = 1e-6
@@ -33,6 +34,8 @@ SECOND_OPINION_FLOPS = 1e9
 
 
 class Answer(StrEnum):
+    """What is known of a program, told from the SOS side."""
+
     SOLVED = "optimal"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
@@ -102,14 +105,11 @@ class Decision:
         found = self._over_scales(self._settings)
         if found.answer in (Answer.SOLVED, Answer.INFEASIBLE) or not self._program.rhs.any():
             return found
-        # A ray shows nothing unless there is a point to start from.
         program = replace(self._program, rhs=0 * self._program.rhs)
         start = Decision(program, self._groups, self._settings, self._accuracy).verdict()
-        is_told = start.answer == Answer.INFEASIBLE or (start.answer, found.answer) == (
-            Answer.UNKNOWN,
-            Answer.UNBOUNDED,
-        )
-        return start if is_told else found
+        # A ray shows nothing unless there is a point to start from.
+        is_baseless = found.answer == Answer.UNBOUNDED and start.answer != Answer.SOLVED
+        return start if is_baseless or start.answer == Answer.INFEASIBLE else found
 
     def tolerates(self, solution: Solution, change: Array) -> bool:
         """Whether a solution still does when c changes by this much."""
@@ -131,9 +131,9 @@ class Decision:
             tried.append(found := self._attempt(scale, settings))
             solved = [verdict for verdict in tried if verdict.answer == Answer.SOLVED]
             has_margin = any(verdict.has_margin for verdict in solved)
-            if found.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED) and not has_margin:
-                return found
-            if found.answer == Answer.UNBOUNDED:
+            if found.answer == Answer.UNBOUNDED or (
+                found.answer == Answer.INFEASIBLE and not has_margin
+            ):
                 return found
             # Without a margin, only the least scale shows that no small constant was swamped.
             is_shown = has_margin or any(v.scale <= least * ALIKE for v in solved)
@@ -149,12 +149,12 @@ class Decision:
         """Whether the value is accurate, also if it is only as large as the least constant."""
         value = abs(self._program.rhs @ verdict.solution.multipliers)
         is_resolved = verdict.scale == min(scales) or verdict.loss <= self._accuracy.gap * value
-        return is_resolved and self.is_accurate(verdict)
+        return bool(is_resolved) and self.is_accurate(verdict)
 
     def _sizes(self, scale: float) -> Array:
         return _or_one(np.maximum(self._constants, scale * self._slopes))[self._groups]
 
-    def scaled(self, scale: float) -> tuple[Program, Array, Array, float]:
+    def _scaled(self, scale: float) -> tuple[Program, Array, Array, float]:
         """Return the program for decisions of a size, and the units of c, of m and of the value."""
         program, links = self._program, self._program.links
         sizes = self._sizes(scale)
@@ -169,7 +169,7 @@ class Decision:
         return replace(program, cost=cost, links=matrix, rhs=rhs), sizes, units, gain
 
     def _attempt(self, scale: float, settings: Settings) -> Verdict:
-        program, sizes, units, gain = self.scaled(scale)
+        program, sizes, units, gain = self._scaled(scale)
         found = self._judged(program, replace(settings, constant=0.0))
         own = found.solution
         solution = replace(
@@ -183,26 +183,23 @@ class Decision:
     def _judged(self, program: Program, settings: Settings) -> Verdict:
         """Solve a scaled program. The block solver settles what an outside one leaves in doubt."""
         found = self._checked(program, settings)
-        is_light = flops_by_measure(program).sum() <= SECOND_OPINION_FLOPS
-        is_clear = (
-            found.has_margin or found.is_tight or (found.answer == Answer.SOLVED and not is_light)
+        is_firm = (
+            found.has_margin
+            or found.is_tight
+            or found.answer not in (Answer.SOLVED, Answer.UNKNOWN)
         )
-        if (
-            settings.solver == "block"
-            or is_clear
-            or found.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED)
-        ):
+        if settings.solver == "block" or is_firm:
+            return found
+        if found.answer == Answer.SOLVED and flops_by_measure(program).sum() > SECOND_OPINION_FLOPS:
             return found
         block = replace(
             settings, solver="block", options={}, tolerance=min(settings.tolerance, STALLED)
         )
         second = self._checked(program, block)
-        if second.answer != Answer.SOLVED:
-            return (
-                found
-                if second.answer == Answer.UNKNOWN and found.answer == Answer.SOLVED
-                else second
-            )
+        if second.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED):
+            return second
+        if second.answer == Answer.UNKNOWN:
+            return found
         is_near = found.loss < np.inf and self._meets(program, found.solution, ACCEPTABLE)
         return replace(found, answer=Answer.SOLVED) if is_near else found
 
@@ -214,7 +211,7 @@ class Decision:
         solution, loss = restore(own), 0.0
         if reduced.rhs.any():
             is_optimal = own.error <= max(ACCEPTABLE, self._accuracy.gap)
-            size = max(abs(reduced.rhs @ own.multipliers), settings.floor)
+            size = max(abs(float(reduced.rhs @ own.multipliers)), settings.floor)
             loss = own.error * size if is_optimal else np.inf
         verdict = Verdict(
             Answer.UNKNOWN,
@@ -245,7 +242,7 @@ class Decision:
         """Whether each constraint of a scaled program holds to within a share of its terms."""
         residuals, terms = evidence.misses(program, self._groups, solution)
         # A constraint whose terms must all vanish has only the decisions' size to go by.
-        usual = min(np.abs(solution.multipliers).max(initial=0), 1.0)
+        usual = min(float(np.abs(solution.multipliers).max(initial=0)), 1.0)
         allowed = np.minimum(share * np.maximum(terms, usual), max(ACCEPTABLE, share))
         return bool((residuals <= allowed).all())
 
@@ -258,11 +255,11 @@ class Decision:
 
     def whole_moments(self, verdict: Verdict) -> Array:
         """Return moments that are semidefinite also in the rows which the presolve drops."""
-        program, sizes, _, gain = self.scaled(verdict.scale)
+        program, sizes, _, gain = self._scaled(verdict.scale)
         own = verdict.solution.moments * sizes / gain
         if verdict.answer == Answer.SOLVED and not program.rhs.any():
             return 0 * own
-        if presolve.drop_zero_rows(program)[0] is not program:
+        if verdict.answer != Answer.UNKNOWN and presolve.drop_zero_rows(program)[0] is not program:
             settings = replace(self._settings, solver="block", options={}, constant=0.0)
             whole = solve(program, settings, reduce_faces=False)
             miss = abs(program.cost @ (whole.moments - own)) + whole.error

@@ -225,3 +225,35 @@ def test_identity():
     assert problem.solve(primals=None).problemStatus == "infeasible"
     problem.remove_constraint(wrong)
     assert problem.solve().problemStatus == "feasible"
+
+
+def test_name_with_spaces_on_a_set():
+    problem, _ = most(lambda p: p.add_sos_constraint(x - t, [x], "lower, left", ineqs=[1 - x**2]))
+    assert problem.value == pytest.approx(-1)
+
+
+def test_programs_with_nothing_to_solve():
+    problem = SOSProblem()
+    problem.add_identity(0, [x])
+    problem.add_sos_constraint(0, [x])
+    problem.add_sos_constraint(2, [])
+    assert problem.solve().problemStatus == "feasible"
+    problem.add_sos_constraint(-1, [x])
+    assert problem.solve(primals=None).problemStatus == "infeasible"
+
+
+@pytest.mark.parametrize("solver", [None, "block", "cvxopt"])
+def test_linear_program_alone(solver):
+    problem = SOSProblem()
+    problem.add_constraint(problem[t] <= 3)
+    problem.set_objective("max", problem[t] + 1)
+    assert problem.solve(solver=solver).reported_value == pytest.approx(4)
+    problem.set_objective("min", problem[t])
+    assert problem.solve(solver=solver, primals=None).problemStatus == "unbounded"
+
+
+def test_quadratic_objective():
+    problem = SOSProblem()
+    problem.add_sos_constraint(x**2 + t * x + 4, [x])
+    problem.set_objective("min", abs(problem[t] - 7) ** 2)
+    assert problem.solve().reported_value == pytest.approx(9, rel=1e-5)
