@@ -26,7 +26,9 @@ DENSE_ENTRIES = 20_000
 def offsets(lengths: Iterable[int] | Array) -> Array:
     """Where each stretch starts when they are laid end to end, then the total."""
     counts = lengths if isinstance(lengths, np.ndarray) else np.fromiter(lengths, np.int64)
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    starts = np.zeros(len(counts) + 1, np.int64)
+    starts[1:] = counts.cumsum()
+    return starts
 
 
 def stretches(starts: Array, lengths: Array) -> Array:

@@ -115,6 +115,9 @@ class Monitor:
         now = self._iterate
         if self._gap > INTERIOR_GAP and not self._program.rhs.any():
             # Without an objective any interior point will do, and zero moments are optimal.
+            # Moments of negative value speak against one, and a rough try spares the refinement.
+            if self._value < 0 or np.isinf(self._projected(np.inf, CENTRED)[2]).any():
+                return
             m, z, residual = self._projected(1e-30, CENTRED)
             if np.abs(residual).max() <= now.tau * self._settings.tolerance:
                 self._best = Solution(Outcome.SOLVED, 0 * now.y, m / now.tau, z / now.tau, 0.0)
