@@ -12,7 +12,7 @@ import numpy as np
 
 from sos_rational.errors import ModelError
 from sos_rational.model.bounds import Box
-from sos_rational.model.polynomial import ONE
+from sos_rational.model.polynomial import ONE, Polynomial
 from sos_rational.model.problem import Ratio
 from sos_rational.model.scaling import Focus, scale
 from sos_rational.points.descent import Descent
@@ -28,6 +28,8 @@ WIDE = 10.0
 # The distances, in working lengths, at which a variable is held while the others follow.
 HOLDS = 30.0, 1e3, 3e4, 1e6
 MAX_HELD = 6
+# A polynomial is clearly positive above this share of its size.
+POSITIVE = 1e-6
 
 
 class Probes:
@@ -100,13 +102,13 @@ class Probes:
         scaled = self._descent.scaled
         ratios = [ratio for ratio in scaled.problem.ratios if ratio.denominator.variables]
         ratios.sort(key=lambda r: r.floor / (r.numerator.form.norm or 1e-300))
-        finders = list(map(self._finder, ratios[: 4 * self._tries]))
+        finders = [self._finder(ratio.denominator) for ratio in ratios[: 4 * self._tries]]
         self._polish(scaled.to_user(f.polish(f.random_point(self._generator))) for f in finders)
 
-    def _finder(self, ratio: Ratio) -> LocalSearch:
-        """Return a search for the least value of the denominator."""
+    def _finder(self, polynomial: Polynomial) -> LocalSearch:
+        """Return a search for the least value of a polynomial."""
         scaled = self._descent.scaled
-        problem = replace(scaled.problem, ratios=(Ratio(ratio.denominator, ONE),), pieces=())
+        problem = replace(scaled.problem, ratios=(Ratio(polynomial, ONE),), pieces=())
         return LocalSearch(replace(scaled, problem=problem), self._deadline)
 
     def _along_valleys(self) -> None:
@@ -154,7 +156,8 @@ class Probes:
     def _towards_zero(self, index: int) -> None:
         """Walk towards a zero of a denominator, further than working coordinates can tell."""
         descent, scaled = self._descent, self._descent.scaled
-        finder, lengths = self._finder(scaled.problem.ratios[index]), scaled.table[1]
+        ratio, lengths = scaled.problem.ratios[index], scaled.table[1]
+        finder, numerator = self._finder(ratio.denominator), self._finder(ratio.numerator)
         for _ in range(2):
             start = finder.restore(finder.random_neighbour(self._generator, 2.0))
             end = finder.polish(start)
@@ -165,6 +168,9 @@ class Probes:
             there = self._feasibility(short, lengths)
             if there and not scaled.source.ratios[index].denominator.value(there.exact):
                 zero, self.reaches_pole = there.x, self.reaches_pole or not there.violation
+            # Under a clearly positive numerator, the ratio only rises on the way there.
+            if numerator.value(end) > POSITIVE * ratio.numerator.form.norm:
+                continue
             zero[np.abs(zero) < 1e-5 * lengths] = 0
             best = descent.best
             for power in (1, 2, 3, 4, 6, 8, 11, 14, 20, 40, 80):
