@@ -42,7 +42,7 @@ def timed_with_solver(function, *args):
         with mock.patch.object(bound, "solve", watched):
             return bound.bound(plan, settings)
 
-    with mock.patch("sos_rational.solution.climb.bound", own_bound):
+    with mock.patch("sos_rational.search.climb.bound", own_bound):
         seconds, result = timed(function, *args)
     return seconds, sum(inside), result
 
@@ -50,7 +50,7 @@ def timed_with_solver(function, *args):
 def plan_of(case):
     """The plan that the front door builds, caught on its way to the solver."""
     with mock.patch(
-        "sos_rational.solution.climb.Climb.at", lambda _, plan: mock.Mock(plan=plan, point=None)
+        "sos_rational.search.climb.Climb.at", lambda _, plan: mock.Mock(plan=plan, point=None)
     ):
         return case.solve().plan
 

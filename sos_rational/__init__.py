@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from sos_rational.plugin.programs import poly_cert_prob, poly_opt_prob
     from sos_rational.plugin.symmetry import poly_variable, sign_symmetries
     from sos_rational.rayleigh import maximize_rayleigh, minimize_rayleigh
-    from sos_rational.solution.certificate import Certificate
-    from sos_rational.solution.result import Result, Status
+    from sos_rational.search.certificate import Certificate
+    from sos_rational.search.result import Result, Status
 
 __version__ = "0.1.0"
 
@@ -77,8 +77,8 @@ _HOMES = {
     "plugin.programs": ["poly_cert_prob", "poly_opt_prob"],
     "plugin.symmetry": ["poly_variable", "sign_symmetries"],
     "rayleigh": ["maximize_rayleigh", "minimize_rayleigh"],
-    "solution.certificate": ["Certificate"],
-    "solution.result": ["Result", "Status"],
+    "search.certificate": ["Certificate"],
+    "search.result": ["Result", "Status"],
 }
 
 

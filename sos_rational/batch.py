@@ -8,9 +8,9 @@ from sos_rational.errors import ModelError
 from sos_rational.model.problem import shorten
 from sos_rational.optimize import read_task
 from sos_rational.options import choice
-from sos_rational.solution.progress import progress_bar
-from sos_rational.solution.result import Result
-from sos_rational.solution.run import run
+from sos_rational.search.progress import progress_bar
+from sos_rational.search.result import Result
+from sos_rational.search.run import run
 
 
 def solve_many(

@@ -10,15 +10,15 @@ from sos_rational import plots
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.problem import shorten
 from sos_rational.model.reading import read
+from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import positive, read_options, read_structure
-from sos_rational.relaxation.prepare import Prepared, prepare
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution import display
-from sos_rational.solution.climb import OUT_OF_TIME
-from sos_rational.solution.result import Result, Status
-from sos_rational.solution.run import Task, run
-from sos_rational.solution.tolerance import Tolerance
+from sos_rational.search import display
+from sos_rational.search.climb import OUT_OF_TIME
+from sos_rational.search.result import Result, Status
+from sos_rational.search.run import Task, run
+from sos_rational.search.tolerance import Tolerance
 
 _HIERARCHIES = {
     "dense": ("ratios", "none", "none"),

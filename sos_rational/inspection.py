@@ -12,17 +12,17 @@ import sympy as sp
 
 from sos_rational import plots
 from sos_rational.model.reading import read
+from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import read_options, read_order, read_structure
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
-from sos_rational.relaxation.prepare import Prepared, prepare
 from sos_rational.sdp.program import Program, Settings
 from sos_rational.sdp.sdpa import write_sdpa
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution import display
-from sos_rational.solution.limits import show_bytes
-from sos_rational.solution.result import Result
-from sos_rational.solution.run import Task, run
+from sos_rational.search import display
+from sos_rational.search.limits import show_bytes
+from sos_rational.search.result import Result
+from sos_rational.search.run import Task, run
 
 if TYPE_CHECKING:
     from sos_rational.plugin.problem import SOSProblem
@@ -66,7 +66,7 @@ class Relaxation:
     def __init__(self, prepared: Prepared, structure: Structure, plan: Plan, /) -> None:
         self._prepared, self._structure, self._plan = prepared, structure, plan
         self._model = prepared.model
-        self._symbols = self._model.lifted_symbols(plan.scaled.source.lifted)
+        self._symbols = self._model.symbols_for(plan.scaled.source.size)
 
     @property
     def block_sizes(self) -> list[int]:

@@ -1,14 +1,15 @@
 """`minimize` and `maximize`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sos_rational.errors import ModelError
+from sos_rational.model.problem import Model
 from sos_rational.model.reading import read
 from sos_rational.options import read_options, read_order, read_structure
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.result import Result
-from sos_rational.solution.run import Task, run
+from sos_rational.search.result import Result
+from sos_rational.search.run import Task, run
 
 
 def minimize(
@@ -143,11 +144,14 @@ def maximize(
 
 
 def read_task(
-    objective: Any,
-    constraints: Any,
+    objective: Any, constraints: Any, *, sense: str, bounds: object = None, **options: Any
+) -> Task:
+    return task_for(lambda: read(objective, constraints, sense, bounds=bounds), **options)
+
+
+def task_for(
+    make_model: Callable[[], Model],
     *,
-    sense: str,
-    bounds: object = None,
     order: object = None,
     max_order: object = None,
     method: object = "ratios",
@@ -156,8 +160,8 @@ def read_task(
     cliques: object = "auto",
     **others: Any,
 ) -> Task:
-    options = read_options(**others)
-    model = read(objective, constraints, sense, bounds=bounds)
+    """Read the options around a model, which is made once the clock of `time_limit` runs."""
+    options, model = read_options(**others), make_model()
     structure = read_structure(model, method, symmetry, pivot, cliques)
     fixed, last = (
         None if value is None else read_order(name, value, model, structure.method)

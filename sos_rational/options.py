@@ -15,7 +15,7 @@ from sos_rational.model.reading import Reader
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.sdp import solvers
 from sos_rational.sdp.threads import available_threads
-from sos_rational.solution.limits import Options
+from sos_rational.search.limits import Options
 from sos_rational.structure.cliques import Clique, Holders, in_running_order
 
 
@@ -105,7 +105,8 @@ def read_structure(
                 "A pivot or symmetry='per-ratio' needs one clique, since with several the "
                 "hierarchy need not converge. Leave out cliques."
             )
-    return Structure(method, symmetry, None if pivot is None else _read_pivot(model, pivot), found)
+    asked = Structure(method, symmetry, None if pivot is None else _read_pivot(model, pivot), found)
+    return Structure(phase=True) if model.has_phase and asked == Structure() else asked
 
 
 def _read_pivot(model: Model, pivot: object) -> int:

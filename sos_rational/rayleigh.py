@@ -11,15 +11,15 @@ from sos_rational.errors import ModelError
 from sos_rational.model.bounds import Box
 from sos_rational.model.intervals import LINE
 from sos_rational.model.polynomial import add
+from sos_rational.model.problem import Model
 from sos_rational.model.reading import read
 from sos_rational.model.signs import cheap_sign
-from sos_rational.optimize import read_task
+from sos_rational.optimize import task_for
 from sos_rational.options import choice
-from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.sdp.program import Array
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.result import Result
-from sos_rational.solution.run import run
+from sos_rational.search.result import Result
+from sos_rational.search.run import run
 
 # Relative to a matrix's size: how far rounding may take it from Hermitian or semidefinite.
 ROUNDING = 1e-10
@@ -63,6 +63,11 @@ def minimize_rayleigh(A: Any, B: Any, *, field: str | None = None, **options: An
 @numerical_context()
 def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, Any]) -> Result:
     choice("field", field, (None, "real", "complex"))
+    bounds = options.pop("bounds", None)
+    return run(task_for(lambda: _model(a, b, field, sense, bounds), **options))
+
+
+def _model(a: Any, b: Any, field: str | None, sense: str, bounds: object) -> Model:
     tops, bottoms = _read_stack("A", a), _read_stack("B", b)
     _check_pairs(tops, bottoms)
     is_complex = field == "complex" or (field is None and any(map(np.iscomplexobj, tops + bottoms)))
@@ -79,20 +84,15 @@ def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, 
     # Rounding can leave a singular B slightly indefinite. Those directions are no part of the set.
     sides = [q for (_, q), floor in zip(quotients, floors, strict=True) if not floor]
     sides = [q for q in sides if not _is_nonnegative(q)]
-    task = read_task(quotients, [sphere, *sides], sense=sense, **options)
-    ratios = [
-        r._replace(floor=floor) for r, floor in zip(task.model.problem.ratios, floors, strict=True)
-    ]
-    model = replace(task.model, problem=replace(task.model.problem, ratios=tuple(ratios)))
-    has_phase = is_complex and task.structure == Structure() and not options.get("bounds")
-    structure = replace(task.structure, phase=has_phase)
-    seeds = [seed for p, q in pairs for seed in _eigenvectors(p, q)]
-    try:
-        return _with_vector(run(replace(task, model=model, structure=structure, seeds=seeds)), n)
-    except KeyboardInterrupt as interrupt:
-        if "result" in vars(interrupt):
-            vars(interrupt)["result"] = _with_vector(vars(interrupt)["result"], n)
-        raise
+    model = read(quotients, [sphere, *sides], sense, bounds=bounds)
+    ratios = (r._replace(floor=own) for r, own in zip(model.problem.ratios, floors, strict=True))
+    return replace(
+        model,
+        problem=replace(model.problem, ratios=tuple(ratios)),
+        seeds=[seed for p, q in pairs for seed in _eigenvectors(p, q)],
+        vector_field="complex" if is_complex else "real",
+        has_phase=is_complex and not bounds,
+    )
 
 
 def _floor(matrix: Array) -> float:
@@ -106,14 +106,6 @@ def _floor(matrix: Array) -> float:
 def _is_nonnegative(quadratic: sp.Expr) -> bool:
     form = add(read(quadratic).problem.pieces)
     return cheap_sign(form, Box([LINE] * (form.variables[-1] + 1))) is not None
-
-
-def _with_vector(result: Result, n: int) -> Result:
-    if result.point is None:
-        return result
-    parts = np.array(list(result.point.values()))
-    vector = parts[:n] + 1j * parts[n:] if len(parts) > n else parts
-    return replace(result, vector=vector / np.linalg.norm(vector))
 
 
 def _read_stack(name: str, stack: Any) -> list[Array]:

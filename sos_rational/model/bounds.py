@@ -36,13 +36,15 @@ class Derivation(NamedTuple):
 class Box:
     """`steps` are the nonnegative polynomials that narrowed it, in order.
 
-    Each is a constraint, or has a derivation.
+    Each is a constraint, or has a derivation. The ranges of `unstated` variables bound a residual,
+    but never become constraints.
     """
 
     intervals: list[Interval]
     empty: bool = False
     steps: list[Polynomial] = field(default_factory=list)
     derivations: dict[Polynomial, Derivation] = field(default_factory=dict)
+    unstated: frozenset[int] = frozenset()
 
     def around(self, polynomial: Polynomial) -> tuple[Interval, ...]:
         return tuple([self.intervals[variable] for variable in polynomial.variables])

@@ -1,14 +1,16 @@
 """A problem as plain polynomial data, and the user's model around it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.model.written import Written
+from sos_rational.sdp.program import Array
 
 
 class Ratio(NamedTuple):
@@ -34,8 +36,7 @@ class Problem:
 
     Variables are numbered from 0 to size - 1. The polynomial part comes in `pieces`, so that it
     does not join variables that no monomial joins. `conditional` lists the ratios whose
-    denominators keep their sign only thanks to the constraints. The last `lifted` variables are
-    the epigraph's.
+    denominators keep their sign only thanks to the constraints.
     """
 
     size: int
@@ -45,7 +46,6 @@ class Problem:
     inequalities: tuple[Polynomial, ...] = ()
     equalities: tuple[Polynomial, ...] = ()
     conditional: frozenset[int] = frozenset()
-    lifted: int = 0
 
     @property
     def constraints(self) -> tuple[Polynomial, ...]:
@@ -76,6 +76,8 @@ class Model:
     if that was as a polynomial. Points are held against `constraints`. `terms` and `relations`
     keep the sympy input for the exact checker: the objective's summands as (numerator,
     denominator), and the constraints as (left, right, is an equality) for left >= right.
+    `seeds` are starts for the search for points. With a `vector_field`, "real" or "complex", the
+    symbols are the parts of one vector. `has_phase` says that its phase changes nothing.
     """
 
     symbols: tuple[sp.Expr, ...]
@@ -87,17 +89,27 @@ class Model:
     relations: tuple[tuple[sp.Expr, sp.Expr, bool], ...] = ()
     from_pairs: bool = False
     notes: tuple[str, ...] = ()
+    seeds: Sequence[Array] = ()
+    vector_field: str | None = None
+    has_phase: bool = False
 
     def least_order(self, method: str) -> int:
         denominators = [q for _, q, _ in self.problem.ratios if method == "epigraph"]
         return max([self.problem.least_order, *(q.form.degree // 2 + 1 for q in denominators)])
 
+    def vector(self, x: Array) -> Array | None:
+        """Return a point as a unit vector, where the symbols are the parts of one."""
+        if self.vector_field is None:
+            return None
+        vector = [1, 1j] @ x.reshape(2, -1) if self.vector_field == "complex" else x
+        return vector / np.linalg.norm(vector)
+
     def expression(self, polynomial: Polynomial) -> sp.Expr:
         return polynomial.at(self.symbols, sp.S.One)
 
-    def lifted_symbols(self, count: int) -> list[sp.Expr]:
-        """The user's symbols, then `count` new ones for the epigraph."""
-        return [*self.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(count))]
+    def symbols_for(self, size: int) -> list[sp.Expr]:
+        """Return the user's symbols, and then new ones for the variables that a move has added."""
+        return [*self.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(size - len(self.symbols)))]
 
     def show(self, polynomial: Polynomial) -> str:
         """For messages: long fractions, which mostly come from floats, are rounded."""

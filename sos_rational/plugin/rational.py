@@ -16,18 +16,18 @@ from sos_rational.errors import ModelError
 from sos_rational.model.polynomial import ZERO, Form, Polynomial, add, split_by_support
 from sos_rational.model.problem import Constraint, Model, Problem, Ratio
 from sos_rational.model.reading import read
+from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import read_order, read_structure
 from sos_rational.plugin.affine import not_affine
 from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
 from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
-from sos_rational.relaxation.prepare import Prepared, prepare
 from sos_rational.sdp.program import Array, Settings
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.limits import Options
-from sos_rational.solution.result import Status
-from sos_rational.solution.run import Task, run
+from sos_rational.search.limits import Options
+from sos_rational.search.result import Status
+from sos_rational.search.run import Task, run
 
 
 @dataclass

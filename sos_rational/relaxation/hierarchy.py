@@ -142,14 +142,14 @@ def _shapes(
             if len(g.variables) > 1:
                 exposed.update(v for v in g.variables if holders.count(v) > len(numbers))
 
-    shapes, last = [], scaled.source.size - scaled.source.lifted
+    shapes = []
     for clique, (inequalities, equalities) in zip(cliques, held, strict=True):
         squares = tuple([scaled.axes[variable].floats[2:] for variable in clique])
         shape = Shape(squares, tuple(inequalities), tuple(equalities), order)
         implied = [
             localize(scaled.box_constraint(clique[place]), clique)
             for place in _uncovered(shape)
-            if clique[place] < last and not scaled.box.is_open(clique[place])
+            if not (clique[place] in scaled.box.unstated or scaled.box.is_open(clique[place]))
         ]
         shapes.append(shape._replace(inequalities=(*inequalities, *implied)) if implied else shape)
     return shapes, exposed

@@ -8,7 +8,7 @@ from support import BALL, THREE_RATIOS, box, x, y, z
 
 from sos_rational import CertificateError, maximize, minimize, problems
 from sos_rational.checker import proof
-from sos_rational.solution.certificate import GramBlock, Identity
+from sos_rational.search.certificate import GramBlock, Identity
 
 SPHERE = sp.Eq(x**2 + y**2 + z**2, 1)
 

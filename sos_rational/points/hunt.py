@@ -5,35 +5,39 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from sos_rational.model.problem import Model
+from sos_rational.model.scaling import Scaled
 from sos_rational.points.descent import Descent
 from sos_rational.points.feasibility import Feasibility
 from sos_rational.points.judge import Judge, Point
 from sos_rational.points.local import BARRIER
 from sos_rational.points.probes import Probes
+from sos_rational.points.starts import Moments
 from sos_rational.relaxation.bound import Bound
-from sos_rational.relaxation.prepare import Prepared
 from sos_rational.sdp.program import Array
-from sos_rational.solution.candidates import Moments
-from sos_rational.solution.tolerance import Tolerance
 
 SAMPLES = 48
 POLISHES = 8
 MAX_CLIQUES_FOR_ATOMS = 64
 
 
-class Search:
+class Hunt:
     """Chooses starts in the user's coordinates. Its generator is seeded, so runs repeat."""
 
     def __init__(
-        self, prepared: Prepared, tolerance: Tolerance, feasibility_tol: float, deadline: float
+        self,
+        model: Model,
+        scaled: Scaled,
+        small: Callable[[], float],
+        feasibility_tol: float,
+        deadline: float,
     ) -> None:
-        model, scaled = prepared.model, prepared.scaled()
         feasibility = Feasibility(model.constraints, scaled, feasibility_tol)
-        judge = Judge(prepared.problem, feasibility, model.poles)
-        self.descent = Descent(scaled, judge, lambda: tolerance.small, deadline)
+        judge = Judge(scaled.source, feasibility, model.poles)
+        self.descent = Descent(scaled, judge, small, deadline)
         self._base, self._deadline, self._generator = scaled, deadline, np.random.default_rng(0)
         # Large problems get fewer tries, so that the search does not outweigh the solve.
-        self._tries = int(np.clip(400 // max(prepared.problem.size, 1), 2, POLISHES))
+        self._tries = int(np.clip(400 // max(scaled.source.size, 1), 2, POLISHES))
         self.probes = Probes(self.descent, feasibility, self._tries, deadline)
 
     @property

@@ -11,9 +11,9 @@ from sos_rational.model.bounds import Box, bounded_by, derive_box, within
 from sos_rational.model.intervals import LINE
 from sos_rational.model.problem import Model, Problem
 from sos_rational.model.scaling import Focus, Scaled, scale
+from sos_rational.moves.denominators import prove_signs
+from sos_rational.moves.epigraph import lift
 from sos_rational.relaxation import hierarchy
-from sos_rational.relaxation.denominators import prove_signs
-from sos_rational.relaxation.epigraph import lift
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.layout import check_size
 from sos_rational.relaxation.plan import Plan

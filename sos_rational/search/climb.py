@@ -1,25 +1,25 @@
 """Solve one order, or climb the orders until the gap closes or a limit is met."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 from sos_rational.errors import TooLargeError
 from sos_rational.model.scaling import Focus, Scaled, is_sphere
+from sos_rational.moves.prepare import Prepared
+from sos_rational.moves.weight import weighted
+from sos_rational.points.hunt import Hunt
 from sos_rational.relaxation.bound import Bound, Finding, bound
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.layout import SHRINK
 from sos_rational.relaxation.plan import Plan
-from sos_rational.relaxation.prepare import Prepared
-from sos_rational.relaxation.weight import weighted
-from sos_rational.sdp.program import Array, Outcome, Settings
-from sos_rational.solution.ledger import Ledger, Round
-from sos_rational.solution.limits import Options
-from sos_rational.solution.progress import Reporter
-from sos_rational.solution.result import Result
-from sos_rational.solution.search import Search
-from sos_rational.solution.tolerance import Tolerance
+from sos_rational.sdp.program import Outcome, Settings
+from sos_rational.search.ledger import Ledger, Round
+from sos_rational.search.limits import Options
+from sos_rational.search.progress import Reporter
+from sos_rational.search.result import Result
+from sos_rational.search.tolerance import Tolerance
 
 MAX_IDLE_ORDERS = 3
 MAX_ORDERS = 12
@@ -39,15 +39,20 @@ class Climb:
         structure: Structure,
         options: Options,
         reporter: Reporter,
-        seeds: Sequence[Array] = (),
     ) -> None:
         self._prepared, self._structure = prepared, structure
-        self._options, self._reporter, self._seeds = options, reporter, seeds
+        self._options, self._reporter = options, reporter
         self._tolerance = tolerance = Tolerance(prepared, options.tol, options.abs_tol)
-        self._search = Search(prepared, tolerance, options.feasibility_tol, options.deadline)
+        self._hunt = Hunt(
+            prepared.model,
+            prepared.scaled(),
+            lambda: tolerance.small,
+            options.feasibility_tol,
+            options.deadline,
+        )
         self._focused: list[Scaled] = []
         self._unsearched: Bound | None = None
-        self.ledger = Ledger(prepared, self._search, tolerance)
+        self.ledger = Ledger(prepared, self._hunt, tolerance)
         self._settings = Settings(
             options.solver,
             options.solver_options,
@@ -60,7 +65,7 @@ class Climb:
     def at(self, plan: Plan) -> Result:
         """At one order, which the user has asked for, so no estimate of time holds it back."""
         self._options.require_memory(plan)
-        self._search.seed(self._seeds)
+        self._hunt.seed(self._prepared.model.seeds)
         self._round(plan, self._structure, alone=True)
         higher = f"Try order={plan.order + 1}, or leave order out to climb."
         return self.ledger.result(OUT_OF_TIME if self._is_late() else higher)
@@ -68,7 +73,7 @@ class Climb:
     def upwards(self, max_order: int | None) -> Result:
         least = self._prepared.model.least_order(self._structure.method)
         last = least + MAX_ORDERS if max_order is None else max_order
-        self._search.seed(self._seeds)
+        self._hunt.seed(self._prepared.model.seeds)
         advice = f"Order {last} was the last one allowed. Pass a higher max_order to go on."
         for order in range(least, last + 1):
             try:
@@ -86,8 +91,8 @@ class Climb:
                     "the variables, or pass max_order to go on."
                 )
                 break
-        if self._search.best is None and not self.ledger.rounds:
-            self._search.wander()
+        if self._hunt.best is None and not self.ledger.rounds:
+            self._hunt.wander()
         return self.ledger.result(advice)
 
     def interrupted(self, reason: str) -> Result:
@@ -155,7 +160,7 @@ class Climb:
                 break
             found = retry(found, structure) or found
         self._prove_empty(plan)
-        rounds[-1].value = self._search.best.value if self._search.best else None
+        rounds[-1].value = self._hunt.best.value if self._hunt.best else None
         rounds[-1].seconds += time.monotonic() - start
 
     def _solve(self, plan: Plan, settings: Settings) -> Bound:
@@ -170,17 +175,17 @@ class Climb:
         self.ledger.rounds[-1].bounds.append(found)
         self._unsearched = found
         if found.checked and found.finding == Finding.BOUND:
-            self._search.descent.exclude_below(found.value - self._options.tol * abs(found.value))
+            self._hunt.descent.exclude_below(found.value - self._options.tol * abs(found.value))
         if found.finding == Finding.INFEASIBLE:
             # A point that only the floats' last digits keep from the set would refute it.
-            self._search.wander()
-            self._search.descent.exclude_doubtful()
+            self._hunt.wander()
+            self._hunt.descent.exclude_doubtful()
         else:
-            self._search.follow(found, self.ledger.is_closed)
+            self._hunt.follow(found, self.ledger.is_closed)
         if not found.checked:
-            self._search.probes.run()
+            self._hunt.probes.run()
         self._unsearched = None
-        sign, best = self._prepared.model.sign, self._search.best
+        sign, best = self._prepared.model.sign, self._hunt.best
         self._reporter.say(
             f"order {plan.order}: {found.solution.outcome} after {found.solution.iterations} "
             f"iterations, bound {sign * found.value:.10g}, value {best and sign * best.value}"
@@ -207,24 +212,24 @@ class Climb:
         The block solver does this for every back end, since some return no ray.
         """
         bounds = self.ledger.rounds[-1].bounds
-        has_witness = any(map(self._search.descent.is_witness, self._search.descent.found))
+        has_witness = any(map(self._hunt.descent.is_witness, self._hunt.descent.found))
         if has_witness or self.ledger.is_infeasible() or self._is_late():
             return
         if all(bound.solution.outcome == Outcome.SOLVED for bound in bounds):
             return
         settings = replace(self._settings, solver="block", options={})
-        near_miss = self._search.descent.near_miss
+        near_miss = self._hunt.descent.near_miss
         for focus in [None] if near_miss is None else [None, Focus(near_miss)]:
             found = bound(self._prepared.feasibility_plan(plan.order, focus), settings)
             if found.finding == Finding.INFEASIBLE:
                 bounds.append(found)
-                self._search.descent.exclude_doubtful()
+                self._hunt.descent.exclude_doubtful()
                 return
 
     def _refocused(self, variation: float, found: Bound, structure: Structure) -> Bound | None:
         """Solve again around the best point. Least squares lose their optimum in cancellation."""
-        self._search.refine()
-        plan, point, notes = found.plan, self._search.best, self.ledger.rounds[-1].notes
+        self._hunt.refine()
+        plan, point, notes = found.plan, self._hunt.best, self.ledger.rounds[-1].notes
         if point is None:
             return None
         flipped = {m.clique[place] for m in plan.measures for flip in m.flips for place in flip}

@@ -5,7 +5,7 @@ import sympy as sp
 from support import BALL, assert_optimal, box, x, y, z
 
 from sos_rational import DenominatorError, minimize
-from sos_rational.relaxation import scopes
+from sos_rational.moves import scopes
 
 
 def test_negative_denominator_is_flipped():

@@ -14,15 +14,15 @@ from sos_rational.model.bounds import Derivation
 from sos_rational.model.expressions import without_floats
 from sos_rational.model.polynomial import Polynomial, product_of
 from sos_rational.model.quadratics import Weighted
+from sos_rational.moves.prepare import Prepared
+from sos_rational.moves.scopes import Scopes
 from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.hierarchy import GUARD
 from sos_rational.relaxation.plan import Plan
-from sos_rational.relaxation.prepare import Prepared
 from sos_rational.relaxation.rounding import ExactMeasure, coefficient_matrix, combination
-from sos_rational.relaxation.scopes import Scopes
 from sos_rational.sdp.program import Array, Settings, offsets
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.certificate import Certificate, GramBlock, Identity
+from sos_rational.search.certificate import Certificate, GramBlock, Identity
 
 VERIFY_TOLERANCE = 1e-5
 ONE = sp.S.One
@@ -36,7 +36,7 @@ class Evidence:
     bound: Bound
 
     def certificate(self, claimed: float) -> Certificate:
-        symbols = self.prepared.model.lifted_symbols(self.bound.plan.scaled.source.lifted)
+        symbols = self.prepared.model.symbols_for(self.bound.plan.scaled.source.size)
         with numerical_context():
             found = tuple(identities(self.bound, symbols))
         return Certificate(claimed, found, _context=self)
@@ -52,7 +52,7 @@ class Evidence:
         from sos_rational.checker import proof
 
         model, box = self.prepared.model, self.prepared.box
-        if self.bound.plan.scaled.source.lifted:
+        if self.bound.plan.scaled.source is not self.prepared.problem:
             raise CertificateError(
                 "The checker cannot bound the epigraph's new variables. Solve with "
                 "method='ratios' for an exact proof."

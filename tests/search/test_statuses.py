@@ -8,7 +8,7 @@ from support import BALL, THREE_RATIOS, assert_optimal, box, x, y, z
 
 from sos_rational import Status, maximize, minimize, problems
 from sos_rational.relaxation import bound
-from sos_rational.solution import climb, limits
+from sos_rational.search import climb, limits
 
 MOTZKIN = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1
 

@@ -32,15 +32,13 @@ def lift(base: Scaled, *, squares: bool, focus: Focus | None) -> Scaled:
         pieces=pieces,
         constant=problem.constant + constant,
         equalities=(*problem.equalities, *ties),
-        lifted=len(ratios),
     )
     intervals = [_interval(ratio, box) for ratio in ratios]
     if focus is not None:
         focus = focus._replace(point=np.r_[focus.point, np.zeros(len(ratios))])
     axes = [_axis(*pair) for pair in zip(_samples(base)[proper], intervals, strict=True)]
-    return scale(
-        lifted, Box(box.intervals + intervals), squares=squares, focus=focus, last_axes=axes
-    )
+    wider = Box(box.intervals + intervals, unstated=frozenset(range(problem.size, lifted.size)))
+    return scale(lifted, wider, squares=squares, focus=focus, last_axes=axes)
 
 
 def _interval(ratio: Ratio, box: Box) -> Interval:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import sympy as sp
 from numpy.typing import NDArray
 
-from sos_rational.solution import display
-from sos_rational.solution.certificate import Certificate
-from sos_rational.solution.identities import Evidence
+from sos_rational.search import display
+from sos_rational.search.certificate import Certificate
+from sos_rational.search.identities import Evidence
 
 SHOWN_VARIABLES = 12
 

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.model.polynomial import multiply, split_by_support
-from sos_rational.relaxation.prepare import Prepared
+from sos_rational.moves.prepare import Prepared
 from sos_rational.sdp.program import Array
 from sos_rational.structure import symmetry
 

@@ -15,11 +15,11 @@ from sos_rational.model.polynomial import Polynomial, factors, quotient
 from sos_rational.model.problem import Model, Problem, Ratio
 from sos_rational.model.scaling import scale
 from sos_rational.model.signs import Sign, cheap_sign, polya_sign, product_sign, written_sign
+from sos_rational.moves.scopes import FEASIBILITY_TOL, Scopes
 from sos_rational.points.feasibility import Feasibility
 from sos_rational.points.judge import drift
 from sos_rational.relaxation import rounding
 from sos_rational.relaxation.bound import Bound, Finding
-from sos_rational.relaxation.scopes import FEASIBILITY_TOL, Scopes
 from sos_rational.sdp.program import Array, Settings
 
 # A value refutes a sign only if it is this many times what the way to the set could change.

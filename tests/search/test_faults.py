@@ -16,8 +16,8 @@ from instances import instance
 from support import THREE_RATIOS, python, x
 
 from sos_rational import minimize, problems
-from sos_rational.solution import progress
-from sos_rational.solution.progress import Reporter
+from sos_rational.search import progress
+from sos_rational.search.progress import Reporter
 
 
 def on_iteration(monkeypatch, stage, number, action):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from sos_rational.relaxation.prepare import Prepared
+from sos_rational.moves.prepare import Prepared
 
 MAX_DEFAULT_ABS_TOL = 1e-7
 # A point may undercut a bound by this share of its value before it refutes it.

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational.moves.prepare import Prepared
+from sos_rational.points.hunt import Hunt
 from sos_rational.relaxation.bound import Bound, Finding
-from sos_rational.relaxation.prepare import Prepared
 from sos_rational.sdp.program import Outcome
-from sos_rational.solution.further import FurtherPoints
-from sos_rational.solution.identities import Evidence
-from sos_rational.solution.result import Attempt, Result, Status
-from sos_rational.solution.search import Search
-from sos_rational.solution.tolerance import SLACK, Tolerance
+from sos_rational.search.further import FurtherPoints
+from sos_rational.search.identities import Evidence
+from sos_rational.search.messages import Findings, explain
+from sos_rational.search.result import Attempt, Result, Status
+from sos_rational.search.tolerance import SLACK, Tolerance
 
 # A value this many times the objective's usual size suggests that it has no bound.
 RUNAWAY = 1e6
@@ -37,17 +38,17 @@ class Ledger:
     """Values are those of the minimized problem. A later point can refute an earlier bound."""
 
     prepared: Prepared
-    search: Search
+    hunt: Hunt
     tolerance: Tolerance
     rounds: list[Round] = field(default_factory=list)
 
     def within(self, difference: float, share: float = 1.0) -> bool:
         """Whether a difference is within a share of the tolerance at the best value."""
-        value = self.search.best.value if self.search.best else 0.0
+        value = self.hunt.best.value if self.hunt.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
     def is_refuted(self, bound: Bound) -> bool:
-        if (point := self.search.best) is None or bound.value <= point.value:
+        if (point := self.hunt.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
         slack = max(self.tolerance.tol, SLACK) if bound.checked and point.violation else SLACK
@@ -55,18 +56,18 @@ class Ledger:
 
     def best(self, rounds: list[Round] | None = None) -> Bound | None:
         bounds = [b for r in rounds or self.rounds for b in r.bounds if b.value > -math.inf]
-        if self.search.probes.keeps_falling or self._has_collapsed():
+        if self.hunt.probes.keeps_falling or self._has_collapsed():
             bounds = [bound for bound in bounds if bound.checked]
         standing = [bound for bound in bounds if not self.is_refuted(bound)]
         best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
-        if best is None or best.checked or (point := self.search.best) is None:
+        if best is None or best.checked or (point := self.hunt.best) is None:
             return best
         # A proof that closes the gap is worth more than a closer number without one.
         proved = [b for b in standing if b.checked and self.within(point.value - b.value)]
         return max(proved, key=lambda bound: bound.value, default=best)
 
     def gap(self) -> float:
-        bound, point = self.best(), self.search.best
+        bound, point = self.best(), self.hunt.best
         return math.inf if bound is None or point is None else point.value - bound.value
 
     def is_closed(self) -> bool:
@@ -74,7 +75,7 @@ class Ledger:
 
     def is_closed_by_abs_tol(self) -> bool:
         """Whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
-        value = abs(self.search.best.value) if self.search.best else 0.0
+        value = abs(self.hunt.best.value) if self.hunt.best else 0.0
         is_default = self.tolerance.given_abs_tol is None
         return is_default and self.tolerance.tol * value < self.gap() < value / 10
 
@@ -83,13 +84,13 @@ class Ledger:
 
     def _has_collapsed(self) -> bool:
         """Whether the best value is far below the usual ones, remotely or next to a pole."""
-        point, scaled = self.search.best, self.prepared.scaled()
+        point, scaled = self.hunt.best, self.prepared.scaled()
         usual = scaled.total * (1 + abs(float(scaled.problem.constant)))
         if point is None or not point.value < -RUNAWAY * usual:
             return False
         shifts, scales = scaled.table[:2]
         is_remote = np.abs(point.x - shifts) > REMOTE * np.maximum(scales, 1)
-        return self.search.probes.reaches_pole or bool(is_remote.any())
+        return self.hunt.probes.reaches_pole or bool(is_remote.any())
 
     def runs_away(self) -> bool:
         """Whether the objective seems unbounded. That takes a remote point, or a feasible pole."""
@@ -104,14 +105,14 @@ class Ledger:
             b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT
         ]
         unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
-        unbounded |= self.runs_away() or self.search.probes.keeps_falling
+        unbounded |= self.runs_away() or self.hunt.probes.keeps_falling
         return Status.INACCURATE if bounds and not unbounded else Status.NO_BOUND
 
     def _reported(self, bound: Bound | None) -> float:
         value = -math.inf if bound is None else bound.value
         return (
             self.prepared.model.sign
-            * min(value, self.search.best.value if self.search.best else math.inf)
+            * min(value, self.hunt.best.value if self.hunt.best else math.inf)
             + 0.0
         )
 
@@ -128,22 +129,27 @@ class Ledger:
             ", ".join(round_.notes + refuted),
         )
 
+    def _findings(self, status: Status, bound: Bound | None) -> Findings:
+        is_costly = bound is not None and not self.within(bound.loss)
+        return Findings(status, bound, self.hunt.best is not None, self.runs_away(), is_costly)
+
     def result(self, advice: str) -> Result:
         model, bound, point, status = (
             self.prepared.model,
             self.best(),
-            self.search.best,
+            self.hunt.best,
             self.status(),
         )
         history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
         fields: dict[str, Any] = {}
         if point is not None:
-            alike = (p for p in self.search.descent.found if p.is_loose == point.is_loose)
+            alike = (p for p in self.hunt.descent.found if p.is_loose == point.is_loose)
             close = [p.x for p in alike if self.within(p.value - point.value, 0.1)]
             fields = {
                 "value": model.sign * point.value + 0.0,
                 "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
                 "violation": point.violation,
+                "vector": model.vector(point.x),
                 "points": FurtherPoints(self.prepared, [point.x, *close]),
             }
         finite = bound is not None and bound.finding == Finding.BOUND
@@ -151,46 +157,9 @@ class Ledger:
             status=status,
             guarantee="checked" if bound is not None and bound.checked else "numerical",
             bound=self._reported(bound),
-            message=" ".join(filter(None, self._sentences(status, advice))),
+            message=explain(self.prepared, self._findings(status, bound), advice),
             order=bound.plan.order if bound else history[-1].order if history else None,
             history=history,
             _evidence=Evidence(self.prepared, bound) if finite and bound else None,
             **fields,
         )
-
-    def _sentences(self, status: Status, advice: str) -> list[str]:
-        bound, side = self.best(), "below" if self.prepared.model.sign > 0 else "above"
-        if status == Status.INFEASIBLE:
-            return ["No point satisfies the constraints with nonzero denominators."]
-        if status == Status.OPTIMAL:
-            sentences = ["The point is a global optimizer to within tol."]
-        elif status == Status.BOUNDED:
-            found = "a gap remains" if self.search.best else "no feasible point was found"
-            sentences = [f"The bound holds, but {found}.", advice]
-        elif self.runs_away():
-            sentences = [f"The objective seems unbounded {side}: see the value at the point found."]
-        elif status == Status.NO_BOUND:
-            sentences = ["No finite bound was found.", advice]
-        else:
-            sentences = [
-                "The solver's number failed the residual check or was beaten by a feasible point, "
-                "so it is not offered as a bound. Try tighter bounds on the variables, other "
-                "units, or another order or solver."
-            ]
-        if status == Status.BOUNDED and bound and not self.within(bound.loss):
-            sentences.append(
-                f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."
-            )
-        if bound and bound.plan.pivot is not None:
-            q = self.prepared.model.show(
-                self.prepared.model.problem.ratios[bound.plan.pivot].denominator
-            )
-            sentences.append(f"The pivot is the ratio over {q}.")
-        if not (self.prepared.is_bounded or (bound and bound.checked)):
-            sentences.append(
-                "The set is not known to be bounded, so convergence is not promised and the "
-                "residual cannot be checked: bounds on every variable would settle both."
-            )
-        elif bound and not bound.checked:
-            sentences.append("A denominator may touch zero, so the residual cannot be checked.")
-        return [*sentences, *self.prepared.model.notes]

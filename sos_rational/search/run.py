@@ -1,32 +1,30 @@
 """One problem from its model to its result, with interruptions and time-outs on the way."""
 
 import math
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
 from sos_rational.model.problem import Model
+from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
-from sos_rational.relaxation.prepare import Prepared, prepare
-from sos_rational.sdp.program import Array, Settings
+from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
-from sos_rational.solution.climb import OUT_OF_TIME, Climb
-from sos_rational.solution.limits import Options
-from sos_rational.solution.progress import Reporter
-from sos_rational.solution.result import Result, Status
+from sos_rational.search.climb import OUT_OF_TIME, Climb
+from sos_rational.search.limits import Options
+from sos_rational.search.progress import Reporter
+from sos_rational.search.result import Result, Status
 
 
 @dataclass(frozen=True)
 class Task:
-    """`seeds` are starts for the point search, in the user's coordinates."""
+    """A problem, with the hierarchy and the orders that it is to be solved at."""
 
     model: Model
     structure: Structure
     options: Options
     order: int | None = None
     max_order: int | None = None
-    seeds: Sequence[Array] = ()
 
 
 def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) -> Result:
@@ -46,7 +44,7 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
                 )
             if task.order is not None:
                 plan = plan or prepared.plan(task.order, task.structure)
-            climb = Climb(prepared, task.structure, options, reporter, task.seeds)
+            climb = Climb(prepared, task.structure, options, reporter)
             return climb.at(plan) if plan else climb.upwards(task.max_order)
         except TimeoutError:
             return _nothing(sign, OUT_OF_TIME)

@@ -1,0 +1,1 @@
+"""Changes to a problem that keep its optimum, each with its way back for points and proofs."""

@@ -1,0 +1,1 @@
+"""The driver, its verdict, and the result that users see."""

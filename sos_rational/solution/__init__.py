@@ -1,1 +1,0 @@
-"""From solved relaxations to points, certificates and the result."""
