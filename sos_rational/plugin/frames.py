@@ -167,14 +167,15 @@ class Frame(NamedTuple):
     ) -> "Frame":
         """Return the frame around the most concentrated moments, or this one if it suits them.
 
-        With `zoom` the lengths move towards 1, since a tolerance may hide a miss at other lengths.
+        With `zoom` it follows them closely, and the lengths move towards 1,
+        since a tolerance may hide a miss at other lengths.
         """
         shifts, lengths = dict(self.shifts), dict(self.lengths or {})
         for variable, length in lengths.items():
             candidates = (own[variable] for own in places if variable in own)
             mean, spread = min(candidates, key=lambda place: place[1], default=(0.0, np.inf))
             spread = max(spread, least[variable])
-            if abs(mean - shifts.get(variable, 0)) > OFF_CENTRE * spread:
+            if abs(mean - shifts.get(variable, 0)) > (1 if zoom else OFF_CENTRE) * spread:
                 shifts[variable] = _short(mean, spread / 2)
                 length = min(length, STEP ** math.floor(math.log(OFF_CENTRE * spread, STEP)))
             elif zoom:

@@ -65,12 +65,12 @@ class Rebased:
             )
 
     def _pivot_order(self, count: int) -> list[int]:
-        """Take constraints with few decisions first, and in each the terms that a shift leaves."""
-        degrees, ranks = np.zeros((2, count))
+        """Take the simplest constraints first, and in each the terms that a shift leaves."""
+        degrees, entries, decisions = np.full((3, count), np.inf)
         for own, span in self._placed:
-            degrees[span] = own.exponents.sum(axis=1)
-            ranks[span] = 1 / len(np.unique([CONSTANT, *own.rows.keys]))
-        return np.lexsort([-degrees, -ranks]).tolist()
+            degrees[span], entries[span] = -own.exponents.sum(axis=1), len(own.rows.keys)
+            decisions[span] = len(np.unique([CONSTANT, *own.rows.keys]))
+        return np.lexsort([degrees, entries, decisions]).tolist()
 
     def _noise(self, others: Sequence[Rows]) -> Array:
         """Return what the data's last bits change in each entry, or in any other decision's."""

@@ -111,7 +111,7 @@ class Solve:
         is_hopeful = len(working.table.groups) <= FALLBACK_MOMENTS and working.doubt <= MAX_DOUBT
         if verdict.answer == Answer.UNKNOWN and is_free and is_hopeful:
             other = replace(settings, solver="picos", options={"solver": "cvxopt"})
-            if (second := settle(statement, other, request.accuracy))[1].answer == Answer.SOLVED:
+            if (second := settle(statement, other, request.accuracy))[1].answer != Answer.UNKNOWN:
                 return second
         return working, verdict
 

@@ -24,7 +24,7 @@ from sos_rational.plugin.frames import (
 )
 from sos_rational.plugin.rebasing import MAX_DOUBT, Rebased
 from sos_rational.plugin.rows import Rows, Table
-from sos_rational.sdp.program import Array, Settings, Solution, offsets
+from sos_rational.sdp.program import Array, Outcome, Settings, Solution, offsets
 from sos_rational.sdp.verdict import Accuracy, Answer, Decision, Verdict
 
 MAX_FRAMES = 5
@@ -181,7 +181,7 @@ def _standing(
     solved = [pair for pair in with_margin if pair[0].decision.is_accurate(pair[1], SLACK)]
     if centred and centred[-1][1] is last and last.answer == Answer.SOLVED:
         solved += [pair for pair in centred if pair[1].answer == Answer.SOLVED]
-    elif last.answer == Answer.UNKNOWN:
+    elif last.answer == Answer.UNKNOWN and last.solution.outcome != Outcome.UNBOUNDED:
         solved += [pair for pair in centred if pair[1].is_tight]
     if solved:
         return min(solved, key=lambda pair: pair[1].loss)

@@ -142,8 +142,14 @@ class Decision:
                 return best
             if time.monotonic() > settings.deadline:
                 return best if is_shown else replace(found, answer=Answer.UNKNOWN)
-        stands = is_shown or (best.is_tight and "max_iterations" not in settings.options)
-        return best if stands else replace(tried[0], answer=Answer.UNKNOWN)
+        # A ray that failed its check still speaks against a solution without a margin.
+        rays = [verdict for verdict in tried if verdict.solution.outcome == Outcome.UNBOUNDED]
+        is_undisputed = best.is_tight and not rays and "max_iterations" not in settings.options
+        return (
+            best
+            if is_shown or is_undisputed
+            else replace([*rays, *tried][0], answer=Answer.UNKNOWN, is_tight=False)
+        )
 
     def _is_final(self, verdict: Verdict, scales: list[float]) -> bool:
         """Whether the value is accurate, also if it is only as large as the least constant."""
@@ -224,6 +230,9 @@ class Decision:
             return replace(
                 verdict, answer=Answer.UNBOUNDED if is_shown else Answer.UNKNOWN, loss=np.inf
             )
+        # Decisions so large that doubt about their terms outweighs the constants show nothing.
+        if not reduced.rhs.any() and np.abs(own.grams).max(initial=0) * self._accuracy.doubt > 1:
+            loss = np.inf
         if loss < np.inf and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
             return replace(verdict, answer=Answer.SOLVED, has_margin=True)
         if evidence.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
@@ -243,7 +252,9 @@ class Decision:
         residuals, terms = evidence.misses(program, self._groups, solution)
         # A constraint whose terms must all vanish has only the decisions' size to go by.
         usual = min(float(np.abs(solution.multipliers).max(initial=0)), 1.0)
-        allowed = np.minimum(share * np.maximum(terms, usual), max(ACCEPTABLE, share))
+        allowed = np.minimum(
+            share * np.maximum(terms, usual), max(min(ALIKE * share, ACCEPTABLE), share)
+        )
         return bool((residuals <= allowed).all())
 
     def telling_moments(self, verdict: Verdict) -> Array:
