@@ -11,10 +11,13 @@ import argparse
 import json
 import math
 import operator
+import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
-from statistics import geometric_mean
+from pathlib import Path
+from statistics import geometric_mean, median
 
 import records
 from harness import apart, print_row, timed
@@ -48,9 +51,21 @@ def by_us(record, seconds, prove):
     yield answer
     if prove and result.status == "optimal":
         try:
-            yield answer | {"proved": float(result.certificate.verify())}
+            yield answer | _proved(result)
         except sos_rational.CertificateError as error:
             yield answer | {"unproved": str(error)}
+
+
+def _proved(result):
+    """Save the proof, and have a new process check the file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "proof.json"
+        seconds, _ = timed(result.certificate.save, path)
+        command = [sys.executable, "-m", "sos_rational.cli", "check", path]
+        if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
+            return {"unproved": done.stderr}
+        bound = float(result.certificate.verify())
+        return {"proved": bound, "proof seconds": seconds, "proof bytes": path.stat().st_size}
 
 
 def by_scip(record, seconds, _):
@@ -150,6 +165,11 @@ def print_summary(rows, seconds):
             sum(bool(row["false"]) for row in own),
             f"{geometric_mean(t + SHIFT_SECONDS for t in times) - SHIFT_SECONDS:.2f}",
         )
+    if proved := [row for row in rows if "proved" in row]:
+        ratio = median(row["proof seconds"] / row["seconds"] for row in proved)
+        sizes = [row["proof bytes"] for row in proved]
+        print(f"\nProving takes {ratio:.2f} of the solve's time in the median.")
+        print(f"The median file has {median(sizes):,.0f} bytes, and the largest {max(sizes):,}.")
 
 
 def main():
@@ -176,6 +196,8 @@ def main():
                 print(json.dumps(row), file=options.save, flush=True)
             if row["false"] or not (row["closed"] or row["status"] == "refused"):
                 print(f"{row['name']}, {row['solver']}:", row["status"], *row["false"], flush=True)
+            elif "unproved" in row:
+                print(f"{row['name']}: not proved.", row["unproved"], flush=True)
     print()
     print_summary(rows, options.seconds)
     return int(any(row["false"] for row in rows if row["solver"] == "ours"))

@@ -50,7 +50,16 @@ def solved(record, choices, seconds):
         "point": result.point and {str(symbol): Fraction(x) for symbol, x in result.point.items()},
         "checked": result.guarantee == "checked",
         "message": result.message,
-    }
+    } | _proved(result, sign)
+
+
+def _proved(result, sign):
+    try:
+        return {"proved": sign * result.certificate.verify()} if result.certificate else {}
+    except sos_rational.CertificateError as error:
+        return {"unproved": str(error)}
+    except Exception as error:
+        return {"status": "crash", "message": repr(error)}
 
 
 def _at(text, point):
@@ -113,6 +122,10 @@ def false_claims(case, form, answer):
         yield "the message is not the status's"
     if "bound" in answer:
         yield from _about_bound(case, form, answer)
+    if "proved" in answer:
+        yield from _about_bound(case, form, {"status": "", "bound": answer["proved"], "value": 0})
+    if "unproved" in answer and answer["checked"]:
+        yield "checked, but not proved"
     if answer.get("point"):
         yield from _about_point(case, form.record(case), answer)
 
@@ -152,13 +165,14 @@ def main():
         for family, seed, answers in zip(families, seeds, runs, strict=True):
             for name, answer in answers.items():
                 marks = ["problems", answer["status"], *["false"] * bool(answer["false"])]
+                marks += ["proved"] * ("proved" in answer)
                 counts[family].update(marks)
                 counts["all"].update(marks)
                 if answer["false"] or answer["status"] == "crash":
                     print(family, seed, name, answer | {"point": "..."}, flush=True)
-    print_row("family", "problems", *OUTCOMES, "false claims", "crashes", header=True)
+    print_row("family", "problems", *OUTCOMES, "proved", "false claims", "crashes", header=True)
     for family, own in counts.items():
-        shares = (f"{own[outcome] / own['problems']:.0%}" for outcome in OUTCOMES)
+        shares = (f"{own[outcome] / own['problems']:.0%}" for outcome in (*OUTCOMES, "proved"))
         print_row(family, own["problems"], *shares, own["false"], own["crash"])
     return int(counts["all"]["false"] + counts["all"]["crash"] > 0)
 

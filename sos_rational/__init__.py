@@ -7,8 +7,6 @@ modules `SoS`, `basis` and `util` stand in for those of SumOfSquares.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from SumOfSquares import Basis, basis_hom, basis_inhom, matrix_variable, prod, round_sympy_expr
-
 from sos_rational.errors import (
     CertificateError,
     DenominatorError,
@@ -19,6 +17,8 @@ from sos_rational.errors import (
 )
 
 if TYPE_CHECKING:
+    from SumOfSquares import Basis, basis_hom, basis_inhom, matrix_variable, prod, round_sympy_expr
+
     from sos_rational.batch import solve_many
     from sos_rational.comparison import Comparison, compare
     from sos_rational.inspection import Relaxation, relax
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from sos_rational.plugin.symmetry import poly_variable, sign_symmetries
     from sos_rational.rayleigh import maximize_rayleigh, minimize_rayleigh
     from sos_rational.search.certificate import Certificate
+    from sos_rational.search.loading import load_certificate
     from sos_rational.search.result import Result, Status
 
 __version__ = "0.1.0"
@@ -51,6 +52,7 @@ __all__ = [
     "basis_hom",
     "basis_inhom",
     "compare",
+    "load_certificate",
     "matrix_variable",
     "maximize",
     "maximize_rayleigh",
@@ -66,7 +68,7 @@ __all__ = [
     "solve_many",
 ]
 
-# Loaded on first use, so that importing this package costs little more than importing the host.
+# Loaded on first use, so that checking a proof needs neither the host nor a solver.
 _HOMES = {
     "batch": ["solve_many"],
     "comparison": ["Comparison", "compare"],
@@ -78,6 +80,7 @@ _HOMES = {
     "plugin.symmetry": ["poly_variable", "sign_symmetries"],
     "rayleigh": ["maximize_rayleigh", "minimize_rayleigh"],
     "search.certificate": ["Certificate"],
+    "search.loading": ["load_certificate"],
     "search.result": ["Result", "Status"],
 }
 
@@ -86,6 +89,8 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
+    if name in __all__:
+        return getattr(import_module("SumOfSquares"), name)
     if name in ("problems", "SoS", "basis", "util"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

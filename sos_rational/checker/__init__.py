@@ -1,5 +1,5 @@
-"""The exact checker. It imports nothing from the rest of the package but its error.
+"""The proof file and its check, as docs/proofs.md specifies them.
 
-It reads the user's own sympy expressions, each float as the exact number it is, and trusts nothing
-that it is handed: a wrong hint can make it fail, but cannot make it prove something false.
+This package uses integers and fractions only, and imports nothing from the rest but its error. It
+trusts nothing in a file: a wrong hint can make a check fail, but cannot make it prove a falsehood.
 """

@@ -1,128 +1,158 @@
-"""sympy expressions as exact polynomials."""
+"""Polynomials with rational coefficients.
+
+A monomial is the sorted tuple of its variables' numbers, so x0^2 x3 is (0, 0, 3). A polynomial maps
+monomials to nonzero fractions.
+"""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from itertools import groupby
 from typing import Any
 
-import sympy as sp
-from flint import fmpq, fmpq_mpoly_ctx
-from sympy.matrices.expressions.matexpr import MatrixElement
+from sos_rational.checker import limits
+from sos_rational.checker.limits import require_within, spend
 
-from sos_rational.errors import CertificateError
-
-Ends = tuple[Any, Any]
-Sparse = dict[frozenset[tuple[sp.Expr, int]], Fraction]
-_VARIABLES = (sp.Symbol, sp.Indexed, MatrixElement)
+Monomial = tuple[int, ...]
+Poly = dict[Monomial, Fraction]
+ONE: Poly = {(): Fraction(1)}
+_POWER = re.compile(r"v([0-9]{1,9})(?:\^([0-9]{1,9}))?")
 
 
-def exact(number: float | Fraction) -> Any:
-    return fmpq(*number.as_integer_ratio())
+def constant(value: Fraction | int) -> Poly:
+    return {(): Fraction(value)} if value else {}
 
 
-def fraction(number: Any) -> Fraction:
-    return Fraction(int(number.p), int(number.q))
+def variable(index: int) -> Poly:
+    return {(index,): Fraction(1)}
 
 
-def _variables(node: sp.Expr) -> set[sp.Expr]:
-    if isinstance(node, _VARIABLES):
-        return {node}
-    if isinstance(node, sp.Sum | sp.Product):
-        return _variables(node.doit())
-    return set().union(*map(_variables, node.args))
+def powers(monomial: Monomial) -> list[tuple[int, int]]:
+    """List a monomial's variables with their powers."""
+    return [(v, len(list(repeats))) for v, repeats in groupby(monomial)]
 
 
-class Space:
-    """Polynomials in the variables of some expressions, mapped to [-1, 1] if a box is given."""
+def bits(numbers: Iterable[Fraction]) -> int:
+    return max((c.numerator.bit_length() + c.denominator.bit_length() for c in numbers), default=0)
 
-    def __init__(
-        self, expressions: Iterable[sp.Expr], box: Mapping[sp.Expr, Ends] | None = None
-    ) -> None:
-        self.symbols = sorted(
-            set().union(*map(_variables, set(expressions))), key=sp.default_sort_key
+
+def read(text: Any, size: int) -> Poly:
+    """Read terms such as "3/4 v0^2 v3, -1 v2" in so many variables."""
+    result: Poly = {}
+    require_within(limits.typed(text, str).count(",") < limits.MAX_TERMS, "has too many terms")
+    for term in text.split(",") if text else ():
+        coefficient, *factors = term.split() or [""]
+        monomial: list[int] = []
+        for factor in factors:
+            if not (match := _POWER.fullmatch(factor)) or int(match[1]) >= size:
+                raise limits.UnreadableError(f"The proof has {factor!r:.60} for a variable.")
+            power = int(match[2] or 1)
+            require_within(len(monomial) + power <= limits.MAX_DEGREE, "has too high a degree")
+            monomial += [int(match[1])] * power
+        spend(1 + len(monomial) // 10)
+        key = tuple(sorted(monomial))
+        result[key] = (
+            result[key] + limits.number(coefficient)
+            if key in result
+            else limits.number(coefficient)
         )
-        ring = fmpq_mpoly_ctx.get(("t", len(self.symbols)), "deglex")
-        self.one = ring.constant(1)
-        self._known = {}
-        for symbol, t in zip(self.symbols, ring.gens(), strict=True):
-            low, high = (-1, 1) if box is None else box.get(symbol, (-math.inf, math.inf))
-            if high - low == math.inf:
-                raise CertificateError(
-                    f"No bounds on {symbol} follow from the constraints, so the rounding error "
-                    "cannot be accounted for. Add a lower and an upper bound for it."
-                )
-            self._known[symbol] = (exact(low + high) + exact(high - low) * t) / 2, self.one
-
-    def quotient(self, node: sp.Expr) -> tuple[Any, Any]:
-        """Numerator and denominator in lowest terms, the latter with leading coefficient 1."""
-        if node not in self._known:
-            p, q = self._read(node)
-            if q.is_zero():
-                raise CertificateError(f"The denominator of {node} is zero on the feasible set.")
-            common = self.one if q.is_one() else p.gcd(q) * q.leading_coefficient()
-            self._known[node] = (p, q) if common.is_one() else (p / common, q / common)
-        return self._known[node]
-
-    def polynomial(self, node: sp.Expr) -> Any:
-        p, q = self.quotient(node)
-        if not q.is_one():
-            raise CertificateError(f"{node} should be a polynomial.")
-        return p
-
-    def _read(self, node: sp.Expr) -> tuple[Any, Any]:
-        if node.is_Rational or node.is_Float:
-            value = sp.Rational(node)
-            return self.one * fmpq(value.p, value.q), self.one
-        if node.is_Pow and node.exp.is_Number and sp.Rational(node.exp).is_Integer:
-            p, q = self.quotient(node.base)[:: 1 if node.exp >= 0 else -1]
-            return p ** abs(int(node.exp)), q ** abs(int(node.exp))
-        if node.is_Add or node.is_Mul:
-            p, q = self.one * int(node.is_Mul), self.one
-            for r, s in map(self.quotient, node.args):
-                p, q = p * r if node.is_Mul else p * s + r * q, q * s
-            return p, q
-        if isinstance(node, sp.Sum | sp.Product | sp.UnevaluatedExpr) and node.doit() != node:
-            return self.quotient(node.doit())
-        raise CertificateError(
-            f"{node} is not rational, so exact arithmetic cannot hold it. Replace it by a float."
-        )
-
-    def sparse(self, polynomial: Any) -> Sparse:
-        """In a form that does not depend on this space's list of variables."""
-        return {
-            frozenset(
-                (s, int(k)) for s, k in zip(self.symbols, powers, strict=True) if k
-            ): fraction(c)
-            for powers, c in polynomial.terms()
-        }
-
-    def direction(self, polynomial: Any) -> frozenset[Any]:
-        """Equal for positive multiples of one polynomial."""
-        size = abs(polynomial.leading_coefficient()) or 1
-        return frozenset(self.sparse(polynomial / size).items())
-
-
-def total(polynomials: Iterable[Sparse]) -> Sparse:
-    result: Sparse = defaultdict(Fraction)
-    for polynomial in polynomials:
-        for monomial, c in polynomial.items():
-            result[monomial] += c
     return {monomial: c for monomial, c in result.items() if c}
 
 
-def size_on_cube(polynomial: Any) -> Fraction:
-    """A bound on |p| over [-1, 1]^n: the 1-norm of its coefficients in Chebyshev polynomials.
+def add(*polynomials: Poly) -> Poly:
+    result: Poly = {}
+    for polynomial in polynomials:
+        for monomial, c in polynomial.items():
+            if monomial in result:
+                c += result[monomial]
+                spend(1, bits([c]))
+            result[monomial] = c
+        spend(len(polynomial) // 10)
+    require_within(len(result) <= limits.MAX_TERMS, "has too many terms")
+    return {monomial: c for monomial, c in result.items() if c}
 
-    t^k is the sum over j of C(k, j) T_|k - 2j|(t) / 2^k.
-    """
-    terms = {tuple(map(int, powers)): c for powers, c in polynomial.terms()}
-    for axis in range(polynomial.context().nvars()):
-        converted: dict[tuple[int, ...], Any] = defaultdict(fmpq)
-        for powers, c in terms.items():
-            k = powers[axis]
-            for j in range(k + 1):
-                key = (*powers[:axis], abs(k - 2 * j), *powers[axis + 1 :])
-                converted[key] += c * math.comb(k, j) / 2**k
-        terms = converted
-    return fraction(sum(map(abs, terms.values()), fmpq(0)))
+
+def times(polynomial: Poly, factor: Fraction | int) -> Poly:
+    spend(len(polynomial), bits([Fraction(factor), *polynomial.values()]))
+    return {monomial: c * factor for monomial, c in polynomial.items() if factor}
+
+
+def subtract(left: Poly, right: Poly) -> Poly:
+    return add(left, {monomial: -c for monomial, c in right.items()})
+
+
+def integers(numbers: Iterable[Fraction]) -> tuple[list[int], int]:
+    """Return numerators over one common denominator, since sums of integers are fast."""
+    numbers, denominator = list(numbers), 1
+    for own in {c.denominator for c in numbers}:
+        denominator = math.lcm(denominator, own)
+        spend(1, denominator.bit_length())
+    spend(len(numbers), denominator.bit_length())
+    return [c.numerator * (denominator // c.denominator) for c in numbers], denominator
+
+
+def multiply(left: Poly, right: Poly) -> Poly:
+    if left == ONE or right == ONE:
+        return right if left == ONE else left
+    (a, below_a), (b, below_b) = integers(left.values()), integers(right.values())
+    degree = max(map(len, left), default=0) + max(map(len, right), default=0)
+    require_within(degree <= limits.MAX_DEGREE, "has too high a degree")
+    spend(
+        len(a) * len(b) * (1 + degree // 10),
+        max(map(abs, [*a, *b, below_a * below_b])).bit_length(),
+    )
+    sums: dict[Monomial, int] = defaultdict(int)
+    for first, c in zip(left, a, strict=True):
+        for second, d in zip(right, b, strict=True):
+            sums[tuple(sorted(first + second))] += c * d
+        require_within(len(sums) <= limits.MAX_TERMS, "has too many terms")
+    return {monomial: Fraction(c, below_a * below_b) for monomial, c in sums.items() if c}
+
+
+def product(polynomials: Iterable[Poly]) -> Poly:
+    result = ONE
+    for polynomial in polynomials:
+        result = multiply(result, polynomial)
+    return result
+
+
+def leading(polynomial: Poly) -> Monomial:
+    return max(polynomial, key=lambda monomial: (len(monomial), monomial))
+
+
+def divide(dividend: Poly, divisor: Poly) -> tuple[Poly, Poly]:
+    """Divide while the leading term allows it. Return the quotient and what is left."""
+    limits.require(divisor, "A denominator is identically zero.")
+    if list(divisor) == [()]:
+        return times(dividend, 1 / divisor[()]), {}
+    quotient, top = {}, leading(divisor)
+    while dividend:
+        spend(len(dividend) // 3)
+        factor = list(first := leading(dividend))
+        if any(first.count(v) < power for v, power in powers(top)):
+            break
+        for v in top:
+            factor.remove(v)
+        quotient[tuple(factor)] = c = dividend[first] / divisor[top]
+        dividend = add(dividend, multiply({tuple(factor): -c}, divisor))
+    return quotient, dividend
+
+
+def divides(divisor: Poly, dividend: Poly) -> bool:
+    return not divide(dividend, divisor)[1]
+
+
+def substitute(polynomial: Poly, images: Mapping[int, Poly]) -> Poly:
+    """Replace variables one by one, each by a polynomial in itself alone."""
+    for v in sorted({v for monomial in polynomial for v in monomial} & images.keys()):
+        by_power: dict[int, Poly] = defaultdict(dict)
+        for monomial, c in polynomial.items():
+            by_power[monomial.count(v)][tuple([w for w in monomial if w != v])] = c
+        image, parts = ONE, []
+        for power in range(max(by_power, default=0) + 1):
+            image = multiply(image, images[v]) if power else ONE
+            parts.append(multiply(by_power[power], image))
+        polynomial = add(*parts)
+    return polynomial

@@ -1,204 +1,153 @@
-"""Check a certificate.
+"""A proof file: reading it, writing it, and checking its tree."""
 
-Identity i says  p_i - h_i q_i = sum(g sigma) + sum(e lambda) + r_i,  where each g >= 0 and e = 0 on
-the set and each sigma is a sum of squares. The residual r_i is whatever is left, computed exactly.
-If q_i >= floor_i > 0 and the box holds the set, then on the set
-
-    sum(p_i / q_i) >= min(sum h_i) - sum(max|r_i| / floor_i).
-"""
-
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+import json
+import os
+import re
+import secrets
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-import sympy as sp
-from flint import fmpq_mat
-
-from sos_rational.checker.algebra import Space, exact, fraction, size_on_cube, total
-from sos_rational.checker.box import Box, is_nonnegative, narrow
+from sos_rational.checker import constants, limits
+from sos_rational.checker.algebra import subtract
+from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
+from sos_rational.checker.region import Region
+from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
 
-Relation = tuple[sp.Expr, sp.Expr, bool]
-Weighted = Sequence[tuple[Fraction, sp.Expr]]
+FORMAT, VERSION = "sos-rational proof", 1
+_NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOTALL)
 
 
-class Step(NamedTuple):
-    """A hint for the box: sum(w g) over constraints plus sum(w s^2) over squares is nonnegative."""
+@dataclass(frozen=True)
+class Point:
+    """The best point, with its exact value and its largest miss of a constraint.
 
-    constraints: Weighted
-    squares: Weighted
-
-
-def prove(
-    terms: Sequence[sp.Expr],
-    relations: Sequence[Relation],
-    steps: Sequence[Step],
-    identities: Sequence[Any],
-    lemmas: Mapping[sp.Expr, Sequence[Any]],
-) -> Fraction:
-    """A lower bound on sum(terms) where left >= right, or left = right, in all the relations.
-
-    `lemmas` holds, for each denominator, identities that bound it from below in the same way.
+    With irrational constants, both are only as exact as those constants' enclosures.
     """
-    box: Box = {}
-    facts = _Facts(relations, box, scaled=False)
-    postponed = []
-    for step in steps:
+
+    coordinates: dict[str, Fraction]
+    value: Fraction
+    violation: Fraction
+
+
+class Proof:
+    """A proof as the text of its file. Nothing but its form is checked before `check`."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.document = text, _parse(text)
+        if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
+            raise UnreadableError("The file is JSON, but no proof of sos-rational.")
+        if (version := get(self.document, "version", int)) != VERSION:
+            raise UnreadableError(
+                f"The proof has the format version {version}, and this release reads version "
+                f"{VERSION}. Upgrade sos-rational."
+            )
+        self.statement = Statement(get(self.document, "statement", dict))
+        is_empty = get(self.document, "bound", str) == "empty"
+        self.bound = None if is_empty else number(self.document["bound"])
+
+    @staticmethod
+    def of(statement: Any, bound: Fraction | None, **others: Any) -> "Proof":
+        members = {"format": FORMAT, "version": VERSION, "statement": statement}
+        members |= {"bound": "empty" if bound is None else str(bound)} | others
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in members.items())
+        return Proof("{\n" + ",\n".join(lines) + "\n}\n")
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Proof":
         try:
-            _take(step, facts)
-        except CertificateError:  # A rational constraint may need the box to show its sign.
-            postponed.append(step)
-    for step in [*postponed, *steps] if postponed else ():
-        _take(step, facts)
-    return _lower_bound(terms, identities, lemmas, _Facts(relations, box, scaled=True))
+            with open(path, "rb") as file:
+                data = file.read(limits.MAX_BYTES + 1)
+        except OSError as error:
+            raise UnreadableError(f"The proof cannot be read: {error}.") from error
+        require_within(len(data) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
+        try:
+            return Proof(data.decode(json.detect_encoding(data)))
+        except UnicodeError:
+            raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file whole or not at all. A file that is there stays until the new one is."""
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{secrets.token_hex(8)}.part")
+        try:
+            with draft.open("x", encoding="ascii", newline="\n") as file:
+                file.write(self.text)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @cached_property
+    def _size(self) -> int:
+        """The length without white space, so that formatting changes no limit."""
+        return len(self.text) - sum(map(self.text.count, " \t\r\n"))
+
+    def problem(self) -> str:
+        with limits.work_for(self._size):
+            return self.statement.text()
+
+    def root(self) -> Region:
+        """Return what is known before the first step."""
+        bound = None if self.bound is None else self.statement.sign * self.bound
+        return Region(self.statement, get(self.document, "enclosures", list, optional=True), bound)
+
+    def check(self) -> None:
+        """Raise `CertificateError` unless no feasible point beats the bound."""
+        with limits.work_for(self._size):
+            stack = [(get(self.document, "proof", dict), self.root(), "the root")]
+            while stack:
+                node, region, place = stack.pop()
+                for count, step in enumerate(get(node, "steps", list)):
+                    try:
+                        region.take(step)
+                    except CertificateError as error:
+                        raise type(error)(f"{error} (Step {count} of {place}.)") from None
+                if "split" not in node:
+                    is_closed = region.is_closed_by(get(node, "closed_by", int))
+                    require(is_closed, f"The last fact of {place} does not give the bound.")
+                    continue
+                cut = region.polynomial(node, "split")
+                for side, fact in (("above", cut), ("below", subtract({}, cut))):
+                    stack.append((get(node, side, dict), region.branch(fact), f"{place}, {side}"))
+
+    def point(self) -> Point | None:
+        if self.document.get("point") is None:
+            return None
+        statement, x = self.statement, list(map(number, get(self.document, "point", list)))
+        require(len(x) == len(statement.names), "The point does not fit the variables.")
+        with limits.work_for(self._size):
+            at = x + [constants.enclosure(tree)[0] for tree in statement.constants]
+            sides = ((statement.value(own, at), kind) for own, kind in statement.constraints)
+            misses = [abs(side) if kind == "=" else -side for side, kind in sides]
+            value = statement.sign * statement.value(statement.objective, at)
+        return Point(dict(zip(statement.names, x, strict=True)), value, max([Fraction(0), *misses]))
 
 
-def _take(step: Step, facts: "_Facts") -> None:
-    space = Space(e for _, e in (*step.constraints, *step.squares))
-    parts = [(w, space.polynomial(s) ** 2) for w, s in step.squares]
-    parts += [(w, facts.nonnegative(space, g)) for w, g in step.constraints]
-    if any(w < 0 for w, _ in parts):
-        raise CertificateError("A step towards the box has a negative weight.")
-    narrow(total(space.sparse(exact(w) * part) for w, part in parts), facts.box)
+def _parse(text: str) -> Any:
+    require_within(len(text) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
+    values = sum(map(text.count, '[{"')) + text.count(",") // 2
+    require_within(values <= 2 * limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} values")
+    brackets = _NOT_A_BRACKET.sub("", text)
+    require_within(len(brackets) <= limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} brackets")
+    depth = max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
+    require_within(depth <= limits.MAX_DEPTH, f"is nested over {limits.MAX_DEPTH} levels deep")
+    try:
+        return json.loads(text, object_pairs_hook=_members)
+    except ValueError as error:
+        raise UnreadableError(
+            f"The proof is not valid JSON, and may be cut short: {error}."
+        ) from None
 
 
-class _Facts:
-    """What the constraints say is nonnegative, or zero."""
-
-    def __init__(self, relations: Sequence[Relation], box: Box, *, scaled: bool) -> None:
-        self.box = box
-        self._nonnegative: set[object] = set()
-        self._if_nonnegative: dict[object, list[Any]] = defaultdict(list)
-        for left, right, is_equality in relations:
-            difference = sp.Add(left, sp.Mul(-1, right, evaluate=False), evaluate=False)
-            plain = Space([difference])
-            space = Space([difference], box) if scaled else plain
-            p, q = plain.quotient(difference)
-            top, bottom = (
-                (space.polynomial(_expression(plain, part)) for part in (p, q))
-                if scaled
-                else (p, q)
-            )
-            self._nonnegative.add(space.direction(top * bottom))
-            for sign in (1, -1):
-                if is_equality:
-                    self._nonnegative.add(space.direction(sign * top))
-                self._if_nonnegative[space.direction(sign * top)].append(plain.sparse(sign * q))
-
-    def holds(self, space: Space, g: Any) -> bool:
-        key = space.direction(g)
-        if key not in self._nonnegative and any(
-            is_nonnegative(q, self.box) for q in self._if_nonnegative.get(key, ())
-        ):
-            self._nonnegative.add(key)
-        return key in self._nonnegative
-
-    def nonnegative(self, space: Space, expression: sp.Expr) -> Any:
-        g = space.polynomial(expression)
-        if not self.holds(space, g):
-            plain = Space([expression])
-            if not is_nonnegative(plain.sparse(plain.polynomial(expression)), self.box):
-                raise CertificateError(
-                    f"{expression} >= 0 does not plainly follow from the constraints."
-                )
-            self._nonnegative.add(space.direction(g))
-        return g
-
-    def zero(self, space: Space, expression: sp.Expr) -> Any:
-        e = space.polynomial(expression)
-        if not (self.holds(space, e) and self.holds(space, -e)):
-            raise CertificateError(f"{expression} = 0 is not among the constraints.")
-        return e
-
-
-def _expression(space: Space, polynomial: Any) -> sp.Expr:
-    terms = space.sparse(polynomial).items()
-    return sp.Add(*(sp.Rational(c) * sp.Mul(*(s**k for s, k in m)) for m, c in terms))
-
-
-def _lower_bound(
-    terms: Sequence[sp.Expr],
-    identities: Sequence[Any],
-    lemmas: Mapping[sp.Expr, Sequence[Any]],
-    facts: _Facts,
-) -> Fraction:
-    ratios = [quotient(identity.numerator, identity.denominator) for identity in identities]
-    _require_zero_sum([*ratios, *(sp.Mul(-1, t, evaluate=False) for t in terms)], facts.box)
-    charge, hs = Fraction(0), []
-    for identity in identities:
-        space = Space(_mentioned(identity), facts.box)
-        p, q, h = map(space.polynomial, (identity.numerator, identity.denominator, identity.h))
-        if q.is_constant():
-            floor = fraction(q.leading_coefficient())
-        elif identity.denominator in lemmas:
-            floor = _lower_bound([identity.denominator], lemmas[identity.denominator], {}, facts)
-        else:
-            floor = Fraction(0)
-        if floor <= 0:
-            raise CertificateError(
-                f"The denominator {identity.denominator} was not proved to stay away from zero, so "
-                "the rounding error cannot be accounted for. Give it a positive lower bound."
-            )
-        residual = p - h * q
-        for block in identity.blocks:
-            g = space.polynomial(block.multiplier)
-            if not _exceeds(g, q - exact(floor)):
-                facts.nonnegative(space, block.multiplier)
-            residual -= g * _sum_of_squares(space, block.basis, block.gram)
-        for equality, multiplier in identity.equalities:
-            residual -= facts.zero(space, equality) * space.polynomial(multiplier)
-        charge += size_on_cube(residual) / floor
-        hs.append(space.sparse(h))
-    h_sum = total(hs)
-    return h_sum.pop(frozenset(), Fraction(0)) - sum(map(abs, h_sum.values())) - charge
-
-
-def quotient(p: sp.Expr, q: sp.Expr) -> sp.Expr:
-    """p / q, unevaluated, since sympy would round floats."""
-    return sp.Mul(p, sp.Pow(q, -1, evaluate=False), evaluate=False)
-
-
-def _mentioned(identity: Any) -> Iterable[sp.Expr]:
-    yield from (identity.numerator, identity.denominator, identity.h)
-    for block in identity.blocks:
-        yield from (block.multiplier, *block.basis)
-    for pair in identity.equalities:
-        yield from pair
-
-
-def _exceeds(g: Any, known: Any) -> bool:
-    """Whether g is a positive multiple of a nonnegative polynomial, plus a nonnegative constant."""
-    if known.is_constant():
-        return False
-    factor = g.leading_coefficient() / known.leading_coefficient()
-    rest = g - factor * known
-    return factor > 0 and rest.is_constant() and rest.leading_coefficient() >= 0
-
-
-def _sum_of_squares(space: Space, basis: Sequence[sp.Expr], gram: Any) -> Any:
-    """b' F F' b, for a rational F with F F' near the Gram matrix. The error joins the residual."""
-    if np.shape(gram) != (len(basis),) * 2 or not np.isfinite(gram).all():
-        raise CertificateError("A Gram matrix does not fit its basis, or is not finite.")
-    scales = np.sqrt(np.abs(np.diagonal(gram))) + 1e-150
-    values, vectors = np.linalg.eigh((gram + np.transpose(gram)) / 2 / np.outer(scales, scales))
-    root = scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    factor = fmpq_mat([[exact(entry) for entry in row] for row in root.tolist()])
-    rows, b = (factor * factor.transpose()).tolist(), list(map(space.polynomial, basis))
-    return sum(
-        b[i] * sum(row[j] * b[j] * (1 + (j < i)) for j in range(i + 1))
-        for i, row in enumerate(rows)
-    )
-
-
-def _require_zero_sum(terms: Sequence[sp.Expr], box: Box) -> None:
-    """Denominator by denominator, and only what is left then over a common one."""
-    groups = defaultdict(list)
-    for term in terms:
-        space = Space([term], box)
-        p, q = space.quotient(term)
-        groups[space.direction(q)].append((term, space.sparse(p)))
-    left = [term for group in groups.values() if total(p for _, p in group) for term, _ in group]
-    if not Space(left, box).quotient(sp.Add(*left, evaluate=False))[0].is_zero():
-        raise CertificateError("The certificate's ratios do not add up to the objective.")
+def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(members := dict(pairs)) < len(pairs):
+        raise UnreadableError("The proof repeats a member, so readers might disagree about it.")
+    return members

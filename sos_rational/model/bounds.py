@@ -129,11 +129,12 @@ class _Propagation:
             visits[g] += 1
             before = box.around(g)
             after = narrowed(g.form, before)
+            is_violated = after is None
             if after is None:
                 box.empty = True
                 after = _nearest_miss(g, before)
             changes = [c for c in zip(g.variables, before, after, strict=True) if c[1] != c[2]]
-            if changes:
+            if changes or is_violated:
                 box.steps.append(g)
             for variable, old, new in changes:
                 box.intervals[variable] = new

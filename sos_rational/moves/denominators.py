@@ -183,4 +183,4 @@ def _rounds_to_nonnegative(found: Bound) -> bool:
         return False
     terms = rounding.ExactMeasure(plan, 0)
     blocks = [*terms.blocks(solution.grams), terms.constant(max(level, 0.0))]
-    return rounding.is_nonnegative(terms.numerator(), blocks, terms.zeros())
+    return rounding.exact_identity(terms.numerator(), blocks, terms.zeros()) is not None

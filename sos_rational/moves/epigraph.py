@@ -1,17 +1,23 @@
 """The paper's (SEA): minimize sum(c_i) subject to p_i - c_i q_i = 0."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
+from sos_rational.checker import algebra
 from sos_rational.model.bounds import Box
 from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import LINE, Interval, is_finite
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
-from sos_rational.model.problem import Ratio
+from sos_rational.model.problem import Problem, Ratio
 from sos_rational.model.scaling import Axis, Focus, Scaled, scale
+from sos_rational.moves.facts import Facts
 from sos_rational.points.local import LocalSearch
+from sos_rational.proofs.measures import Part
+from sos_rational.proofs.writer import lemma, term, zero
 
 SAMPLES = 64
 
@@ -69,3 +75,27 @@ def _axis(samples: np.ndarray, interval: Interval) -> Axis:
     # A narrow peak escapes the samples, so they may undercut the proved range only so far.
     size = max(size, reach / 8 if reach < np.inf else 0.0) or 1.0
     return Axis(Fraction(0), Fraction(2) ** round(np.log2(size)))
+
+
+def prove_lift(facts: Facts, lifted: Problem, parts: Sequence[Part]) -> list[int]:
+    """Let the proof's parts be the new variables. Return their numbers, once they have ranges."""
+    size = lifted.size - len(parts)
+    numbers = [*range(size), *(part.variable for part in parts)]
+    for part, tie in zip(
+        parts, lifted.equalities[len(lifted.equalities) - len(parts) :], strict=True
+    ):
+        facts.know_zero(tie.renumbered(numbers).times(-1), part.tie)
+        for side in (1, -1):
+            prove_end(facts, part, side)
+    return numbers[size:]
+
+
+def prove_end(facts: Facts, part: Part, side: int) -> None:
+    """Bound a part's variable n / q from below, or with the side -1 from above, by bounding n."""
+    writer, z = facts.writer, algebra.times(algebra.variable(part.variable), side)
+    q, tie = writer.fact(part.denominator.fact), algebra.times(writer.fact(part.tie), side)
+    numerator = algebra.subtract(algebra.multiply(q, z), tie)
+    if floor := facts.floors.cheaply(numerator, 0) or facts.floors.cheaply(numerator, -math.inf):
+        step = lemma(z, [term([floor.fact])], [zero(part.tie, algebra.constant(side))])
+        if end := writer.floor(step, over=part.denominator):
+            writer.narrow(end.fact)

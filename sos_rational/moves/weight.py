@@ -7,9 +7,14 @@ sphere, where each h_i / w can follow its ratio out to infinity.
 """
 
 from dataclasses import replace
+from fractions import Fraction
 
+from sos_rational.checker.algebra import constant, subtract
+from sos_rational.checker.region import Frame
 from sos_rational.model.polynomial import ONE, Polynomial, add, multiply
+from sos_rational.proofs.writer import Floor, Positive, Writer, from_flint, lemma
 from sos_rational.relaxation.plan import Plan, localize
+from sos_rational.relaxation.rounding import ExactMeasure
 from sos_rational.structure.monomials import degree_of
 
 
@@ -30,3 +35,17 @@ def weighted(plan: Plan) -> Plan | None:
     for _ in range(power):
         weight = multiply(weight, factor)
     return replace(plan, weight=weight) if power > 0 else None
+
+
+def prove_positive(writer: Writer, plan: Plan, frame: Frame) -> Positive | None:
+    """Prove that a plan's weight is at least 1, so that its bound holds without the weight."""
+    if plan.weight is ONE:
+        return None
+    variables = [list(frame)[v] for v in plan.cliques[0]]
+    weight = from_flint(ExactMeasure(plan, 0).weight(), variables)
+    steps = (
+        lemma(own, frame={v: frame[v] for v in variables})
+        for own in (weight, subtract(weight, constant(1)))
+    )
+    positive, floor = map(writer.take, steps)
+    return Positive(positive, Floor(floor, Fraction(1)))

@@ -69,7 +69,8 @@ class RationalConstraint:
         """Return the checked bound of a fixed expression, if it is the relaxation's own value."""
         task = Task(self._prepared.model, self._structure, options, self._plan.order)
         result = run(task, self._prepared, self._plan)
-        loss = result._evidence.bound.loss if result._evidence else math.inf
+        found = result._evidence and result._evidence.bound
+        loss = found.loss if found else math.inf
         is_accurate = loss <= options.tol * max(abs(result.bound), self._prepared.small_value)
         if result.status in (Status.OPTIMAL, Status.INFEASIBLE) or is_accurate:
             return self._prepared.model.sign * result.bound

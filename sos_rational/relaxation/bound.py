@@ -3,15 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from fractions import Fraction
-from itertools import islice
 
 import numpy as np
+from scipy import sparse
 
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.relaxation import rounding
 from sos_rational.relaxation.plan import Plan
-from sos_rational.sdp.program import Outcome, Settings, Solution
+from sos_rational.sdp.program import Outcome, Pattern, Program, Settings, Solution
 from sos_rational.sdp.residual import Audit, audit
 from sos_rational.sdp.solve import solve
 
@@ -65,6 +64,20 @@ def bound(plan: Plan, settings: Settings) -> Bound:
     return Bound(plan, solution, Finding.BOUND, value, found.rigorous, loss)
 
 
+def centred(found: Bound, level: float) -> Bound:
+    """Solve for a bound that is lower but deep inside the cones, so that its identity rounds."""
+    program, scaled = found.plan.program, found.plan.scaled
+    # One more block, of size 1, says that the value is at least the level.
+    slack = Pattern((1,), sparse.csr_array(np.ones((1, 1))))
+    least = level / scaled.unit - float(scaled.problem.constant)
+    links = sparse.hstack([program.links, sparse.csr_array(-program.rhs[:, None])], format="csr")
+    cost, limits = np.r_[program.cost, -least], np.full(len(program.cost) + 1, np.inf)
+    wider = Program((*program.patterns, slack), cost, links, 0 * program.rhs, limits)
+    own = solve(wider, Settings(tolerance=1e-12, floor=1.0))
+    solution = replace(own, moments=found.solution.moments, grams=own.grams[:-1])
+    return replace(found, solution=solution, value=level)
+
+
 def _audit(plan: Plan, solution: Solution, uncertainty: float = 0.0) -> Audit:
     """Audit the solution on the problem's own coefficients, and not on the reduced program."""
     reductions = [measure.layout.reduction for measure in plan.measures]
@@ -87,18 +100,9 @@ def _proves_empty(plan: Plan, ray: Solution) -> bool:
         return False
     if found.rigorous or not rounding.is_small(plan):
         return found.rigorous
-    # The h are summed from the multipliers exactly, so that their links cancel exactly.
-    multipliers, ties = list(map(Fraction, ray.multipliers.tolist())), plan.ties.tocoo()
-    coefficients = [Fraction(0)] * ties.shape[1]
-    for row, column, sign in zip(ties.row, ties.col, ties.data.tolist(), strict=True):
-        coefficients[column] += int(sign) * multipliers[row]
-    remaining = iter(coefficients)
-    for index, measure in enumerate(plan.measures):
-        terms, h = (
-            rounding.ExactMeasure(plan, index),
-            list(islice(remaining, len(measure.links) + 1)),
-        )
+    for index, h in enumerate(plan.exact_lower_bounds(ray.multipliers)):
+        terms = rounding.ExactMeasure(plan, index)
         target = -terms.times_denominator(h)
-        if not rounding.is_nonnegative(target, terms.blocks(ray.grams), terms.zeros()):
+        if rounding.exact_identity(target, terms.blocks(ray.grams), terms.zeros()) is None:
             return False
     return True

@@ -3,7 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cache, cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -134,6 +136,15 @@ class Plan:
         """Return the coefficients of each measure's h: on the weight, and then on its links."""
         starts = offsets(len(measure.links) + 1 for measure in self.measures)
         return np.split(self.ties.T @ multipliers, starts[1:-1])
+
+    def exact_lower_bounds(self, multipliers: Array) -> list[list[Fraction]]:
+        """Return the same coefficients summed exactly, so that their links cancel exactly."""
+        exact, ties = list(map(Fraction, multipliers.tolist())), self.ties.tocoo()
+        coefficients = [Fraction(0)] * ties.shape[1]
+        for row, column, sign in zip(ties.row, ties.col, ties.data.tolist(), strict=True):
+            coefficients[column] += int(sign) * exact[row]
+        remaining = iter(coefficients)
+        return [list(islice(remaining, len(measure.links) + 1)) for measure in self.measures]
 
     def grams(self, index: int, entries: Array) -> list[Array]:
         """Return one measure's Gram matrices on its layout's bases, from the solver's z."""

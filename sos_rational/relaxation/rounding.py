@@ -8,6 +8,7 @@ semidefiniteness are then checked in rationals.
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,17 @@ class Block(NamedTuple):
     gram: Array
 
 
+# A weight and a row of flint rationals, which stand for weight * (row . basis)^2.
+Square = tuple[Any, list[Any]]
+
+
+class Exact(NamedTuple):
+    """An identity with no residual: each block's basis and squares, and each zero's multiplier."""
+
+    blocks: list[tuple[Sequence[Any], list[Square]]]
+    multipliers: list[Any]
+
+
 class ExactMeasure:
     """One measure's polynomials, written in flint in its variables t."""
 
@@ -48,21 +60,30 @@ class ExactMeasure:
     def _written(self, polynomial: Polynomial) -> Any:
         return polynomial.at(self._working, self._one)
 
+    def weight(self) -> Any:
+        return self._written(self._plan.weight)
+
     def numerator(self) -> Any:
-        return self._written(self._plan.weight) * self._written(
-            self._plan.own_numerators[self._index]
-        )
+        return self.weight() * self._written(self._plan.own_numerators[self._index])
+
+    def lower_bound(self, h: Sequence[Any]) -> Any:
+        """Return h, from its coefficients on the weight and the links."""
+        links = self._measure.layout.link_terms(self._measure.links, self._working, self._one)
+        return combination(h, [self.weight(), *links])
 
     def times_denominator(self, h: Sequence[Any]) -> Any:
-        """Return h q, for the coefficients of h on the weight and the links."""
-        measure = self._measure
-        links = measure.layout.link_terms(measure.links, self._working, self._one)
-        lower = combination(h, [self._written(self._plan.weight), *links])
-        return lower * self._written(measure.denominator)
+        return self.lower_bound(h) * self._written(self._measure.denominator)
+
+    @cached_property
+    def _bases(self) -> list[tuple[Polynomial, list[Any]]]:
+        return self._measure.layout.bases(self._t, self._working, self._one)
+
+    def constraints(self) -> list[Polynomial]:
+        """List each block's constraint, in the clique's working variables."""
+        return [g for g, _ in self._bases]
 
     def blocks(self, entries: Array) -> list[Block]:
-        bases = self._measure.layout.bases(self._t, self._working, self._one)
-        pairs = zip(bases, self._plan.grams(self._index, entries), strict=True)
+        pairs = zip(self._bases, self._plan.grams(self._index, entries), strict=True)
         return [Block(self._written(g), basis, gram) for (g, basis), gram in pairs]
 
     def constant(self, value: float) -> Block:
@@ -75,10 +96,17 @@ class ExactMeasure:
         supports = (monomials(weights, degree) for degree in degrees)
         return [rows[invariant(rows, self._measure.flips)] for rows in supports]
 
+    def multiplier_bases(self) -> list[list[Any]]:
+        return [
+            [product_of(self._working, row, self._one) for row in rows] for rows in self.supports()
+        ]
+
     def zeros(self) -> list[Any]:
         """List each equality times each monomial of its multiplier."""
-        pairs = zip(map(self._written, self._measure.equalities), self.supports(), strict=True)
-        return [product_of(self._working, row, e) for e, rows in pairs for row in rows]
+        pairs = zip(
+            map(self._written, self._measure.equalities), self.multiplier_bases(), strict=True
+        )
+        return [e * monomial for e, basis in pairs for monomial in basis]
 
 
 def combination(values: Sequence[Any] | Array, terms: Sequence[Any]) -> Any:
@@ -103,24 +131,37 @@ def is_small(plan: Plan) -> bool:
     return sum(measure.layout.unreduced.size for measure in plan.measures) <= MAX_MOMENTS
 
 
-def is_nonnegative(target: Any, blocks: Sequence[Block], zeros: Sequence[Any]) -> bool:
-    """Whether the target is exactly a sum of blocks near these, plus a combination of the zeros."""
+def exact_identity(
+    target: Any,
+    blocks: Sequence[Block],
+    zeros: Sequence[Any],
+    digits: Sequence[int | None] = (None,),
+) -> Exact | None:
+    """Write the target exactly as blocks near these, plus a combination of the zeros.
+
+    The Gram matrices are first rounded to each number of `digits` in turn. None keeps them all.
+    """
     if not all(np.isfinite(block.gram).all() for block in blocks):
-        return False
-    return any(_fits(target, face, zeros) for face in _faces(blocks))
+        return None
+    attempts = (_fit(target, face, zeros, own) for face in _faces(blocks) for own in digits)
+    return next(filter(None, attempts), None)
 
 
 def _faces(blocks: Sequence[Block]) -> Iterator[list[Block]]:
-    """Yield the blocks on each distinct guess at their ranges."""
+    """Yield the blocks on each distinct guess at their ranges, from the rows that are not zero."""
+    spans = [np.eye(len(b.gram), dtype=int)[:, b.gram.diagonal() > 0] for b in blocks]
+    tried = [[span.tolist() for span in spans]]
+    yield [
+        _restricted(block, span.astype(object)) for block, span in zip(blocks, spans, strict=True)
+    ]
     spectra = [np.linalg.eigh((block.gram + block.gram.T) / 2) for block in blocks]
-    largest, tried = max((values[-1] for values, _ in spectra), default=0.0), []
+    largest = max((values[-1] for values, _ in spectra if len(values)), default=0.0)
     for error in RANGE_ERRORS:
         for cut in RANK_CUTS:
             spans = [_rational(own[:, values > cut * largest], error) for values, own in spectra]
             if (key := [span.tolist() for span in spans]) not in tried:
                 tried.append(key)
-                pairs = zip(blocks, spans, strict=True)
-                yield [_restricted(block, span) for block, span in pairs if span.size]
+                yield [_restricted(block, span) for block, span in zip(blocks, spans, strict=True)]
 
 
 def _rational(vectors: Array, error: float) -> Array:
@@ -140,14 +181,35 @@ def _short(number: float, error: float) -> Fraction | int:
 
 
 def _restricted(block: Block, span: Array) -> Block:
+    if not span.size:
+        return Block(block.constraint, [], np.zeros((0, 0)))
     inverse = np.linalg.pinv(span.astype(float))
     basis = [combination(column, block.basis) for column in span.T]
     return Block(block.constraint, basis, inverse @ block.gram @ inverse.T)
 
 
-def _fits(target: Any, blocks: Sequence[Block], zeros: Sequence[Any]) -> bool:
+def shortened(number: float, size: float, digits: int | None) -> Any:
+    """Round a number to the place of the last of so many digits of a size, as a flint rational."""
+    if digits is None or not size:
+        return to_fmpq(number)
+    unit = Fraction(10) ** (math.floor(math.log10(size)) + 1 - digits)
+    return to_fmpq(round(Fraction(number) / unit) * unit)
+
+
+def _fit(
+    target: Any, blocks: Sequence[Block], zeros: Sequence[Any], digits: int | None
+) -> Exact | None:
     """Move the whole residual into some Gram entries, and see if the blocks stay semidefinite."""
-    grams = [[list(map(to_fmpq, row)) for row in np.tril(block.gram).tolist()] for block in blocks]
+    grams = [
+        [
+            [
+                shortened(c, math.sqrt(abs(b.gram[i, i] * b.gram[j, j])), digits)
+                for j, c in enumerate(row[: i + 1])
+            ]
+            for i, row in enumerate(b.gram.tolist())
+        ]
+        for b in blocks
+    ]
     places = [
         (k, i, j) for k, gram in enumerate(grams) for i in range(len(gram)) for j in range(i + 1)
     ]
@@ -160,12 +222,17 @@ def _fits(target: Any, blocks: Sequence[Block], zeros: Sequence[Any]) -> bool:
     sizes = [math.sqrt(abs(blocks[k].gram[i, i] * blocks[k].gram[j, j])) for k, i, j in places]
     changes = _solve(coefficient_matrix([*zeros, *columns, residual]), len(zeros), np.array(sizes))
     if changes is None:
-        return False
+        return None
     for column, change in changes.items():
         if column >= len(zeros):
             k, i, j = places[column - len(zeros)]
             grams[k][i][j] += change
-    return all(map(_is_semidefinite, grams))
+    found = []
+    for block, gram in zip(blocks, grams, strict=True):
+        if (squares := _squares(gram)) is None:
+            return None
+        found.append((block.basis, squares))
+    return Exact(found, [changes.get(column, fmpq(0)) for column in range(len(zeros))])
 
 
 def _solve(matrix: Array, free: int, sizes: Array) -> dict[int, Any] | None:
@@ -194,8 +261,24 @@ def _independent(columns: Array, size: float) -> tuple[list[int], Array]:
     return order[:rank].tolist(), span[:, :rank]
 
 
-def _is_semidefinite(lower: list[list[Any]]) -> bool:
-    """A symmetric matrix is semidefinite when det(t I + M) has no negative coefficient."""
-    size = len(lower)
-    negated = [[-fmpq(lower[max(i, j)][min(i, j)]) for j in range(size)] for i in range(size)]
-    return all(c >= 0 for c in fmpq_mat(negated).charpoly().coeffs())
+def _squares(lower: list[list[Any]]) -> list[Square] | None:
+    """Return the squares of a symmetric matrix, from its last row up, if it is semidefinite."""
+    floats = np.zeros((len(lower),) * 2)
+    floats[np.tril_indices(len(lower))] = [float(entry) for row in lower for entry in row]
+    roots = np.sqrt(np.abs(floats.diagonal())) + 1e-150
+    # Exact elimination is slow, so it is spared what floats clearly refute.
+    if len(lower) and np.linalg.eigvalsh(floats / roots / roots[:, None])[0] < -1e-12:
+        return None
+    squares = []
+    while lower:
+        *lower, last = lower
+        if last[-1] < 0 or (last[-1] == 0 and any(last)):
+            return None
+        if last[-1]:
+            row = [entry / last[-1] for entry in last]
+            lower = [
+                [c - a * b for c, b in zip(own, row, strict=False)]
+                for own, a in zip(lower, last, strict=False)
+            ]
+            squares.append((last[-1], row))
+    return squares[::-1]

@@ -1,14 +1,17 @@
 """The certificate that users see."""
 
-from collections.abc import Sequence
+import math
+import os
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from sos_rational.checker.proof import Proof
 from sos_rational.errors import CertificateError
 
 
@@ -69,38 +72,63 @@ class Identity:
         return sp.Eq(self.numerator - self.h * self.denominator, sp.Add(*terms), evaluate=False)
 
 
-class Context(Protocol):
-    """The problem that a certificate is about."""
+class Source(Protocol):
+    """Where a certificate comes from: a solve or a file."""
 
-    @property
-    def sign(self) -> int:
-        """1 for a minimum and -1 for a maximum."""
+    def statement(self) -> str: ...
 
-    def prove(self, identities: Sequence[Identity]) -> Fraction: ...
+    def identities(self) -> tuple[Identity, ...]: ...
 
-    def allowance(self, bound: float) -> float: ...
+    def proof(self) -> Proof: ...
+
+    def allowance(self, bound: float) -> float:
+        """Return by how much a proved bound may fall short of the claimed one."""
+
+
+class _Identities:
+    """A field that is filled on first use, since a proof has no need of sympy's slow sums."""
+
+    def __get__(self, certificate: Any, _: Any = None) -> tuple[Identity, ...]:
+        if certificate is None:
+            return None  # type: ignore[return-value]
+        if vars(certificate)["_identities"] is None:
+            vars(certificate)["_identities"] = certificate._source.identities()
+        return vars(certificate)["_identities"]
+
+    def __set__(self, certificate: Any, identities: tuple[Identity, ...]) -> None:
+        vars(certificate)["_identities"] = identities
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """The identities behind a bound.
-
-    Their ratios add up to the objective and their `h` to the bound, up to rounding. For a
-    maximum, they are those of the negated objective and bound.
+    """The proof of a bound, which can be checked, saved and read.
 
     Attributes
     ----------
     bound : float
-        The bound that is claimed.
+        The bound that is claimed. It is infinite where the set is claimed to be empty.
     identities : tuple of Identity
-        One for each ratio, and one for each share of the polynomial part.
+        One for each ratio, and one for each share of the polynomial part. Their ratios add up to
+        the objective and their `h` to the bound, up to rounding. For a maximum, they are those of
+        the negated objective and bound. An empty set has none.
     """
 
     bound: float
-    identities: tuple[Identity, ...]
-    _context: Context = field(kw_only=True)
+    identities: _Identities = _Identities()
+    _source: Source = field(kw_only=True)
 
-    def verify(self) -> Fraction:
+    @property
+    def statement(self) -> str:
+        """The problem that the proof is about, as text."""
+        return self._source.statement()
+
+    @cached_property
+    def _proof(self) -> Proof:
+        proof = self._source.proof()
+        proof.check()
+        return proof
+
+    def verify(self) -> Fraction | float:
         """Prove a bound in exact arithmetic.
 
         The proof covers the identities, the denominators' signs and the box around the feasible
@@ -111,22 +139,49 @@ class Certificate:
         -------
         fractions.Fraction
             A bound that no feasible point beats. It is within 1e-5 relative of `bound`, or better.
+            Where the set is proved empty, it is the infinite float `bound`.
 
         Raises
         ------
         CertificateError
             If no such proof is found. The message gives the reason.
         """
-        sign = self._context.sign
-        proved = self._context.prove(self.identities)
-        if not proved >= sign * self.bound - self._context.allowance(float(proved)):
+        shown = vars(self)["_identities"]
+        if shown is not None and list(map(_data, shown)) != list(
+            map(_data, self._source.identities())
+        ):
+            raise CertificateError("The identities were changed, so the proof is not about them.")
+        sign, proved = self._proof.statement.sign, self._proof.bound
+        if proved is None:
+            return sign * math.inf
+        shortfall = sign * (self.bound - float(proved))
+        if not (shortfall <= 0 or shortfall <= self._source.allowance(float(proved))):
             raise CertificateError(
-                f"The identities prove only the bound {float(sign * proved):.10g}, not the "
+                f"The identities prove only the bound {float(proved):.10g}, not the "
                 f"{self.bound:.10g} that is claimed: their residual is too large."
             )
-        return sign * proved
+        return proved
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Verify the proof and write it to a file, whole or not at all.
+
+        The file is JSON, and opens in every later release. `load_certificate` and the command
+        ``sos-rational check`` read it.
+
+        Raises
+        ------
+        CertificateError
+            As `verify` does. Nothing is written then.
+        """
+        self.verify()
+        self._proof.save(path)
 
     def __repr__(self) -> str:
         blocks = sum(len(identity.blocks) for identity in self.identities)
         count = len(self.identities)
         return f"Certificate(bound={self.bound:.10g}, {count} identities, {blocks} Gram blocks)"
+
+
+def _data(identity: Identity) -> tuple[Any, ...]:
+    blocks = [(b.multiplier, tuple(b.basis), np.asarray(b.gram).tolist()) for b in identity.blocks]
+    return identity.numerator, identity.denominator, identity.h, blocks, tuple(identity.equalities)

@@ -1,7 +1,6 @@
-"""From a solved plan to identities in the user's variables, and the hints for the exact checker."""
+"""From a solved plan to identities in the user's variables, for people to read."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -9,86 +8,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sos_rational.errors import CertificateError
-from sos_rational.model.bounds import Derivation
-from sos_rational.model.expressions import without_floats
 from sos_rational.model.polynomial import Polynomial, product_of
-from sos_rational.model.quadratics import Weighted
-from sos_rational.moves.prepare import Prepared
-from sos_rational.moves.scopes import Scopes
 from sos_rational.relaxation.bound import Bound
-from sos_rational.relaxation.hierarchy import GUARD
 from sos_rational.relaxation.plan import Plan
 from sos_rational.relaxation.rounding import ExactMeasure, coefficient_matrix, combination
-from sos_rational.sdp.program import Array, Settings, offsets
-from sos_rational.sdp.threads import numerical_context
-from sos_rational.search.certificate import Certificate, GramBlock, Identity
+from sos_rational.sdp.program import Array, offsets
+from sos_rational.search.certificate import GramBlock, Identity
 
-VERIFY_TOLERANCE = 1e-5
 ONE = sp.S.One
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a result keeps, so that its certificate is built only when it is asked for."""
-
-    prepared: Prepared
-    bound: Bound
-
-    def certificate(self, claimed: float) -> Certificate:
-        symbols = self.prepared.model.symbols_for(self.bound.plan.scaled.source.size)
-        with numerical_context():
-            found = tuple(identities(self.bound, symbols))
-        return Certificate(claimed, found, _context=self)
-
-    @property
-    def sign(self) -> int:
-        return self.prepared.model.sign
-
-    def allowance(self, bound: float) -> float:
-        return VERIFY_TOLERANCE * max(abs(bound), self.prepared.small_value)
-
-    def prove(self, found: Sequence[Identity]) -> Fraction:
-        from sos_rational.checker import proof
-
-        model, box = self.prepared.model, self.prepared.box
-        if self.bound.plan.scaled.source is not self.prepared.problem:
-            raise CertificateError(
-                "The checker cannot bound the epigraph's new variables. Solve with "
-                "method='ratios' for an exact proof."
-            )
-
-        def written(parts: Weighted) -> list[tuple[Fraction, sp.Expr]]:
-            return [(weight, model.expression(g)) for weight, g in parts]
-
-        derivations = [box.derivations.get(g, Derivation(((Fraction(1), g),))) for g in box.steps]
-        steps = [proof.Step(*map(written, derivation)) for derivation in derivations]
-        terms = [
-            without_floats(proof.quotient(p, sp.Mul(model.sign, q, evaluate=False)))
-            for p, q in model.terms
-        ]
-        relations = [(without_floats(a), without_floats(b), flag) for a, b, flag in model.relations]
-        with numerical_context():
-            return proof.prove(terms, relations, steps, found, dict(self._lemmas()))
-
-    def _lemmas(self) -> Iterator[tuple[sp.Expr, list[Identity]]]:
-        """For each denominator that stays away from zero, the identities that show it."""
-        prepared, scaled = self.prepared, self.bound.plan.scaled
-        scopes = Scopes(prepared.problem, prepared.box, Settings(tolerance=1e-9))
-        symbols = prepared.model.symbols
-        for index, (ratio, norm) in enumerate(
-            zip(scaled.problem.ratios, scaled.norms, strict=True)
-        ):
-            needed = GUARD if index in self.bound.plan.guarded else 0.5
-            q = scaled.backward(ratio.denominator).times(norm)
-            if not (q.variables and ratio.floor and prepared.is_bounded):
-                continue
-            attempts = ((b, names) for s, names in scopes.around(q) for b in scopes.bounds(s))
-            for found, variables in attempts:
-                if needed * ratio.floor * norm < found.value < np.inf:
-                    own = [symbols[variable] for variable in variables]
-                    yield prepared.model.expression(q), list(identities(found, own))
-                    break
 
 
 def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:

@@ -10,8 +10,8 @@ from sos_rational.moves.prepare import Prepared
 from sos_rational.points.hunt import Hunt
 from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.sdp.program import Outcome
+from sos_rational.search.evidence import Evidence
 from sos_rational.search.further import FurtherPoints
-from sos_rational.search.identities import Evidence
 from sos_rational.search.messages import Findings, explain
 from sos_rational.search.result import Attempt, Result, Status
 from sos_rational.search.tolerance import SLACK, Tolerance
@@ -152,7 +152,12 @@ class Ledger:
                 "vector": model.vector(point.x),
                 "points": FurtherPoints(self.prepared, [point.x, *close]),
             }
-        finite = bound is not None and bound.finding == Finding.BOUND
+        if bound is not None:
+            claimed, best = (
+                model.sign * self._reported(bound),
+                point and (point.x.tolist(), point.value),
+            )
+            fields["_evidence"] = Evidence(self.prepared, bound, claimed, *(best or ()))
         return Result(
             status=status,
             guarantee="checked" if bound is not None and bound.checked else "numerical",
@@ -160,6 +165,5 @@ class Ledger:
             message=explain(self.prepared, self._findings(status, bound), advice),
             order=bound.plan.order if bound else history[-1].order if history else None,
             history=history,
-            _evidence=Evidence(self.prepared, bound) if finite and bound else None,
             **fields,
         )

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sos_rational.search import display
 from sos_rational.search.certificate import Certificate
-from sos_rational.search.identities import Evidence
+from sos_rational.search.evidence import Evidence
 
 SHOWN_VARIABLES = 12
 
@@ -110,8 +110,8 @@ class Result:
 
     @cached_property
     def certificate(self) -> Certificate | None:
-        """The identities behind a finite bound, in the user's variables. Built on first use."""
-        return self._evidence.certificate(self.bound) if self._evidence else None
+        """The proof of a finite bound or of an empty set, and else None. Built on first use."""
+        return Certificate(self.bound, _source=self._evidence) if self._evidence else None
 
     def _fields(self) -> list[tuple[str, str]]:
         fields = [("status", f"{self.status} ({self.guarantee})"), ("bound", f"{self.bound:.8g}")]

@@ -11,6 +11,7 @@ from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.climb import OUT_OF_TIME, Climb
+from sos_rational.search.evidence import Evidence
 from sos_rational.search.limits import Options
 from sos_rational.search.progress import Reporter
 from sos_rational.search.result import Result, Status
@@ -41,6 +42,7 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
                     guarantee="checked",
                     bound=sign * math.inf,
                     message=message,
+                    _evidence=Evidence(prepared, None, math.inf),
                 )
             if task.order is not None:
                 plan = plan or prepared.plan(task.order, task.structure)

@@ -1,0 +1,85 @@
+"""Rational enclosures of irrational constants, from series with a bound on their remainder."""
+
+import math
+from fractions import Fraction
+from functools import cache, reduce
+from typing import Any
+
+from sos_rational.checker import limits
+from sos_rational.checker.limits import require, require_within
+
+Enclosure = tuple[Fraction, Fraction]
+BITS = 600
+MAX_ARGUMENT = 200
+_TINY = Fraction(1, 2**BITS)
+
+
+def _outward(low: Fraction, high: Fraction) -> Enclosure:
+    """Round both ends outwards, which keeps the numbers short."""
+    require_within(max(-low, high) < 2**2000, "has a constant that is too large")
+    limits.spend(20, BITS)
+    return math.floor(low / _TINY) * _TINY, math.ceil(high / _TINY) * _TINY
+
+
+def _times(a: Enclosure, b: Enclosure) -> Enclosure:
+    ends = [x * y for x in a for y in b]
+    return _outward(min(ends), max(ends))
+
+
+def _plus(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _outward(a[0] + b[0], a[1] + b[1])
+
+
+def _series(x: Enclosure, signs: tuple[int, ...], *, factorial: bool) -> Enclosure:
+    """Sum signs[k mod 4] x^k over k!, or over k where |x| <= 1/2.
+
+    Once each term is at most half the one before, the rest is at most the last term.
+    """
+    size = max(-x[0], x[1])
+    require_within(
+        size <= (MAX_ARGUMENT if factorial else Fraction(1, 2)), "has too large an argument"
+    )
+    term, total, k = (Fraction(1),) * 2, (Fraction(signs[0]),) * 2, 0
+    while k < 2 * size or max(-term[0], term[1]) > 16 * _TINY:
+        k += 1
+        term = _times(term, (x[0] / k, x[1] / k) if factorial else x)
+        total = _plus(total, _times(term, (Fraction(signs[k % 4], 1 if factorial else k),) * 2))
+    return total[0] - 16 * _TINY, total[1] + 16 * _TINY
+
+
+@cache
+def _inverse_tangent(denominator: int, sign: int) -> Enclosure:
+    """Return atan(1 / denominator), or with the sign 1 its hyperbolic version."""
+    return _series((Fraction(1, denominator),) * 2, (0, 1, 0, sign), factorial=False)
+
+
+def _log(x: Enclosure) -> Enclosure:
+    """Use log x = k log 2 + 2 atanh((y - 1) / (y + 1)), with y = x / 2^k between 1/2 and 2."""
+    require(x[0] > 0, "A constant has the logarithm or the power of a number that is not positive.")
+    k = x[0].numerator.bit_length() - x[0].denominator.bit_length()
+    low, high = ((end - Fraction(2) ** k) / (end + Fraction(2) ** k) for end in x)
+    half = _series(_outward(low, high), (0, 1, 0, 1), factorial=False)
+    return _times(
+        (Fraction(2),) * 2, _plus(half, _times((Fraction(k),) * 2, _inverse_tangent(3, 1)))
+    )
+
+
+def enclosure(tree: Any) -> Enclosure:
+    match tree:
+        case str():
+            return (limits.number(tree),) * 2
+        case ["pi"]:
+            # Machin's formula.
+            a, b = _inverse_tangent(5, -1), _inverse_tangent(239, -1)
+            return 16 * a[0] - 4 * b[1], 16 * a[1] - 4 * b[0]
+        case ["+" | "*" as operation, _, *_]:
+            return reduce(_plus if operation == "+" else _times, map(enclosure, tree[1:]))
+        case ["exp" | "sin" | "cos" as name, argument]:
+            signs = {"exp": (1, 1, 1, 1), "sin": (0, 1, 0, -1), "cos": (1, 0, -1, 0)}[name]
+            return _series(enclosure(argument), signs, factorial=True)
+        case ["log", argument]:
+            return _log(enclosure(argument))
+        case ["^", base, exponent]:
+            power = _times(_log(enclosure(base)), enclosure(exponent))
+            return _series(power, (1, 1, 1, 1), factorial=True)
+    raise limits.UnreadableError(f"The proof has {tree!r:.60} where a constant belongs.")

@@ -1,0 +1,78 @@
+"""The limits that keep a hostile file from taking all time or memory, and the typed reading of it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from fractions import Fraction
+from typing import Any
+
+from sos_rational.errors import CertificateError
+
+MAX_BYTES = 200_000_000
+MAX_VALUES = 10_000_000
+MAX_DEPTH = 400
+MAX_DEGREE = 1000
+MAX_DIGITS = 4000
+MAX_TERMS = 1_000_000
+# A check may take this many operations on terms, and so many more for each byte of its file.
+BASE_WORK, WORK_A_BYTE = 3_000_000, 30
+
+_NUMBER = re.compile(rf"-?[0-9]{{1,{MAX_DIGITS}}}(/[1-9][0-9]{{0,{MAX_DIGITS - 1}}})?")
+_work_left: ContextVar[list[int] | None] = ContextVar("work_left", default=None)
+
+
+class UnreadableError(CertificateError):
+    """A file is no proof of a known version, or is past a limit."""
+
+
+@contextmanager
+def work_for(size: int) -> Iterator[None]:
+    token = _work_left.set([BASE_WORK + WORK_A_BYTE * size])
+    try:
+        yield
+    finally:
+        _work_left.reset(token)
+
+
+def spend(operations: int, bits: int = 0) -> None:
+    """Count operations on numbers of up to so many bits."""
+    if (left := _work_left.get()) is not None:
+        left[0] -= operations * (1 + bits // 500 + (bits // 2000) ** 2)
+        require_within(left[0] >= 0, "needs more work than a file of its size may ask for")
+
+
+def require_within(condition: object, excess: str) -> None:
+    if not condition:
+        raise UnreadableError(f"The proof {excess}. The manual states the limits.")
+
+
+def require(condition: object, failure: str) -> None:
+    if not condition:
+        raise CertificateError(failure)
+
+
+def typed(value: Any, kind: type) -> Any:
+    if type(value) is not kind:
+        raise UnreadableError(f"The proof has {value!r:.60} where a {kind.__name__} belongs.")
+    return value
+
+
+def get(record: Any, key: str, kind: type, *, optional: bool = False) -> Any:
+    """Return a member of a JSON object. An optional one is empty if it is absent."""
+    if key not in typed(record, dict) and not optional:
+        raise UnreadableError(f"The proof lacks a member {key!r}. It may be damaged.")
+    return typed(record.get(key, kind()), kind)
+
+
+def item(items: list[Any], index: Any) -> Any:
+    require(0 <= typed(index, int) < len(items), f"There is no item {index} to refer to.")
+    return items[index]
+
+
+def number(text: Any) -> Fraction:
+    if not _NUMBER.fullmatch(typed(text, str)):
+        raise UnreadableError(
+            f"The proof has {text!r:.60} where a fraction of up to {MAX_DIGITS:,} digits belongs."
+        )
+    return Fraction(*map(int, text.split("/")))

@@ -1,0 +1,167 @@
+"""The problem that a proof is about: its expressions as quotients of polynomials, and as text."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+from sos_rational.checker import algebra, limits
+from sos_rational.checker.algebra import ONE, Poly, multiply
+from sos_rational.checker.limits import UnreadableError, get, require
+
+Quotient = tuple[Poly, Poly]
+_PLAIN_NAME = re.compile(r"(?!(pi|exp|log|sin|cos)$)[A-Za-z_]\w*(\[[0-9, ]+\])?", re.ASCII)
+
+
+def total(quotients: Iterable[Quotient]) -> Quotient:
+    """Add quotients. The denominator is a product of theirs, so it is zero only where one is."""
+    p: Poly = {}
+    q, plain = ONE, []
+    for r, s in quotients:
+        if list(s) == [()]:
+            plain.append(r if s == ONE else algebra.divide(r, s)[0])
+        elif not (split := algebra.divide(q, s))[1]:
+            p = algebra.add(p, multiply(r, split[0]))
+        else:
+            p, q = algebra.add(multiply(p, s), multiply(r, q)), multiply(q, s)
+    return algebra.add(p, multiply(algebra.add(*plain), q)), q
+
+
+def evaluate(tree: Any, leaf: Callable[[str], Poly]) -> Quotient:
+    """Return an expression as a quotient whose denominator is not zero where it is defined."""
+    match tree:
+        case str():
+            return leaf(tree) if tree.startswith("v") else algebra.constant(
+                limits.number(tree)
+            ), ONE
+        case ["+", *terms]:
+            return total(evaluate(term, leaf) for term in terms)
+        case ["*", *factors]:
+            parts = [evaluate(factor, leaf) for factor in factors]
+            return algebra.product(p for p, _ in parts), algebra.product(q for _, q in parts)
+        case ["^", base, exponent] if (power := limits.number(exponent)).denominator == 1:
+            limits.require_within(abs(power) <= limits.MAX_DEGREE, "has too high a degree")
+            p, q = evaluate(base, leaf)[:: -1 if power < 0 else 1]
+            require(q, "A denominator is zero.")
+            return algebra.product([p] * abs(int(power))), algebra.product([q] * abs(int(power)))
+    raise UnreadableError(f"The proof has {tree!r:.60} where an expression belongs.")
+
+
+def _summands(tree: Any, sign: int) -> list[Any]:
+    terms = tree[1:] if isinstance(tree, list) and tree[:1] == ["+"] else [tree]
+    return terms if sign > 0 else [["*", "-1", term] for term in terms]
+
+
+def _only(record: Any, *keys: str) -> None:
+    """Refuse a member that a reader might take for a part of the problem."""
+    if strangers := sorted(limits.typed(record, dict).keys() - keys):
+        raise UnreadableError(f"The statement has the unknown member {strangers[0]!r:.60}.")
+
+
+class Statement:
+    """The problem as a minimum, with the summands of its objective and of its constraints.
+
+    The constants are numbered after the variables, and `size` counts both.
+    """
+
+    def __init__(self, record: Any) -> None:
+        _only(record, "variables", "constants", "sense", "objective", "constraints")
+        self._record, self.constants = record, get(record, "constants", list)
+        self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
+        self.size = len(self.names) + len(self.constants)
+        if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in (
+            "min",
+            "max",
+        ):
+            raise UnreadableError("The statement repeats a name, or has an unknown sense.")
+        self.sign = 1 if record["sense"] == "min" else -1
+        self.objective, self.constraints = _summands(record.get("objective"), self.sign), []
+        for own in get(record, "constraints", list):
+            _only(own, "left", "relation", "right")
+            if get(own, "relation", str) not in (">=", "="):
+                raise UnreadableError("The statement has a relation other than >= and =.")
+            summands = _summands(own.get("left"), 1) + _summands(own.get("right"), -1)
+            self.constraints.append((summands, own["relation"]))
+
+    def index(self, name: str) -> int:
+        if not (re.fullmatch("v[0-9]{1,9}", name) and int(name[1:]) < self.size):
+            raise UnreadableError(f"The statement has {name!r:.60} for a variable.")
+        return int(name[1:])
+
+    def quotient(self, summands: Iterable[Any], offsets: Sequence[Fraction]) -> Quotient:
+        """Return a sum. In it, each constant is its offset plus the variable of its number."""
+
+        def leaf(name: str) -> Poly:
+            index = self.index(name)
+            offset = offsets[index - len(self.names)] if index >= len(self.names) else 0
+            return algebra.add(algebra.variable(index), algebra.constant(offset))
+
+        return evaluate(["+", *summands], leaf)
+
+    def value(self, summands: Iterable[Any], point: list[Fraction]) -> Fraction:
+        p, q = evaluate(["+", *summands], lambda name: algebra.constant(point[self.index(name)]))
+        return p.get((), Fraction(0)) / q[()]
+
+    def text(self) -> str:
+        lines = [f"{self._record['sense']}imize {self._show(self._record.get('objective'))}"]
+        for number, own in enumerate(self._record["constraints"]):
+            relation = (
+                f"{self._show(own.get('left'))} {own['relation']} {self._show(own.get('right'))}"
+            )
+            lines.append(f"{'' if number else 'subject to':10} {relation}")
+        return "\n".join(lines)
+
+    def _show(self, tree: Any, binding: int = 0, *, is_constant: bool = False) -> str:
+        """Write an expression, in brackets if its operation binds no tighter than `binding`."""
+
+        def show(part: Any, level: int = 0) -> str:
+            return self._show(part, level, is_constant=is_constant)
+
+        match tree:
+            case str() if tree.startswith("v") and not is_constant:
+                if (index := self.index(tree)) >= len(self.names):
+                    return self._show(
+                        self.constants[index - len(self.names)], binding, is_constant=True
+                    )
+                name = self.names[index]
+                return name if _PLAIN_NAME.fullmatch(name) else ascii(name)
+            case str():
+                text, level = str(limits.number(tree)), 4 if tree.isdigit() else 2
+            case ["+", *terms]:
+                parts = [show(term, 0 if len(terms) == 1 else 1) for term in terms] or ["0"]
+                text, level = (
+                    parts[0]
+                    + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in parts[1:]),
+                    1,
+                )
+            case ["*", *factors]:
+                text, level = (
+                    _product([(f[1], "/") if _is_inverse(f) else (f, "*") for f in factors], show),
+                    2,
+                )
+            case ["^", base, "-1"]:
+                text, level = f"1/{show(base, 2)}", 2
+            case ["^", base, exponent]:
+                text, level = f"{show(base, 3)}**{show(exponent, 3)}", 3
+            case ["pi"] if is_constant:
+                return "pi"
+            case ["exp" | "log" | "sin" | "cos" as function, argument] if is_constant:
+                return f"{function}({show(argument)})"
+            case _:
+                raise UnreadableError(f"The proof has {tree!r:.60} where an expression belongs.")
+        limits.spend(1 + len(text) // 100)
+        return f"({text})" if level <= binding else text
+
+
+def _is_inverse(tree: Any) -> bool:
+    return isinstance(tree, list) and len(tree) == 3 and (tree[0], tree[2]) == ("^", "-1")
+
+
+def _product(factors: list[tuple[Any, str]], show: Callable[[Any, int], str]) -> str:
+    factors.sort(key=lambda pair: pair[1])
+    text = "1" + "".join(
+        operation + show(tree, 2 if i or operation == "/" else 1)
+        for i, (tree, operation) in enumerate(factors)
+    )
+    text = text.removeprefix("1*")
+    return "-" + text[3:] if text.startswith("-1*") else text

@@ -1,0 +1,1 @@
+"""The writing of proofs: statements, lemmas, and the rounding of a solver's identities."""

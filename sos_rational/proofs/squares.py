@@ -1,0 +1,42 @@
+"""Gram matrices as the weighted squares of a proof."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from sos_rational.checker import algebra
+from sos_rational.checker.algebra import Poly
+from sos_rational.proofs.writer import Step, text
+from sos_rational.relaxation.rounding import Square
+from sos_rational.sdp.program import Array
+
+BITS = 52
+
+
+def rounded(basis: Sequence[Poly], gram: Array) -> Step:
+    """Return squares with whole coefficients whose Gram matrix is within rounding of this one."""
+    kept = np.flatnonzero(gram.diagonal() > 0)
+    exponents = np.frexp(np.sqrt(gram.diagonal()[kept]))[1]
+    unit = np.ldexp(gram[np.ix_(kept, kept)], -np.add.outer(exponents, exponents))
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 2.0**-BITS]
+    # A triangular factor halves the file, since a row may leave out its last zeros.
+    triangle = np.linalg.qr(root[:, ::-1], mode="r")[:, ::-1] if root.size else root
+    whole = np.rint(np.ldexp(triangle, BITS)).astype(np.int64)
+    rows = [" ".join(map(str, np.trim_zeros(row, "b").tolist())) for row in whole if row.any()]
+    scales = (Fraction(2) ** (exponent - BITS) for exponent in exponents.tolist())
+    scaled = (
+        algebra.times(basis[i], scale) for i, scale in zip(kept.tolist(), scales, strict=True)
+    )
+    return {"basis": list(map(text, scaled)), "weights": ["1"] * len(rows), "rows": rows}
+
+
+def exact(basis: Sequence[Poly], squares: Sequence[Square]) -> Step:
+    weights, rows = [], []
+    for weight, row in squares:
+        denominator = math.lcm(*(int(entry.q) for entry in row))
+        weights.append(str(weight / denominator**2))
+        rows.append(" ".join(str(entry * denominator) for entry in row))
+    return {"basis": list(map(text, basis)), "weights": weights, "rows": rows}

@@ -1,0 +1,210 @@
+"""Writes the steps of a proof, and keeps what the checker will know after each."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from sos_rational.checker import algebra, constants, ranges
+from sos_rational.checker.algebra import Poly, constant, subtract
+from sos_rational.checker.region import Fact, Frame, Region, unframed
+from sos_rational.checker.statement import Statement
+from sos_rational.model import intervals
+from sos_rational.model.bounds import Box
+from sos_rational.model.polynomial import Form, Polynomial, to_fraction
+
+Step = dict[str, Any]
+# Constants are enclosed on a grid of this many bits, relative to their size.
+ENCLOSURE_BITS = 200
+# A level with more bits than this is rounded down to a float.
+SHORT_BITS = 200
+
+
+class Floor(NamedTuple):
+    """The fact that says that some polynomial is at least `level`."""
+
+    fact: int
+    level: Fraction
+
+
+class Positive(NamedTuple):
+    """The fact that says that a polynomial is positive, and its floor."""
+
+    fact: int
+    floor: Floor
+
+
+class EmptyRegion(Exception):
+    """Raised once a fact is a negative constant, since nothing more needs proving."""
+
+    def __init__(self, fact: int) -> None:
+        self.fact = fact
+
+
+def text(polynomial: Poly) -> str:
+    def factors(monomial: algebra.Monomial) -> Iterable[str]:
+        return (f"v{v}^{power}" if power > 1 else f"v{v}" for v, power in algebra.powers(monomial))
+
+    return ", ".join(" ".join([str(c), *factors(monomial)]) for monomial, c in polynomial.items())
+
+
+def from_flint(exact: Any, variables: Sequence[int]) -> Poly:
+    """Return a flint polynomial with these numbers for its variables."""
+    return {
+        tuple(
+            sorted(v for v, power in zip(variables, powers, strict=True) for _ in range(power))
+        ): to_fraction(c)
+        for powers, c in exact.terms()
+    }
+
+
+def from_model(polynomial: Polynomial) -> Poly:
+    return from_flint(polynomial.form.exact, polynomial.variables)
+
+
+def to_model(polynomial: Poly) -> Polynomial:
+    variables = tuple(sorted({v for monomial in polynomial for v in monomial}))
+    terms = {tuple(map(monomial.count, variables)): c for monomial, c in polynomial.items()}
+    return Polynomial(variables, Form.from_terms(len(variables), terms))
+
+
+def term(facts: Sequence[int], weight: Fraction | int = 1, square: Poly | None = None) -> Step:
+    """Return the block that multiplies facts, a weight and perhaps a square."""
+    block: Step = {"facts": list(facts)} | ({} if weight == 1 else {"weight": str(weight)})
+    return (
+        block
+        if square is None
+        else block | {"basis": [text(square)], "weights": ["1"], "rows": ["1"]}
+    )
+
+
+def zero(fact: int, multiplier: Poly) -> Step:
+    return {"fact": fact, "multiplier": text(multiplier)}
+
+
+def lemma(
+    claim: Poly,
+    squares: Sequence[Step] = (),
+    zeros: Sequence[Step] = (),
+    frame: Frame | None = None,
+    **more: Any,
+) -> Step:
+    rows = [[v, str(shift), str(scale)] for v, (shift, scale) in (frame or {}).items()]
+    lists = {"frame": rows, "squares": list(squares), "zeros": list(zeros)}
+    return {"step": "lemma", "claim": text(claim)} | {k: v for k, v in lists.items() if v} | more
+
+
+def rounded_down(number: Fraction) -> Fraction:
+    if algebra.bits([number]) <= SHORT_BITS:
+        return number
+    unit = Fraction(2) ** (number.numerator.bit_length() - number.denominator.bit_length() - 60)
+    return math.floor(number / unit) * unit
+
+
+def _enclosure(tree: Any) -> Step:
+    low, high = constants.enclosure(tree)
+    unit = Fraction(2) ** max(math.frexp(high)[1] - ENCLOSURE_BITS, -2 * ENCLOSURE_BITS)
+    low, high = math.floor(low / unit) * unit, math.ceil(high / unit) * unit
+    return {"low": str(low), "width": str(high - low)}
+
+
+class Writer:
+    """`excesses` are the variables by which the constants exceed their rational offsets."""
+
+    def __init__(self, statement: Statement, bound: Fraction | None) -> None:
+        self.statement, self.enclosures = statement, list(map(_enclosure, statement.constants))
+        self.region = Region(statement, self.enclosures, bound)
+        self.excesses = frozenset(range(len(statement.names), statement.size))
+        self.steps: list[Step] = []
+
+    def take(self, step: Step) -> int:
+        """Check a step and add it. Return the number of the last fact."""
+        self.region.take(step)
+        self.steps.append(step)
+        return len(self.region.facts) - 1
+
+    def fact(self, index: int) -> Poly:
+        return self.region.facts[index].polynomial
+
+    def rational(self, polynomial: Poly) -> Poly:
+        """Return a polynomial with each irrational constant replaced by its offset."""
+        return {m: c for m, c in polynomial.items() if self.excesses.isdisjoint(m)}
+
+    def interval(self, variable: int) -> intervals.Interval:
+        low, high = (kind * math.inf if kind else x for kind, x in self.region.box[variable])
+        return low, high
+
+    def box(self, size: int) -> Box:
+        return Box(list(map(self.interval, range(size))))
+
+    def _peaks(self, polynomial: Poly) -> dict[int, Fraction]:
+        """Return each variable's peak, where it beats the bound that its terms give one by one."""
+        curved = ((v, own) for v, own in ranges.own_terms(polynomial).items() if len(own) > 1)
+        peaks = {
+            v: intervals.supremum(to_model(own).form, (self.interval(v),)) for v, own in curved
+        }
+        return {v: peak for v, peak in peaks.items() if isinstance(peak, Fraction)}
+
+    def floor(
+        self,
+        step: Step,
+        least: Fraction | float = -math.inf,
+        over: Positive | None = None,
+        remainder: Poly | None = None,
+    ) -> Floor | None:
+        """Add a lemma with its claim less a level, which is as high as the remainder allows.
+
+        Nothing is added if the level would be below `least`. With `over`, the lemma is about the
+        claim times that polynomial, and the level is at most zero.
+        """
+        region, step = self.region, step | ({"times": over.fact} if over else {})
+        frame, remainder = (
+            region.frame(step),
+            region.remainder(step) if remainder is None else remainder,
+        )
+        peaks = {} if frame else self._peaks(subtract({}, remainder))
+        if (level := region.lowest(remainder, frame, peaks)) is None:
+            return None
+        if over and level < 0 and not over.floor.level:
+            return None
+        if over:
+            level = level / over.floor.level if level < 0 else Fraction(0)
+        if (level := rounded_down(level)) < least:
+            return None
+        if over and level:
+            step["squares"] = [*step.get("squares", ()), term([over.floor.fact], -level)]
+        claim = subtract(region.polynomial(step, "claim"), constant(level))
+        self.steps.append(
+            step | {"claim": text(claim)} | _rows("peaks", {v: [c] for v, c in peaks.items()})
+        )
+        region.facts.append(Fact(claim := unframed(claim, frame), ">="))
+        if list(claim) == [()] and claim[()] < 0:
+            raise EmptyRegion(len(region.facts) - 1)
+        return Floor(len(region.facts) - 1, level)
+
+    def narrow(self, fact: int) -> None:
+        """Narrow the box by a nonnegative fact, just as the model does."""
+        g = to_model(polynomial := self.fact(fact))
+        before = tuple(map(self.interval, g.variables))
+        if (after := intervals.narrowed(g.form, before)) is None:
+            self.floor(lemma({}, [term([fact])]), least=Fraction(0))
+            return
+        changes = {
+            v: [new if new != old else None for old, new in zip(first, second, strict=True)]
+            for v, first, second in zip(g.variables, before, after, strict=True)
+            if first != second and v not in self.excesses
+        }
+        if changes:
+            peaks = {
+                v: [peak] for v, peak in self._peaks(polynomial).items() if {v} != set(changes)
+            }
+            self.take(
+                {"step": "narrow", "fact": fact} | _rows("peaks", peaks) | _rows("ranges", changes)
+            )
+
+
+def _rows(key: str, rows: Mapping[int, Sequence[Any]]) -> Step:
+    listed = [
+        [v, *(None if entry is None else str(entry) for entry in row)] for v, row in rows.items()
+    ]
+    return {key: listed} if listed else {}
