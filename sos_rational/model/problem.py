@@ -89,6 +89,7 @@ class Model:
     relations: tuple[tuple[sp.Expr, sp.Expr, bool], ...] = ()
     from_pairs: bool = False
     notes: tuple[str, ...] = ()
+    has_irrationals: bool = False
     seeds: Sequence[Array] = ()
     vector_field: str | None = None
     has_phase: bool = False

@@ -66,6 +66,7 @@ def read(
         tuple(given),
         from_pairs,
         notes if assumed else (),
+        any(parsed.inexact for parsed in parsed_terms + parsed_relations),
     )
 
 

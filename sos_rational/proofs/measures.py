@@ -257,7 +257,8 @@ class _Measure:
             self._equalities, self._terms.multiplier_bases(), strict=True
         ):
             total = sum((next(values) * b for b in basis), 0 * self._target)
-            multipliers.append(algebra.times(self._poly(total), self._factor * factor))
+            whole = algebra.times(self._poly(total), self._factor * factor)
+            multipliers.append({monomial: squares.within_limit(c) for monomial, c in whole.items()})
         return self._lemma(blocks, multipliers)
 
 

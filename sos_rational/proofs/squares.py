@@ -8,11 +8,13 @@ import numpy as np
 
 from sos_rational.checker import algebra
 from sos_rational.checker.algebra import Poly
+from sos_rational.model.polynomial import to_fraction
 from sos_rational.proofs.writer import Step, text
 from sos_rational.relaxation.rounding import Square
 from sos_rational.sdp.program import Array
 
 BITS = 52
+LONG_BITS = 4000
 
 
 def rounded(basis: Sequence[Poly], gram: Array) -> Step:
@@ -34,9 +36,22 @@ def rounded(basis: Sequence[Poly], gram: Array) -> Step:
 
 
 def exact(basis: Sequence[Poly], squares: Sequence[Square]) -> Step:
+    """Return exact squares. Those too long for a file are rounded, which a box can absorb."""
     weights, rows = [], []
-    for weight, row in squares:
-        denominator = math.lcm(*(int(entry.q) for entry in row))
-        weights.append(str(weight / denominator**2))
-        rows.append(" ".join(str(entry * denominator) for entry in row))
+    for weight, given in squares:
+        row = list(map(to_fraction, given))
+        if (unit := math.lcm(*(entry.denominator for entry in row))).bit_length() > LONG_BITS:
+            unit = 2 ** (LONG_BITS // 2)
+        weights.append(str(within_limit(to_fraction(weight) / unit**2)))
+        rows.append(" ".join(str(round(entry * unit)) for entry in row))
     return {"basis": list(map(text, basis)), "weights": weights, "rows": rows}
+
+
+def within_limit(number: Fraction) -> Fraction:
+    """Round a number that has more digits than a file allows."""
+    if max(abs(number.numerator), number.denominator).bit_length() <= 3 * LONG_BITS:
+        return number
+    unit = Fraction(2) ** (
+        number.numerator.bit_length() - number.denominator.bit_length() - LONG_BITS // 2
+    )
+    return round(number / unit) * unit

@@ -30,7 +30,7 @@ class Bound:
     """`value` bounds the plan's source problem from below, net of the residual's charge.
 
     `loss` estimates how far it is under the relaxation's own value, in the same units. A finding
-    of infeasibility is always checked.
+    of infeasibility is always checked. `exposure` is the residual's largest effect on the box.
     """
 
     plan: Plan
@@ -39,6 +39,7 @@ class Bound:
     value: float = -math.inf
     checked: bool = False
     loss: float = math.inf
+    exposure: float = math.inf
 
 
 def bound(plan: Plan, settings: Settings) -> Bound:
@@ -61,7 +62,9 @@ def bound(plan: Plan, settings: Settings) -> Bound:
     value = unit * (constant + found.value - found.charge)
     value -= 4 * math.ulp(unit * (abs(constant) + abs(found.value) + found.charge))
     loss = unit * max(found.charge, solution.error * size)
-    return Bound(plan, solution, Finding.BOUND, value, found.rigorous, loss)
+    return Bound(
+        plan, solution, Finding.BOUND, value, found.rigorous, loss, unit * found.full_charge
+    )
 
 
 def centred(found: Bound, level: float) -> Bound:
@@ -87,7 +90,7 @@ def _audit(plan: Plan, solution: Solution, uncertainty: float = 0.0) -> Audit:
     sizes = [1 + abs(h).sum() for h in plan.lower_bounds(solution.multipliers)]
     extra = sum(size / (floor or 1) for size, floor in zip(sizes, plan.floors, strict=True))
     is_rigorous = found.rigorous and all(plan.floors)
-    return Audit(found.value, found.charge + cancellation * float(extra), is_rigorous)
+    return replace(found, charge=found.charge + cancellation * float(extra), rigorous=is_rigorous)
 
 
 def _proves_empty(plan: Plan, ray: Solution) -> bool:

@@ -240,7 +240,11 @@ def _solve(matrix: Array, free: int, sizes: Array) -> dict[int, Any] | None:
     if not matrix[:, -1].any():
         return {}
     floats = matrix[:, :-1].astype(float)
-    first, span = _independent(floats[:, :free], np.abs(floats).max(initial=0))
+    # Each monomial counts at its own size, since those of a Gram matrix span many powers of ten.
+    scales = np.abs(floats[:, free:] * sizes).max(axis=1, initial=0)
+    floats /= np.where(scales > 0, scales, scales[scales > 0].min(initial=1))[:, None]
+    floats[:, :free] /= np.maximum(np.abs(floats[:, :free]).max(axis=0, initial=0), 1e-300)
+    first, span = _independent(floats[:, :free], 1.0)
     rest = floats[:, free:] * sizes
     others, _ = _independent(rest - span @ (span.T @ rest), np.abs(rest).max(initial=0))
     chosen = [*first, *(free + column for column in others)]

@@ -39,12 +39,13 @@ class Audit:
     """The solver's `value` e.m and the `charge` for its residual. Their difference is the bound.
 
     The charge is `rigorous` when all of the residual is absorbed or has limits. Otherwise it is an
-    estimate.
+    estimate. `full_charge` is what it would be with nothing absorbed.
     """
 
     value: float
     charge: float
     rigorous: bool
+    full_charge: float = math.inf
 
 
 def weights(limits: Array, moments: Array) -> Array:
@@ -83,6 +84,7 @@ def audit(
         )
 
     charges, estimates = by_measure(program.limits), by_measure(weights(program.limits, moments))
+    full_charge = float(charges.sum())
     if solution.outcome != Outcome.TIMED_OUT and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:
             own, grams = (
@@ -95,7 +97,7 @@ def audit(
                 break
     # The limits are products of rounded radii, and this sum rounds too.
     charge = float(estimates.sum()) * (1 + (len(doubt) + 1000) * EPSILON)
-    return Audit(value, charge, bool(np.isfinite(charges).all()))
+    return Audit(value, charge, bool(np.isfinite(charges).all()), full_charge)
 
 
 class _Residual:

@@ -14,6 +14,9 @@ from sos_rational.search import proving
 from sos_rational.search.certificate import Identity
 from sos_rational.search.identities import identities
 
+# The checker bounds a residual in other monomials than the audit, which may cost this factor.
+ROOM = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -43,8 +46,24 @@ class Evidence:
         return self.prepared.model.symbols_for(size)
 
     def proof(self) -> Proof:
+        return self._proof
+
+    @cached_property
+    def _proof(self) -> Proof:
         with numerical_context():
             return proving.prove(self.prepared, self.bound, self.claimed, self.point, self.value)
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether a checked bound leaves so much room that its proof can wait until it is wanted."""
+        if self.prepared.model.has_irrationals:
+            return False
+        if self.bound is None:
+            return True
+        exposure = ROOM * self.bound.exposure
+        return exposure <= proving.TOLERANCE * abs(
+            self.claimed
+        ) < math.inf or exposure <= self.allowance(0.0)
 
     def allowance(self, bound: float) -> float:
         return proving.allowance(self.prepared, bound)
