@@ -6,6 +6,7 @@ nav:
   - sumofsquares.md
   - method.md
   - results.md
+  - proofs.md
   - gap.md
   - input.md
   - solvers.md

@@ -1,6 +1,7 @@
 """The command `sos-rational`."""
 
 import argparse
+import io
 import math
 import sys
 from collections.abc import Sequence
@@ -49,10 +50,8 @@ def check(path: str) -> int:
         return NOT_PROVED
     print(f"proved:    {_claim(proof)}")
     if point is not None:
-        shown = (
-            f"{name!a:.40} = {_decimal(x).split()[0]}" for name, x in point.coordinates.items()
-        )
-        print("point:    ", ", ".join(shown).replace("'", ""))
+        named = (f"{name} = {_decimal(x).split()[0]}" for name, x in point.coordinates.items())
+        print("point:    ", ", ".join(named))
         print("value:    ", _decimal(point.value))
         print("violation:", _decimal(point.violation, ROUND_CEILING))
     return PROVED
@@ -67,6 +66,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "proved, 1 if it is not, and 2 if the file cannot be read.",
     )
     command.add_argument("file")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console may lack the letters of a variable's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     return check(parser.parse_args(arguments).file)
 
 

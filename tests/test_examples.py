@@ -10,6 +10,8 @@ CLAIMS = {
     "quickstart": lambda e: e["proved"] == pytest.approx(THREE_RATIOS),
     "switch_one_import": lambda e: e["problem"].value == pytest.approx(-1.0316285),
     "region_of_attraction": lambda e: 0.99 * e["touching"] < e["low"] <= e["touching"],
+    "exact_lyapunov": lambda e: e["difference"] == 0 and all(w > 0 for w, _ in e["squares"]),
+    "saved_proof": lambda e: e["done"].returncode == 0 and "at least 3.9999" in e["done"].stdout,
     "rational_design": lambda e: e["sampled"] == pytest.approx(e["problem"].value, rel=1e-3),
     "fit_mgh09": lambda e: (
         e["result"].status == "optimal" and e["local"].fun > 1.1 * e["result"].value

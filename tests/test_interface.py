@@ -43,6 +43,9 @@ SIGNATURES = {
     "SOSProblem.add_identity": "self, expr, variables",
     "SOSProblem.add_rational_constraint": f"self, expr, {SET}",
     "SOSProblem.set_rational_objective": f"self, direction, expr, {SET}, {STRUCTURE}",
+    "SOSProblem.verify": "self",
+    "load_certificate": "path",
+    "Certificate.save": "self, path",
     "SOSProblem.solve": "self, **extra_options",
     "Relaxation.solve": "self, **options",
     "Relaxation.write_sdpa": "self, path",
@@ -64,8 +67,9 @@ ATTRIBUTES = {
     sos_rational.Relaxation: "block_sizes cliques plot solve summary "
     "to_cvxpy to_sos_problem write_sdpa",
     sos_rational.Comparison: "plot rows",
-    sos_rational.Certificate: "bound identities verify",
-    sos_rational.SOSConstraint: "block_sizes eq_multipliers get_chol_factor ineq_multipliers",
+    sos_rational.Certificate: "bound identities save statement verify",
+    sos_rational.SOSConstraint: "block_sizes eq_multipliers exact_decomposition "
+    "get_chol_factor ineq_multipliers",
     Identity: "blocks denominator equalities equation h numerator",
     GramBlock: "basis expression gram multiplier",
     Attempt: "bound largest_block moments note order seconds value",

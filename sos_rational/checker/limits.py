@@ -1,4 +1,4 @@
-"""The limits that keep a hostile file from taking all time or memory, and the typed reading of it."""
+"""The reading of a file's values, and the limits that keep it from taking all time or memory."""
 
 import re
 from collections.abc import Iterator
@@ -9,9 +9,10 @@ from typing import Any
 
 from sos_rational.errors import CertificateError
 
-MAX_BYTES = 200_000_000
+MAX_BYTES = 100_000_000
 MAX_VALUES = 10_000_000
 MAX_DEPTH = 400
+MAX_EXPRESSION_DEPTH = 150
 MAX_DEGREE = 1000
 MAX_DIGITS = 4000
 MAX_TERMS = 1_000_000

@@ -15,7 +15,7 @@ from sos_rational.checker import constants, limits
 from sos_rational.checker.algebra import subtract
 from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
 from sos_rational.checker.region import Region
-from sos_rational.checker.statement import Statement
+from sos_rational.checker.statement import Statement, shown
 from sos_rational.errors import CertificateError
 
 FORMAT, VERSION = "sos-rational proof", 1
@@ -46,7 +46,11 @@ class Proof:
                 f"The proof has the format version {version}, and this release reads version "
                 f"{VERSION}. Upgrade sos-rational."
             )
-        self.statement = Statement(get(self.document, "statement", dict))
+        record, limit = get(self.document, "statement", dict), limits.MAX_EXPRESSION_DEPTH
+        require_within(
+            _depth(json.dumps(record)) <= limit, f"has a statement over {limit} levels deep"
+        )
+        self.statement = Statement(record)
         is_empty = get(self.document, "bound", str) == "empty"
         self.bound = None if is_empty else number(self.document["bound"])
 
@@ -128,23 +132,31 @@ class Proof:
             sides = ((statement.value(own, at), kind) for own, kind in statement.constraints)
             misses = [abs(side) if kind == "=" else -side for side, kind in sides]
             value = statement.sign * statement.value(statement.objective, at)
-        return Point(dict(zip(statement.names, x, strict=True)), value, max([Fraction(0), *misses]))
+        return Point(
+            dict(zip(map(shown, statement.names), x, strict=True)),
+            value,
+            max([Fraction(0), *misses]),
+        )
 
 
 def _parse(text: str) -> Any:
     require_within(len(text) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
-    values = sum(map(text.count, '[{"')) + text.count(",") // 2
-    require_within(values <= 2 * limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} values")
-    brackets = _NOT_A_BRACKET.sub("", text)
-    require_within(len(brackets) <= limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} brackets")
-    depth = max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
-    require_within(depth <= limits.MAX_DEPTH, f"is nested over {limits.MAX_DEPTH} levels deep")
+    values = sum(map(text.count, "[{,")) + text.count('"') // 2
+    require_within(values <= limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} values and terms")
+    require_within(
+        _depth(text) <= limits.MAX_DEPTH, f"is nested over {limits.MAX_DEPTH} levels deep"
+    )
     try:
         return json.loads(text, object_pairs_hook=_members)
     except ValueError as error:
         raise UnreadableError(
             f"The proof is not valid JSON, and may be cut short: {error}."
         ) from None
+
+
+def _depth(text: str) -> int:
+    brackets = _NOT_A_BRACKET.sub("", text)
+    return max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
 
 
 def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

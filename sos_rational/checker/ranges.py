@@ -128,6 +128,6 @@ def is_nonnegative(polynomial: Poly, ends: Range) -> bool:
 
 
 def is_negative(polynomial: Poly, closed: End, open_end: End) -> bool:
-    """Whether a polynomial in one variable is below zero from one end up to, but not at, another."""
+    """Whether a polynomial in one variable is negative at one end and up to another."""
     ends = min(closed, open_end), max(closed, open_end)
     return sign_at(polynomial, closed) < 0 and not any(_roots_inside(polynomial, ends))

@@ -10,7 +10,7 @@ from sos_rational.checker.algebra import ONE, Poly, multiply
 from sos_rational.checker.limits import UnreadableError, get, require
 
 Quotient = tuple[Poly, Poly]
-_PLAIN_NAME = re.compile(r"(?!(pi|exp|log|sin|cos)$)[A-Za-z_]\w*(\[[0-9, ]+\])?", re.ASCII)
+_PLAIN_NAME = re.compile(r"(?!(pi|exp|log|sin|cos)$)[^\W\d]\w*(\[[0-9, ]+\])?")
 
 
 def total(quotients: Iterable[Quotient]) -> Quotient:
@@ -50,6 +50,11 @@ def evaluate(tree: Any, leaf: Callable[[str], Poly]) -> Quotient:
 def _summands(tree: Any, sign: int) -> list[Any]:
     terms = tree[1:] if isinstance(tree, list) and tree[:1] == ["+"] else [tree]
     return terms if sign > 0 else [["*", "-1", term] for term in terms]
+
+
+def shown(name: str) -> str:
+    """Return a variable's name, in quotes if it could be taken for something else."""
+    return name if _PLAIN_NAME.fullmatch(name) else ascii(name)
 
 
 def _only(record: Any, *keys: str) -> None:
@@ -103,7 +108,7 @@ class Statement:
         return p.get((), Fraction(0)) / q[()]
 
     def text(self) -> str:
-        lines = [f"{self._record['sense']}imize {self._show(self._record.get('objective'))}"]
+        lines = [f"{self._record['sense']}imize   {self._show(self._record.get('objective'))}"]
         for number, own in enumerate(self._record["constraints"]):
             relation = (
                 f"{self._show(own.get('left'))} {own['relation']} {self._show(own.get('right'))}"
@@ -123,8 +128,7 @@ class Statement:
                     return self._show(
                         self.constants[index - len(self.names)], binding, is_constant=True
                     )
-                name = self.names[index]
-                return name if _PLAIN_NAME.fullmatch(name) else ascii(name)
+                return shown(self.names[index])
             case str():
                 text, level = str(limits.number(tree)), 4 if tree.isdigit() else 2
             case ["+", *terms]:

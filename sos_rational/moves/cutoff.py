@@ -13,21 +13,17 @@ from sos_rational.checker.algebra import Poly, constant, subtract, variable
 from sos_rational.model.problem import Problem
 from sos_rational.moves.epigraph import prove_end
 from sos_rational.moves.facts import Facts
+from sos_rational.moves.floors import POSITIVE
 from sos_rational.proofs.measures import Part
 from sos_rational.proofs.writer import Floor, lemma, term, zero
 
 PASSES = 3
 
 
-def cut_off(
-    facts: Facts, problem: Problem, parts: Mapping[int, Part], value: Fraction
-) -> list[int]:
-    """Assume that the objective is at most a value, and narrow the box by each of its terms.
-
-    Return the facts that bound each ratio from above, as polynomials without its variable.
-    """
+def cut_off(facts: Facts, problem: Problem, parts: Mapping[int, Part], value: Fraction) -> None:
+    """Assume that the objective is at most a value, and narrow the box by each of its terms."""
     writer = facts.writer
-    cutoff, limits = writer.take({"step": "cutoff", "value": str(value)}), []
+    cutoff = writer.take({"step": "cutoff", "value": str(value)})
     constraints = [facts.stated(g) for g in problem.inequalities]
     constraints += [facts.stated(h.times(sign)) for h in problem.equalities for sign in (1, -1)]
     for _ in range(PASSES):
@@ -47,7 +43,6 @@ def cut_off(
             kind for ends in writer.region.box[: problem.size] for kind, _ in ends
         ):
             break
-    return limits
 
 
 def _below_its_end(facts: Facts, part: Part) -> int | None:
@@ -69,7 +64,7 @@ def floor_under(facts: Facts, part: Part) -> Floor | None:
         return None
     q = writer.fact(part.denominator.fact)
     numerator = subtract(algebra.times(q, Fraction(end)), writer.fact(limit))
-    if (floor := facts.floors.cheaply(numerator, Fraction(1, 2**1000))) is None:
+    if (floor := facts.floors.cheaply(numerator, POSITIVE)) is None:
         return None
     return writer.floor(lemma(q, [term([own], 1 / Fraction(end)) for own in (limit, floor.fact)]))
 
@@ -105,12 +100,13 @@ def _roots(facts: Facts, tree: Any, high: Floor) -> list[int]:
     if not (isinstance(tree, list) and tree[0] == "^" and factor > 0 and int(tree[2]) % 2 == 0):
         return []
     base: Poly = facts.floors.expanded(tree[1]) or {}
-    power, found = int(tree[2]), []
+    power = int(tree[2])
+    found: list[Floor | None] = []
     while power % 2 == 0 and power:
         power //= 2
         root, size = (
             algebra.product([base] * power),
-            Fraction(math.sqrt(max(-high.level / factor, 0)) or 1e-20),
+            Fraction(math.sqrt(max(float(-high.level / factor), 0.0)) or 1e-20),
         )
         found = []
         for sign in (1, -1):

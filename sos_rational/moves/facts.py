@@ -6,6 +6,8 @@ from fractions import Fraction
 from functools import cache
 from typing import Any
 
+import sympy as sp
+
 from sos_rational.checker import algebra
 from sos_rational.checker.algebra import constant, subtract
 from sos_rational.errors import CertificateError
@@ -62,17 +64,18 @@ class Facts:
         return {"terms": terms, "denominator": text(denominator)}
 
     def objective(self, problem: Problem) -> dict[int, tuple[int, int]]:
-        """Name each ratio with a variable denominator. Return its variable and its tie, by index."""
+        """Name each ratio with a variable denominator. Return its variable and tie, by index."""
         model, ratios = self._model, problem.ratios
         groups: dict[int, list[int]] = {
             i: [] for i, r in enumerate(ratios) if r.denominator.variables
         }
         reader, places = Reader(model.symbols), {ratios[i].denominator.monic(): i for i in groups}
         for number, (p, q) in enumerate(model.terms if groups else ()):
-            own = None if model.from_pairs else reader.ratio(parse((p, 1), (q, -1)), cancel=True)
-            groups.get(places.get(own.denominator.monic(), -1) if own else number, []).append(
-                number
-            )
+            # A pair is the ratio of its own number.
+            index = number
+            if not model.from_pairs and q is sp.S.One:
+                index = places.get(reader.ratio(parse((p, 1)), cancel=True).denominator.monic(), -1)
+            groups.get(index, []).append(number)
         summands, region = self.writer.statement.objective, self.writer.region
         parts = [self.part(summands, terms, ratios[i].denominator) for i, terms in groups.items()]
         variable, fact = len(region.box), len(region.facts)

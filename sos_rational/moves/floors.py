@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 from flint.utils.flint_exceptions import DomainError
@@ -184,36 +184,33 @@ class Floors:
 
     def _factored(self, g: Poly) -> tuple[Fraction, list[tuple[Poly, int]]]:
         """Divide out the divisors as they were written, and factor the rest."""
-        parts, variables = [], {v for monomial in g for v in monomial}
+        parts: list[tuple[Poly, int]] = []
+        variables, whole = {v for monomial in g for v in monomial}, to_model(g).monic()
         for key, (divisor, _) in self._divisors.items():
-            power = 0
-            while (
-                variables.issuperset(key.variables)
-                and not (split := algebra.divide(g, divisor))[1]
-                and (parts or power or any(split[0]))
-            ):
+            power, is_candidate = 0, key != whole and variables.issuperset(key.variables)
+            while is_candidate and not (split := algebra.divide(g, divisor))[1]:
                 g, power = split[0], power + 1
             parts += [(divisor, power)] * (power > 0)
         content, others = factors(to_model(g))
         return content, parts + [(from_model(factor), power) for factor, power in others]
 
     def _by_factors(self, g: Poly, least: Level, prove: Any = None) -> Floor | None:
-        prove = prove or self.cheaply
-        content, parts = self._factored(g) if any(g) else (0, [])
+        """Bound each factor by `prove`, which by default needs no solver."""
+        content, parts = self._factored(g) if any(g) else (Fraction(0), [])
         if sum(power for _, power in parts) < 2:
             return None
+
+        def side(factor: Poly, sign: int) -> Floor | None:
+            own, method = algebra.times(factor, sign), prove or self.cheaply
+            return method(own, POSITIVE) or (method(own, 0) if least <= 0 else None)
+
         floors = []
         for factor, power in parts:
-
-            def side(sign: int, factor: Poly = factor) -> Floor | None:
-                own = algebra.times(factor, sign)
-                return prove(own, POSITIVE) or (prove(own, 0) if least <= 0 else None)
-
-            if power % 2 and not side(1):
+            if power % 2 and not side(factor, 1):
                 factor, content = subtract({}, factor), -content
-            floor = self._power(factor, power, lambda sign, factor=factor: side(sign, factor))  # type: ignore[misc]
+            floor = self._power(factor, power, partial(side, factor))
             floors.append((algebra.product([factor] * power), floor))
-        return self._product(Fraction(content), floors)
+        return self._product(content, floors)
 
     def _by_rounding(self, g: Poly, least: Level, prove: Any = None) -> Floor | None:
         """Bound the polynomial with rational constants, and then what that rounding changes."""
@@ -226,25 +223,28 @@ class Floors:
         if self._writer.rational(g) != g:
             return self._by_rounding(g, least, self.at_least)
         for found, numbers in self._bounds(to_model(g)):
-            measures = Measures(
-                self._facts, found, numbers, frame_of(found.plan.scaled, numbers), {}
-            )
             with suppress(CertificateError):
-                if found.finding == Finding.INFEASIBLE:
-                    measures.total({}, POSITIVE)
-                elif found.value > least:
-                    if (floor := measures.total(g, Fraction(least))).level >= least:
-                        return floor
-                elif (
-                    least <= 0
-                    and len(found.plan.measures) == 1
-                    and (spare := float(found.solution.multipliers[0])) > -max(RANK_CUTS)
-                ):
-                    floor = measures.measure(0, [Fraction(0)], Fraction(0), max(spare, 0.0))
-                    if own := self._writer.floor(lemma(g, [term([floor.fact])]), least):
-                        return own
+                if (floor := self._by_bound(g, least, found, numbers)) and floor.level >= least:
+                    return floor
         floor = self._by_factors(g, least, self.at_least)
         return floor if floor and floor.level >= least else None
+
+    def _by_bound(
+        self, g: Poly, least: Level, found: Bound, numbers: Sequence[int]
+    ) -> Floor | None:
+        measures = Measures(self._facts, found, numbers, frame_of(found.plan.scaled, numbers), {})
+        if found.finding == Finding.INFEASIBLE:
+            # This ends the proof if it succeeds.
+            measures.total({}, POSITIVE)
+            return None
+        if found.value > least:
+            return measures.total(g, Fraction(least))
+        # Where g touches zero, the solver's bound joins the squares of an exact identity.
+        spare = float(found.solution.multipliers[0])
+        if least > 0 or len(found.plan.measures) > 1 or spare <= -max(RANK_CUTS):
+            return None
+        floor = measures.measure(0, [Fraction(0)], Fraction(0), max(spare, 0.0))
+        return self._writer.floor(lemma(g, [term([floor.fact])]), least)
 
     def _bounds(self, g: Polynomial) -> Iterator[tuple[Bound, tuple[int, ...]]]:
         box = self._writer.box(self._problem.size)

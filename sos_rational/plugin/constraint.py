@@ -14,6 +14,7 @@ from picos.expressions import AffineExpression
 from scipy import sparse
 from SumOfSquares import Basis, basis_hom, basis_inhom
 
+from sos_rational.errors import CertificateError
 from sos_rational.plugin.affine import Affine, Monomial
 from sos_rational.plugin.rows import CONSTANT, Rows, equations
 from sos_rational.plugin.symmetry import flips_of
@@ -49,6 +50,22 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
         if gram is None or self.Q in gram.problem._variables_in_use():
             return [len(self.basis)]
         return sorted(gram.blocks(gram.polynomial).pattern.sizes, reverse=True)
+
+    def exact_decomposition(self) -> list[tuple[sp.Rational, sp.Expr]]:
+        """Return pairs (w, s) of rationals and polynomials, with ``sum(w * s**2)`` the polynomial.
+
+        That holds exactly, with the decision symbols at the values of `SOSProblem.verify`. On a
+        set, it is what is left of the polynomial when the multipliers' products are subtracted.
+
+        Raises
+        ------
+        CertificateError
+            If no such decomposition is found. The message gives the reason.
+        """
+        squares = self._gram.problem._exact().squares if self._gram else {}
+        if self._gram not in squares:
+            raise CertificateError("The constraint is no part of the program that was solved.")
+        return list(squares[self._gram])
 
     def get_chol_factor(self) -> Array:
         """Return L with L L' = Q, after a tiny shift of the diagonal, since Q may be singular."""

@@ -24,22 +24,22 @@ class Placed:
 
     def __init__(self, gram: Gram, polynomial: Affine, shifts: Mapping[sp.Expr, Fraction]) -> None:
         self.gram, self.variables = gram, polynomial.variables
-        self._shifts = [
+        self.exact_shifts = [
             shifts[v] if v in shifts and gram.products.is_closed[place] else Fraction(0)
             for place, v in enumerate(self.variables)
         ]
-        self.rows, self._blocks, self._monomials = gram.rows(self._shifted(polynomial))
+        self.rows, self._blocks, self._monomials = gram.rows(self.shifted(polynomial))
         self.exponents = np.array(self._monomials, int).reshape(
             self.rows.count, len(self.variables)
         )
-        self.shifts, self.lengths = np.array(self._shifts, float), np.ones(len(self.variables))
+        self.shifts, self.lengths = np.array(self.exact_shifts, float), np.ones(len(self.variables))
 
-    def _shifted(self, polynomial: Affine) -> Affine:
-        return polynomial.shifted(self._shifts) if any(self._shifts) else polynomial
+    def shifted(self, polynomial: Affine) -> Affine:
+        return polynomial.shifted(self.exact_shifts) if any(self.exact_shifts) else polynomial
 
     def jittered(self, seed: int) -> Rows:
         """Return the same rows for data that differ in their last bits."""
-        polynomial, known = self._shifted(self.gram.polynomial.jittered(seed)), set(self._monomials)
+        polynomial, known = self.shifted(self.gram.polynomial.jittered(seed)), set(self._monomials)
         kept = np.array([monomial in known for monomial in polynomial.monomials], bool)
         return self.gram.on_rows(polynomial.only(kept), self._monomials, self.rows.patterns)
 
@@ -48,13 +48,18 @@ class Placed:
         self.lengths = np.array([lengths[v] for v in self.variables])
         return powers_of(self.exponents, self.lengths)
 
-    def matrix(self, grams: Array) -> Array:
+    def whole(self, entries: Array) -> Array:
+        """Return the whole Gram matrix from its blocks, in working coordinates."""
+        size = len(self.gram.products.exponents)
+        whole = np.zeros(size**2)
+        whole[self._blocks.places] = entries
+        return whole.reshape(size, size)
+
+    def matrix(self, entries: Array) -> Array:
         """Return the whole Gram matrix, on the user's basis."""
         basis = self.gram.products.exponents
-        whole = np.zeros(len(basis) ** 2)
-        whole[self._blocks.places] = grams
         change = _change(basis, basis, -self.shifts / self.lengths, 1 / self.lengths)
-        return change.T @ whole.reshape(len(basis), len(basis)) @ change
+        return change.T @ self.whole(entries) @ change
 
     def moments(self, working: Array) -> Array:
         """Return the moments of the monomials of the constraint's equation in PICOS."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -13,18 +14,21 @@ from picos.legacy import map_legacy_options
 from scipy import sparse
 from SumOfSquares import Basis
 
+from sos_rational.errors import CertificateError
 from sos_rational.model.expressions import as_expression
 from sos_rational.model.problem import shorten
 from sos_rational.options import choice
 from sos_rational.plugin import rational
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
 from sos_rational.plugin.constraint import Gram, SOSConstraint, gram_basis
+from sos_rational.plugin.exact import Exact, Solved, state_of
 from sos_rational.plugin.export import written_out
 from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part, fresh_name
 from sos_rational.plugin.rational import RationalConstraint
 from sos_rational.plugin.solving import Solve
 from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.sdp.picos_backend import affine, entries_of
+from sos_rational.sdp.threads import numerical_context
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
@@ -53,6 +57,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         # The coefficients of the multipliers made here, and those that symmetry left out of them.
         self._coefficients: frozenset[sp.Expr] = frozenset()
         self._left_out: frozenset[sp.Expr] = frozenset()
+        self._solved: Solved | None = None
 
     def subs_with_sol(self, expr: Any) -> Any:
         """Replace each decision symbol that has a value by that value."""
@@ -277,7 +282,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         in_use = [symbol for other in self._rationals for symbol in other._symbols]
         taken = [*map(str, (*variables, *constraint._symbols, *in_use)), *self.mutables]
         gamma, sign = sp.Symbol(fresh_name("gamma", taken)), constraint._prepared.model.sign
-        constraint._offsets[gamma] = -sign
+        constraint._offsets[gamma] = Fraction(-sign)
         self._rationals += (constraint,)
         self.set_objective("max" if sign > 0 else "min", self[gamma])
 
@@ -295,6 +300,31 @@ class SOSProblem(SumOfSquares.SOSProblem):
             If the named solver is missing or has no licence.
         """
         return Solve(self, map_legacy_options(**extra_options)).run()
+
+    def verify(self) -> dict[sp.Expr, sp.Rational]:
+        """Round the last solution to one at which every constraint holds in exact arithmetic.
+
+        Floats in the data count as in `Certificate.verify`. The objective loses at most 1e-6 of
+        its value, or of 1 if that is more. The problem's own values stay as they are.
+
+        Returns
+        -------
+        dict
+            From each decision symbol to a sympy rational. `SOSConstraint.exact_decomposition`
+            gives the squares at these values.
+
+        Raises
+        ------
+        CertificateError
+            If no such solution is found. The message gives the reason.
+        """
+        return dict(self._exact().values)
+
+    def _exact(self) -> Exact:
+        if self._solved is None or self._solved.state != state_of(self):
+            raise CertificateError("The program has no solution as it stands. Call solve first.")
+        with numerical_context():
+            return self._solved.exact
 
     def _variables_in_use(self) -> set[Any]:
         """Those that the user's own constraints and objective mention."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
@@ -12,8 +12,16 @@ import picos
 import sympy as sp
 from scipy import sparse
 
-from sos_rational.errors import ModelError
-from sos_rational.model.polynomial import ZERO, Form, Polynomial, add, split_by_support
+from sos_rational.errors import CertificateError, ModelError
+from sos_rational.model.polynomial import (
+    ONE,
+    ZERO,
+    Form,
+    Polynomial,
+    add,
+    split_by_support,
+    to_fmpq,
+)
 from sos_rational.model.problem import Constraint, Model, Problem, Ratio
 from sos_rational.model.reading import read
 from sos_rational.moves.prepare import Prepared, prepare
@@ -51,7 +59,7 @@ class RationalConstraint:
         structure: Structure,
         plan: Plan,
         shares: dict[sp.Expr | None, Share],
-        offsets: dict[sp.Expr, float],
+        offsets: dict[sp.Expr, Fraction],
     ) -> None:
         self._prepared, self._structure, self._plan = prepared, structure, plan
         self._shares, self._offsets = shares, offsets
@@ -76,10 +84,33 @@ class RationalConstraint:
             return self._prepared.model.sign * result.bound
         return None
 
-    def _linear(self, problem: Any, bound: float) -> Rows:
+    def _proved_bound(
+        self, values: Mapping[sp.Expr, sp.Rational] | None = None
+    ) -> Fraction | float:
+        """Return an exact bound on the expression, with its shares at some values."""
+        model, prepared = self._prepared.model, self._prepared
+        if model.has_irrationals:
+            raise CertificateError("A coefficient is irrational. Replace it by a rational number.")
+        if values is not None:
+            weighted = [
+                (Fraction(1 if s is None else str(values[s])), own)
+                for s, own in self._shares.items()
+            ]
+            prepared = prepare(_combined(model, weighted), Settings(), self._plan.order)
+        result = run(Task(prepared.model, self._structure, Options(), self._plan.order), prepared)
+        if result.certificate is None:
+            raise CertificateError(f"A rational constraint has no proof. {result.message}")
+        return model.sign * result.certificate.verify()
+
+    def _holds_at(self, values: Mapping[sp.Expr, sp.Rational]) -> bool:
+        offset = sum(c * Fraction(str(values[symbol])) for symbol, c in self._offsets.items())
+        return self._proved_bound(values) + offset >= 0
+
+    def _linear(self, problem: Any, bound: Fraction | float) -> Rows:
         keys = np.array([CONSTANT, *(problem[symbol].id for symbol in self._offsets)])
-        values = np.array([bound, *self._offsets.values()])
-        return Rows(inequalities(1), np.zeros(len(keys), int), keys, values)
+        exact = list(map(to_fmpq, [bound, *self._offsets.values()]))
+        values = np.array(list(map(float, exact)))
+        return Rows(inequalities(1), np.zeros(len(keys), int), keys, values, exact=exact)
 
     def _rows(self, problem: Any, multipliers: Any) -> Rows:
         """Say that c - E'm is a sum of squares, and that e.m with the constants is nonnegative.
@@ -93,7 +124,7 @@ class RationalConstraint:
             columns.append(
                 self._column(self._shares[symbol]) if symbol in self._shares else 0 * own
             )
-            columns[-1][-1] += self._offsets.get(symbol, 0.0) / scaled.unit
+            columns[-1][-1] += float(self._offsets.get(symbol, 0)) / scaled.unit
         links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
         table = sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="coo")
         keys = [CONSTANT, *(problem[symbol].id for symbol in self._symbols)]
@@ -142,7 +173,7 @@ def build(
 
 def _separate(
     model: Model, variables: Sequence[sp.Expr]
-) -> tuple[Model, dict[sp.Expr | None, Share], dict[sp.Expr, float]]:
+) -> tuple[Model, dict[sp.Expr | None, Share], dict[sp.Expr, Fraction]]:
     """Take the decision symbols out. Generic values for them fix the model's structure."""
     problem, known = model.problem, set(variables)
     kept = [i for i, symbol in enumerate(model.symbols) if symbol in known]
@@ -183,7 +214,7 @@ def _separate(
     shares: dict[sp.Expr | None, Share] = defaultdict(
         Share, {None: Share({}, [Polynomial.constant(problem.constant)])}
     )
-    offsets: dict[sp.Expr, float] = {}
+    offsets: dict[sp.Expr, Fraction] = {}
     for index, ratio in enumerate(problem.ratios):
         for symbol, part in parts(ratio.numerator).items():
             shares[symbol].numerators[index] = part
@@ -192,21 +223,14 @@ def _separate(
             if part.variables:
                 shares[symbol].pieces.append(part)
             else:
-                offsets[symbol] = float(part.form.lead)
+                offsets[symbol] = part.form.lead
 
     values = [1.0, *np.random.default_rng(0).uniform(0.5, 1.5, len(shares) - 1).tolist()]
-    weighted = list(zip(values, shares.values(), strict=True))
-    constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
-    generic = Problem(
+    bare = Problem(
         len(kept),
-        tuple(
-            Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)
-            for i, q in enumerate(denominators)
-        ),
-        pieces,
-        constant,
-        tuple(fixed(g, "constraint") for g in problem.inequalities),
-        tuple(fixed(h, "constraint") for h in problem.equalities),
+        tuple(Ratio(ZERO, q) for q in denominators),
+        inequalities=tuple(fixed(g, "constraint") for g in problem.inequalities),
+        equalities=tuple(fixed(h, "constraint") for h in problem.equalities),
     )
     symbols = tuple(model.symbols[i] for i in kept)
     poles = {fixed(q): own and own.renumbered(numbers) for q, own in model.poles.items()}
@@ -214,5 +238,20 @@ def _separate(
         Constraint(fixed(p, "constraint"), fixed(q), is_equality, written.renumbered(numbers))
         for p, q, is_equality, written in model.constraints
     )
-    model = replace(model, symbols=symbols, problem=generic, poles=poles, constraints=constraints)
+    model = replace(model, symbols=symbols, problem=bare, poles=poles, constraints=constraints)
+    model = _combined(model, list(zip(values, shares.values(), strict=True)))
     return model, dict(shares) if len(shares) > 1 else {}, offsets
+
+
+def _combined(model: Model, weighted: Sequence[tuple[Any, Share]]) -> Model:
+    """Return the model whose objective is a weighted sum of shares, over its denominators."""
+    constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
+    ratios = tuple(
+        Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)
+        for i, (_, q, _) in enumerate(model.problem.ratios)
+    )
+    polynomials = [(p, ONE) for p in (*pieces, Polynomial.constant(constant))]
+    pairs = [*(ratio[:2] for ratio in ratios), *polynomials]
+    terms = tuple((model.expression(p.times(model.sign)), model.expression(q)) for p, q in pairs)
+    problem = replace(model.problem, ratios=ratios, pieces=pieces, constant=constant)
+    return replace(model, problem=problem, terms=terms)

@@ -104,9 +104,9 @@ class Rebased:
         new = [to_fmpq(values.get(key, 0.0)) for key in range(self._basis.nrows())]
         return (fmpq_mat([new]) * self._basis).entries()
 
-    def decisions(self, values: dict[int, float]) -> dict[int, float]:
+    def exact_decisions(self, values: dict[int, float]) -> dict[int, Any]:
         """Return the user's decisions from the new ones, both by key."""
-        return dict(zip(self._keys.tolist(), map(float, self._exact_values(values)), strict=False))
+        return dict(zip(self._keys.tolist(), self._exact_values(values), strict=False))
 
     def noise(self, multipliers: Array) -> Array:
         """Return how much of each row may be owed to rounding in the data, at these decisions."""

@@ -70,8 +70,9 @@ class Report:
         values = working.decisions(solution)
         for v in self._variables:
             self.primals[v] = np.array([values.get(v.id + k, 0.0) for k in range(v.dim)])
-        for own, matrix in zip(working.placed, working.grams(solution.grams), strict=True):
+        for own, entries in zip(working.placed, working.gram_entries(solution.grams), strict=True):
             if own.gram.public:
+                matrix = own.matrix(entries)
                 lower = matrix[np.tril_indices(len(matrix))]
                 self.primals[own.gram.public.Q] = lower * own.gram.products.summing[0]
 

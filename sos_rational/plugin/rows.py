@@ -59,6 +59,10 @@ def is_linear(expression: Any) -> bool:
     return isinstance(expression, AffineExpression) and not expression.parameters
 
 
+def is_linear_constraint(constraint: Any) -> bool:
+    return isinstance(constraint, AffineConstraint) and not constraint.parameters
+
+
 def entries(signed: Sequence[tuple[int, float, Any]]) -> tuple[Array, Array, Array]:
     """Return rows, keys and values for PICOS expressions, each with a first row and a factor."""
     found: list[tuple[int, int, float]] = []

@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import picos
-from picos.constraints import AffineConstraint
 from picos.expressions import BinaryVariable, IntegerVariable
 from picos.modeling.strategy import NoStrategyFound
 
 from sos_rational.plugin import export, report, rows
+from sos_rational.plugin.exact import Solved, state_of
 from sos_rational.plugin.frames import Frame
 from sos_rational.plugin.rebasing import MAX_DOUBT
 from sos_rational.plugin.request import TOLERANCE, Request
@@ -25,10 +25,6 @@ from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
 FALLBACK_MOMENTS = 300
-
-
-def _is_linear(constraint: Any) -> bool:
-    return isinstance(constraint, AffineConstraint) and not constraint.parameters
 
 
 class Solve:
@@ -58,21 +54,25 @@ class Solve:
         fits = (
             (self._grams or problem._rationals or self._request.solver not in (None, "picos"))
             and rows.is_linear(problem.objective.normalized.function)
-            and all(map(_is_linear, self._others))
+            and all(map(rows.is_linear_constraint, self._others))
             and not any(isinstance(v, IntegerVariable | BinaryVariable) for v in self._variables)
         )
         with numerical_context():
-            verdict = self._by_rows() if fits else self._by_picos()
+            working, verdict = self._by_rows() if fits else self._by_picos()
+        if self._request.options.apply_solution:
+            bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
+            solved = Solved(problem, working, verdict, [*self._others, *bounds], state_of(problem))
+            problem._solved = solved if verdict.answer == Answer.SOLVED else None
         return self._report.deliver(verdict)
 
     def _linear(self, constraints: Sequence[Any]) -> tuple[list[list[Any]], list[Rows]]:
         """Return the equations and the inequalities among some constraints, and their rows."""
         bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
-        linear = list(filter(_is_linear, [*constraints, *bounds]))
+        linear = list(filter(rows.is_linear_constraint, [*constraints, *bounds]))
         kinds = [[c for c in linear if c.is_equality() == kind] for kind in (True, False)]
         return kinds, [rows.linear_rows(own, are_equations=not i) for i, own in enumerate(kinds)]
 
-    def _by_rows(self) -> Verdict:
+    def _by_rows(self) -> tuple[Working, Verdict]:
         """Solve a program of polynomial, rational and linear constraints, with any solver."""
         problem, settings = self._problem, self._request.settings()
         kinds, linear = self._linear(self._others)
@@ -94,7 +94,7 @@ class Solve:
                 verdict = replace(verdict, answer=Answer.UNKNOWN)
                 self._report.reason = report.LOST_IN_FLOATS
         self._report.take(working, verdict, kinds)
-        return verdict
+        return working, verdict
 
     def _attempt(
         self, linear: list[Rows], bounds: dict[Any, float], settings: Settings
@@ -115,7 +115,7 @@ class Solve:
                 return second
         return working, verdict
 
-    def _by_picos(self) -> Verdict:
+    def _by_picos(self) -> tuple[Working, Verdict]:
         """Solve any other program through PICOS. The block solver finds the certificates."""
         problem, request = self._problem, self._request
         members, held = export.rational_rows(problem, problem._rationals)
@@ -131,7 +131,7 @@ class Solve:
         conic, gain = self._conic(members)
         if (start := settle(conic, settings, request.accuracy))[1].answer == Answer.INFEASIBLE:
             self._report.take(*start)
-            return start[1]
+            return start
 
         found = picos_backend.run(whole, options, request.deadline)
         verdict = Verdict(Answer.UNKNOWN, solution := side.read(found), solver=found.solver)
@@ -142,7 +142,7 @@ class Solve:
         elif gain is not None:
             second = settle(replace(conic, gain=gain), settings, request.accuracy)[1]
             if second.answer == Answer.UNBOUNDED:
-                return second
+                return working, second
         if found.problemStatus in ("infeasible", "unbounded"):
             self._report.reason, solution.info["claim"] = report.UNCHECKED, found.problemStatus
         elif self._report.is_wanted(verdict) and found.primals:
@@ -151,7 +151,7 @@ class Solve:
             for variable in set(self._variables) & set(found.primals):
                 self._report.primals[variable] = picos_backend.internal_value(found, variable)
             self._report.duals |= {c: found.duals.get(c) for c in self._others}
-        return verdict
+        return working, verdict
 
     def _conic(self, members: list[Rows]) -> tuple[Statement, Rows | None]:
         """Return the constraints that rows can state, and the objective if that is all of them."""
@@ -160,7 +160,7 @@ class Solve:
             conic = conic.conic_form
         constraints = list(conic.constraints.values())
         cones = list(filter(None, map(rows.cone_rows, constraints)))
-        is_whole = len(cones) + sum(map(_is_linear, constraints)) == len(constraints)
+        is_whole = len(cones) + sum(map(rows.is_linear_constraint, constraints)) == len(constraints)
         is_whole &= self._problem.continuous and rows.is_linear(conic.objective.normalized.function)
         others = [*self._linear(constraints)[1], *cones, *members]
         gain = objective_row(conic.objective) if is_whole else None

@@ -8,9 +8,11 @@ import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from sos_rational.model.polynomial import to_fmpq
 from sos_rational.plugin.affine import Affine
 from sos_rational.plugin.constraint import Gram
 from sos_rational.plugin.coordinates import Placed
@@ -106,20 +108,31 @@ class Working:
         """Split a vector over all moments by member."""
         return np.split(moments, self._starts[1:-2])
 
-    def grams(self, entries: Array) -> list[Array]:
-        """Return each polynomial constraint's Gram matrix, on the user's basis."""
+    def gram_entries(self, entries: Array) -> list[Array]:
+        """Split the solver's Gram entries by polynomial constraint."""
         ends = offsets(sum(p.starts[-1] for p in own.rows.patterns) for own in self.placed)
-        return [
-            own.matrix(entries[a:b]) for own, a, b in zip(self.placed, ends, ends[1:], strict=False)
-        ]
+        return np.split(entries, ends[1:])[:-1]
+
+    def sizes(self, verdict: Verdict) -> list[float]:
+        """Return the size at which each member was solved."""
+        decision = Decision(self.table.program, self.table.groups, Settings(), Accuracy())
+        return [own.max(initial=0) or 1.0 for own in self.shares(decision.sizes(verdict.scale))]
 
     def _by_key(self, solution: Solution) -> dict[int, float]:
         return dict(zip(self.table.keys.tolist(), solution.multipliers.tolist(), strict=True))
 
     def decisions(self, solution: Solution) -> dict[int, float]:
         """Return the values of the user's decisions, by key."""
+        if self._rebased is None:
+            return self._by_key(solution)
+        return {key: float(value) for key, value in self.exact_decisions(solution).items()}
+
+    def exact_decisions(self, solution: Solution) -> dict[int, Any]:
+        """Return the same values as flint rationals, before the way back has rounded them."""
         values = self._by_key(solution)
-        return self._rebased.decisions(values) if self._rebased else values
+        if self._rebased:
+            return self._rebased.exact_decisions(values)
+        return {key: to_fmpq(value) for key, value in values.items()}
 
     def survives_rounding(self, solution: Solution, exempt: Collection[int]) -> bool:
         """Whether the solution holds when the user's decisions, but for some, are floats."""

@@ -111,7 +111,7 @@ class Measures:
         )
         slack, facts = level - claimed, []
         for index, h in enumerate(hs):
-            floor = self.measure(index, h, least=-slack * min(Fraction(4, len(hs) - index), 1))
+            floor = self.measure(index, h, least=-slack * Fraction(4, max(len(hs) - index, 4)))
             slack += floor.level
             facts.append(floor.fact)
         frame = self._frame_on(self._frame if weight else self._fixed, ())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
+from scipy.linalg import qr
 
 from sos_rational.checker import algebra
 from sos_rational.checker.algebra import Poly
@@ -25,7 +26,7 @@ def rounded(basis: Sequence[Poly], gram: Array) -> Step:
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     root = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 2.0**-BITS]
     # A triangular factor halves the file, since a row may leave out its last zeros.
-    triangle = np.linalg.qr(root[:, ::-1], mode="r")[:, ::-1] if root.size else root
+    triangle = np.fliplr(qr(np.fliplr(root), mode="r")[0]) if root.size else root
     whole = np.rint(np.ldexp(triangle, BITS)).astype(np.int64)
     rows = [" ".join(map(str, np.trim_zeros(row, "b").tolist())) for row in whole if row.any()]
     scales = (Fraction(2) ** (exponent - BITS) for exponent in exponents.tolist())

@@ -131,20 +131,28 @@ def is_small(plan: Plan) -> bool:
     return sum(measure.layout.unreduced.size for measure in plan.measures) <= MAX_MOMENTS
 
 
-def exact_identity(
+def exact_identity(target: Any, blocks: Sequence[Block], zeros: Sequence[Any]) -> Exact | None:
+    """Write the target exactly as blocks near these, plus a combination of the zeros."""
+    return next(exact_identities(target, blocks, zeros), None)
+
+
+def exact_identities(
     target: Any,
     blocks: Sequence[Block],
     zeros: Sequence[Any],
-    digits: Sequence[int | None] = (None,),
-) -> Exact | None:
-    """Write the target exactly as blocks near these, plus a combination of the zeros.
+    digits: int | None = None,
+    *,
+    spare_zeros: bool = False,
+) -> Iterator[Exact]:
+    """Yield such an identity for each guess at the blocks' ranges that has one.
 
-    The Gram matrices are first rounded to each number of `digits` in turn. None keeps them all.
+    The Gram matrices are first rounded to so many `digits`. With `spare_zeros`, the zeros take
+    only what the blocks cannot.
     """
-    if not all(np.isfinite(block.gram).all() for block in blocks):
-        return None
-    attempts = (_fit(target, face, zeros, own) for face in _faces(blocks) for own in digits)
-    return next(filter(None, attempts), None)
+    if all(np.isfinite(block.gram).all() for block in blocks):
+        yield from filter(
+            None, (_fit(target, face, zeros, digits, spare_zeros) for face in _faces(blocks))
+        )
 
 
 def _faces(blocks: Sequence[Block]) -> Iterator[list[Block]]:
@@ -197,7 +205,11 @@ def shortened(number: float, size: float, digits: int | None) -> Any:
 
 
 def _fit(
-    target: Any, blocks: Sequence[Block], zeros: Sequence[Any], digits: int | None
+    target: Any,
+    blocks: Sequence[Block],
+    zeros: Sequence[Any],
+    digits: int | None,
+    spare_zeros: bool,
 ) -> Exact | None:
     """Move the whole residual into some Gram entries, and see if the blocks stay semidefinite."""
     grams = [
@@ -220,7 +232,9 @@ def _fit(
     pairs = zip(places, columns, strict=True)
     residual = target - sum(grams[k][i][j] * column for (k, i, j), column in pairs)
     sizes = [math.sqrt(abs(blocks[k].gram[i, i] * blocks[k].gram[j, j])) for k, i, j in places]
-    changes = _solve(coefficient_matrix([*zeros, *columns, residual]), len(zeros), np.array(sizes))
+    changes = _solve(
+        coefficient_matrix([*zeros, *columns, residual]), len(zeros), np.array(sizes), spare_zeros
+    )
     if changes is None:
         return None
     for column, change in changes.items():
@@ -235,8 +249,8 @@ def _fit(
     return Exact(found, [changes.get(column, fmpq(0)) for column in range(len(zeros))])
 
 
-def _solve(matrix: Array, free: int, sizes: Array) -> dict[int, Any] | None:
-    """Write the last column exactly in some others: the `free` first, then those of large size."""
+def _solve(matrix: Array, free: int, sizes: Array, spare_free: bool) -> dict[int, Any] | None:
+    """Write the last column exactly in some others: the `free`, and those of large size."""
     if not matrix[:, -1].any():
         return {}
     floats = matrix[:, :-1].astype(float)
@@ -244,10 +258,13 @@ def _solve(matrix: Array, free: int, sizes: Array) -> dict[int, Any] | None:
     scales = np.abs(floats[:, free:] * sizes).max(axis=1, initial=0)
     floats /= np.where(scales > 0, scales, scales[scales > 0].min(initial=1))[:, None]
     floats[:, :free] /= np.maximum(np.abs(floats[:, :free]).max(axis=0, initial=0), 1e-300)
-    first, span = _independent(floats[:, :free], 1.0)
-    rest = floats[:, free:] * sizes
-    others, _ = _independent(rest - span @ (span.T @ rest), np.abs(rest).max(initial=0))
-    chosen = [*first, *(free + column for column in others)]
+    groups = [(0, floats[:, :free]), (free, floats[:, free:] * sizes)]
+    chosen, span = [], floats[:, :0]
+    for start, columns in groups[:: -1 if spare_free else 1]:
+        own, span = _independent(
+            columns - span @ (span.T @ columns), np.abs(columns).max(initial=0)
+        )
+        chosen += [start + column for column in own]
     reduced, rank = fmpq_mat(matrix[:, [*chosen, -1]].tolist()).rref()
     rows = reduced.tolist()[:rank]
     pivots = [next(place for place, entry in enumerate(row) if entry) for row in rows]

@@ -157,13 +157,14 @@ class Decision:
         is_resolved = verdict.scale == min(scales) or verdict.loss <= self._accuracy.gap * value
         return bool(is_resolved) and self.is_accurate(verdict)
 
-    def _sizes(self, scale: float) -> Array:
+    def sizes(self, scale: float) -> Array:
+        """Return the size of each moment's constraint, for decisions of a size."""
         return _or_one(np.maximum(self._constants, scale * self._slopes))[self._groups]
 
     def _scaled(self, scale: float) -> tuple[Program, Array, Array, float]:
         """Return the program for decisions of a size, and the units of c, of m and of the value."""
         program, links = self._program, self._program.links
-        sizes = self._sizes(scale)
+        sizes = self.sizes(scale)
         data = links.data / sizes[links.indices]
         units = 1 / _or_one(np.bincount(self._rows, data**2, links.shape[0]) ** 0.5)
         units = np.minimum(units, scale * self._units)
@@ -260,7 +261,7 @@ class Decision:
     def telling_moments(self, verdict: Verdict) -> Array:
         """Return the moments, with zeros for those that are noise beside the largest."""
         moments = verdict.solution.moments
-        scaled = np.abs(moments) * self._sizes(verdict.scale)
+        scaled = np.abs(moments) * self.sizes(verdict.scale)
         is_noise = largest(self._groups, scaled) <= TELLING * scaled.max(initial=0)
         return moments * ~is_noise[self._groups]
 

@@ -55,7 +55,7 @@ class Evidence:
 
     @property
     def is_routine(self) -> bool:
-        """Whether a checked bound leaves so much room that its proof can wait until it is wanted."""
+        """Whether a checked bound leaves so much room that its proof can wait."""
         if self.prepared.model.has_irrationals:
             return False
         if self.bound is None:

@@ -52,7 +52,8 @@ class _Saved:
     def identities(self) -> tuple[Identity, ...]:
         """Return the lemmas that the last one adds up, in the region that has the best point."""
         self.saved.check()
-        region, node, lemmas = self.saved.root(), self.saved.document["proof"], {}
+        region, node = self.saved.root(), self.saved.document["proof"]
+        lemmas: dict[int, Any] = {}
         point = self.saved.point()
         while True:
             for step in node["steps"]:

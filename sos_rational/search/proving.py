@@ -123,7 +123,9 @@ class _Way:
         writer, floors, q = self._writer, self._facts.floors, self._writer.fact(tie + 1)
         assumed = Fraction(self._prepared.problem.ratios[index].floor)
         levels = [assumed * Fraction(GUARD if is_guarded else 0.5), POSITIVE] if assumed else []
-        floor = next(filter(None, (floors.at_least(q, level) for level in [*levels, 0])), None)
+        floor = next(
+            filter(None, (floors.at_least(q, level) for level in [*levels, Fraction(0)])), None
+        )
         if floor is None:
             shown = self._prepared.model.show(self._prepared.problem.ratios[index].denominator)
             raise CertificateError(

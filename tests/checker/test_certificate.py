@@ -6,9 +6,14 @@ import pytest
 import sympy as sp
 from support import BALL, THREE_RATIOS, box, x, y, z
 
-from sos_rational import CertificateError, maximize, minimize, problems
-from sos_rational.checker import proof
-from sos_rational.search.certificate import GramBlock, Identity
+from sos_rational import (
+    CertificateError,
+    load_certificate,
+    maximize,
+    maximize_rayleigh,
+    minimize,
+    problems,
+)
 
 SPHERE = sp.Eq(x**2 + y**2 + z**2, 1)
 
@@ -50,7 +55,7 @@ def test_proof_is_a_fraction(certificate):
 
 
 def test_floats_are_read_exactly():
-    assert Fraction(0.1) <= maximize(x, box(x, high=0.1)).certificate.verify() < 0.100001
+    assert Fraction(1, 10) <= maximize(x, box(x, high=0.1)).certificate.verify() < 0.100001
 
 
 @pytest.mark.parametrize(
@@ -89,42 +94,92 @@ def test_tampered_gram_entry(certificate, entry, change):
 
 def test_other_tampering(certificate):
     first = certificate.identities[0]
-    tampered = {
-        "prove only": replace(certificate, bound=certificate.bound + 1e-4),
-        "residual": with_first(certificate, h=first.h + 1e-3 * x),
-        "do not add up": with_first(certificate, numerator=first.numerator + 1),
-        "add up": replace(certificate, identities=certificate.identities[1:]),
-        "does not plainly follow": with_block(certificate, 1, multiplier=x),
-        "not among the constraints": with_first(certificate, equalities=((x, y),)),
-    }
-    for message, forged in tampered.items():
-        with pytest.raises(CertificateError, match=message):
+    with pytest.raises(CertificateError, match="prove only"):
+        replace(certificate, bound=certificate.bound + 1e-4).verify()
+    for forged in (
+        with_first(certificate, h=first.h + 1e-3 * x),
+        with_first(certificate, numerator=first.numerator + 1),
+        replace(certificate, identities=certificate.identities[1:]),
+        with_block(certificate, 1, multiplier=x),
+        with_first(certificate, equalities=((x, y),)),
+    ):
+        with pytest.raises(CertificateError, match="changed"):
             forged.verify()
+    assert with_first(certificate).verify() == certificate.verify()
 
 
-def test_checker_alone_on_a_proof_written_by_hand():
-    """x + 1 = (1 + x)^2 / 2 + (1 - x^2) / 2."""
-    one = sp.S.One
-    blocks = (
-        GramBlock(one, (1 + x,), np.array([[0.5]])),
-        GramBlock(1 - x**2, (one,), np.array([[0.5]])),
+def triangulation():
+    """Three cameras see the point (1, 2, 10), one of them a little off."""
+    views = [(0, 0, "0.1", "0.2"), (3, 0, "-0.2", "0.2"), (0, 4, "0.1", "-0.19")]
+    errors = (
+        ((x - a) / z - sp.Rational(u)) ** 2 + ((y - b) / z - sp.Rational(v)) ** 2
+        for a, b, u, v in views
     )
-    relations, steps = [(one, x**2, False)], [proof.Step([(Fraction(1), 1 - x**2)], [])]
-    identities = [Identity(x, one, -one, blocks)]
-    assert -1 - 1e-15 < proof.prove([x], relations, steps, identities, {}) <= -1
-    with pytest.raises(CertificateError, match="follow"):
-        proof.prove([x], [(2 * one, x**2, False)], steps, identities, {})
+    return sum(errors), [*box(x, y, low=-(10**4), high=10**4), z >= 1, z <= 10**4]
 
 
 @pytest.mark.parametrize(
-    ("objective", "constraints", "options", "reason"),
+    ("objective", "constraints", "options"),
     [
-        (x / (1 + x**2), [], {}, "No bounds on x"),
-        (1 / x**2, box(x), {}, "away from zero"),
-        (sp.sqrt(2) * x, box(x), {}, "not rational"),
-        (x / (1 + x**2), box(x), {"method": "epigraph"}, "epigraph"),
+        (x**2 + 1 / x, [x >= 0], {}),
+        (x / (1 + x**2), box(x, low=-1e8, high=1e8), {}),
+        (x / (1 + x**2), [], {}),
+        (*triangulation(), {}),
+        (1 / x + 1 / y, [sp.Eq(x + y, 1), x >= 0, y >= 0], {}),
+        (1 / x**2 + x**2, box(x, low=-2, high=2), {}),
+        (100 * (y - x**2) ** 2 + (1 - x) ** 2 + 1, [], {}),
+        (x**4 + y**4 - x * y, [], {}),
+        (-1 / (1 + (x - 1) ** 2) - 2 / (1 + (x + 2) ** 2), [], {}),
+        (sp.sqrt(2) * x + sp.pi * y / (sp.E + x), box(x, y), {}),
+        (x + y / sp.log(3), [sp.cbrt(2) * x**2 + y**2 <= sp.cos(1) + sp.tan(1)], {}),
+        (x / (1 + x**2) + y / (2 + x), box(x, y), {"method": "epigraph"}),
+        (x + y, [1 / x + 4 / y <= 1, *box(x, y, low=1, high=10)], {}),
+        (x, [sp.Eq(y / (x + 3), 0.2), *box(x, y)], {}),
+        (x + y, [y / (x - y + 0.5) >= 1, x * y >= 0.3, *box(x, y, low=0)], {}),
+        ([(x, 2 + y), (y**2, 3), (x * y, x**2 + 1)], box(x, y), {}),
+        (-1 / x, [x >= y, y >= z, z >= 1, x <= 5], {}),
+        ((x**2 - 1) / (x - 1) + x / (x - 3), box(x, low=-2, high=2), {}),
     ],
 )
-def test_no_proof_gives_the_reason(objective, constraints, options, reason):
-    with pytest.raises(CertificateError, match=reason):
-        minimize(objective, constraints, **options).certificate.verify()
+def test_proved_from_the_saved_file(objective, constraints, options, tmp_path):
+    result = minimize(objective, constraints, **options)
+    result.certificate.save(tmp_path / "proof.json")
+    proved = load_certificate(tmp_path / "proof.json").verify()
+    assert result.status == "optimal"
+    assert result.value - 2e-5 * abs(result.value) <= proved <= result.value + 1e-14
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_rayleigh_sum_is_proved(field):
+    result = maximize_rayleigh(*problems.rayleigh(2, 3), field=field)
+    assert result.value - 1e-12 <= result.certificate.verify() <= result.value * (1 + 2e-5)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [[x >= 2, x <= 1], [x**2 + y**2 <= 2, x * y <= -1.1], [sp.Eq(x * y, 1), sp.Eq(x + y, 1)]],
+)
+def test_empty_set_is_proved(constraints, tmp_path):
+    maximize(y / (2 + x**2), constraints).certificate.save(tmp_path / "proof.json")
+    loaded = load_certificate(tmp_path / "proof.json")
+    assert loaded.verify() == loaded.bound == -np.inf and loaded.identities == ()
+
+
+@pytest.mark.parametrize("constraints", [[BALL], [SPHERE], []])
+def test_identities_of_a_saved_proof_hold_in_sympy(constraints, tmp_path):
+    objective = -1 / (1 + (x - 1) ** 2) - 2 / (1 + (x + 2) ** 2) + (y * z + x if constraints else 3)
+    minimize(objective, constraints).certificate.save(tmp_path / "proof.json")
+    loaded, at = load_certificate(tmp_path / "proof.json"), {x: 0.3, y: -0.2, z: 0.7}
+    for equation in (identity.equation for identity in loaded.identities):
+        assert float((equation.lhs - equation.rhs).subs(at)) == pytest.approx(0, abs=1e-6)
+    assert float(sum(i.h for i in loaded.identities).subs(at)) == pytest.approx(loaded.bound)
+    ratios = sum(i.numerator / i.denominator for i in loaded.identities)
+    assert float((ratios - objective).subs(at)) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_bound_without_a_proof_is_not_checked(tmp_path):
+    result = minimize(sp.gamma(sp.Rational(1, 3)) * x, box(x))
+    assert (result.status, result.guarantee) == ("optimal", "numerical")
+    with pytest.raises(CertificateError, match="cannot enclose the constant gamma"):
+        result.certificate.save(tmp_path / "proof.json")
+    assert not list(tmp_path.iterdir())
