@@ -20,6 +20,7 @@ MAX_TERMS = 1_000_000
 BASE_WORK, WORK_A_BYTE = 3_000_000, 30
 
 _NUMBER = re.compile(rf"-?[0-9]{{1,{MAX_DIGITS}}}(/[1-9][0-9]{{0,{MAX_DIGITS - 1}}})?")
+_KINDS = {int: "an integer", str: "a string", list: "an array", dict: "an object"}
 _work_left: ContextVar[list[int] | None] = ContextVar("work_left", default=None)
 
 
@@ -55,7 +56,7 @@ def require(condition: object, failure: str) -> None:
 
 def typed(value: Any, kind: type) -> Any:
     if type(value) is not kind:
-        raise UnreadableError(f"The proof has {value!r:.60} where a {kind.__name__} belongs.")
+        raise UnreadableError(f"The proof has {value!r:.60} where {_KINDS[kind]} belongs.")
     return value
 
 
