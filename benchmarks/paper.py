@@ -15,7 +15,8 @@ def run(labels):
     rows = []
     for case in map(CASES.get, labels):
         seconds, inside, result = timed_with_solver(case.solve, case.make())
-        verdict = "yes" if case.is_right(result.bound) else "NO"
+        verdict = "yes" if case.is_near(result.bound) else "tighter"
+        verdict = verdict if case.is_right(result.bound) else "NO"
         block, memory = result.history[-1].largest_block, f"{peak_bytes() / 1e6:.0f}"
         bounds = f"{result.bound:.9g}", f"{case.right:.9g}"
         times = f"{inside:.2f}", f"{seconds:.2f}", case.paper or ""

@@ -3,6 +3,7 @@
 python benchmarks/soundness.py [--problems 10000] [--seconds 2] [--jobs 2] [--only FAMILY ...]
 
 Each case of planted.py makes four problems: as it is, shifted, in other units and in a wider box.
+Each certificate is also verified, and a `checked` result without a proof counts as a false claim.
 """
 
 import argparse

@@ -43,7 +43,7 @@ def read(text: Any, size: int) -> Poly:
     result: Poly = {}
     require_within(limits.typed(text, str).count(",") < limits.MAX_TERMS, "has too many terms")
     for term in text.split(",") if text else ():
-        coefficient, *factors = term.split() or [""]
+        coefficient, *factors = term.split(maxsplit=limits.MAX_DEGREE + 2) or [""]
         monomial: list[int] = []
         for factor in factors:
             if not (match := _POWER.fullmatch(factor)) or int(match[1]) >= size:

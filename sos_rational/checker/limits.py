@@ -33,6 +33,8 @@ def work_for(size: int) -> Iterator[None]:
     token = _work_left.set([BASE_WORK + WORK_A_BYTE * size])
     try:
         yield
+    except MemoryError:
+        raise UnreadableError("The proof needs more memory than this process may use.") from None
     finally:
         _work_left.reset(token)
 

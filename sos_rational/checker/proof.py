@@ -141,7 +141,8 @@ class Proof:
 
 def _parse(text: str) -> Any:
     require_within(len(text) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
-    values = sum(map(text.count, "[{,")) + text.count('"') // 2
+    brackets = max(sum(map(text.count, kind)) for kind in ("[{", "]}"))
+    values = brackets + text.count(",") + text.count('"') // 2
     require_within(values <= limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} values and terms")
     require_within(
         _depth(text) <= limits.MAX_DEPTH, f"is nested over {limits.MAX_DEPTH} levels deep"

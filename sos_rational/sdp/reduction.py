@@ -31,9 +31,8 @@ class Reduction:
         square, wanted = self.equations[:, self._eliminated].T, residuals[self._eliminated]
         try:
             factors = splu(sparse.csc_array(square))
-        except (
-            RuntimeError
-        ):  # Singular. Any multipliers are valid, since their residual is charged.
+        except RuntimeError:
+            # Singular. Any multipliers are valid, since their residual is charged.
             return np.zeros_like(wanted)
         found = factors.solve(wanted)
         return found + factors.solve(wanted - square @ found)

@@ -72,6 +72,7 @@ def test_handled_file_gives_the_same_answer(encoding, tmp_path):
         (TREE.replace('"1/2"', f'"1/{"9" * 5000}"'), "digits"),
         (TREE.replace('"v0", "-1"]', '"v0", "-99999999"]'), "degree"),
         (TREE.replace('"1 v0"', '"1 v0^999999"'), "degree"),
+        (TREE.replace('"1 v0"', f'"1{" v0" * 5000}"'), "degree"),
         (TREE.replace('"1/2"', '["^", ["^", ["^", "7", "999"], "999"], "999"]'), "more work"),
         (TREE.replace('"1/2"', '"__import__(1)"'), "fraction"),
     ],
@@ -80,6 +81,15 @@ def test_handled_file_gives_the_same_answer(encoding, tmp_path):
 def test_unreadable_file_gets_a_message(content, message, tmp_path, capsys):
     assert status(content, tmp_path) == 2
     assert message in capsys.readouterr().err
+
+
+def test_running_out_of_memory_gets_a_message(tmp_path, monkeypatch, capsys):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("sos_rational.checker.algebra.read", exhausted)
+    assert status(TREE, tmp_path) == 2
+    assert "more memory" in capsys.readouterr().err
 
 
 def test_missing_file(tmp_path):
