@@ -156,6 +156,18 @@ def test_empty_set_with_every_back_end(empty, solver):
     assert (result.status, result.guarantee, result.point) == ("infeasible", "checked", None)
 
 
+@pytest.mark.parametrize("power", [2, 6])
+def test_constraints_that_push_each_other_outwards(power):
+    result = minimize(x + y, [x >= y**power + 3, y >= x**2 + 7], max_order=3)
+    assert result.point is None
+    assert result.status != "optimal"
+
+
+def test_bound_whose_square_is_beyond_floats():
+    result = minimize(y**2 + 1, [x**2 * y + y**2 >= x**2], bounds={x: (0, 1e200)}, max_order=2)
+    assert result.bound <= 1
+
+
 def test_no_point_of_an_empty_set_far_from_the_origin():
     u, v = x + 400_000, y - 300
     g, h = v - u + v**2, u**2 - u - 2 * v

@@ -1,6 +1,8 @@
 """Rigorous ranges of polynomials over boxes. Ends are fractions, or floats where infinite."""
 
 import math
+import sys
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -13,14 +15,35 @@ Interval = tuple[End, End]
 LINE: Interval = (-math.inf, math.inf)
 # Irrational ends move out by this share of the width, so that the exact checker's lie inside.
 PADDING = Fraction(1, 2**42)
+# On an empty set, constraints can push each other's ends outwards for ever. They stop here.
+RUNAWAY = 2**64
+LARGEST = Fraction(sys.float_info.max) / 2
 
 
 def is_finite(interval: Interval) -> bool:
     return not any(isinstance(end, float) for end in interval)
 
 
+def total(ends: Iterable[End]) -> End:
+    """Add ends of one side. Python would turn a fraction beside an infinity into a float."""
+    result = Fraction(0)
+    for end in ends:
+        if isinstance(end, float):
+            return end
+        result += end
+    return result
+
+
+def _times(a: End, b: End) -> End:
+    if not (a and b):
+        return Fraction(0)
+    if isinstance(a, float) or isinstance(b, float):
+        return math.inf if (a > 0) == (b > 0) else -math.inf
+    return a * b
+
+
 def product_range(left: Interval, right: Interval) -> Interval:
-    ends = [a * b if a and b else Fraction(0) for a in left for b in right]
+    ends = [_times(a, b) for a in left for b in right]
     return min(ends), max(ends)
 
 
@@ -87,7 +110,7 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
             term: Interval = (to_fraction(c),) * 2
             for i, power in present:
                 term = product_range(term, power_range(box[i], power))
-            rest += term[1]
+            rest = total([rest, term[1]])
     return rest, own
 
 
@@ -95,7 +118,7 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
 def supremum(form: Form, box: tuple[Interval, ...]) -> End:
     """An upper bound, which is exact when no term mixes variables."""
     rest, own = _separate(form, box)
-    return rest + sum(map(_peak, own, box))
+    return total([rest, *map(_peak, own, box)])
 
 
 @remember
@@ -106,13 +129,15 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
     """
     rest, own = _separate(form, box)
     peaks = list(map(_peak, own, box))
-    if rest + sum(peaks) < 0:
+    if total([rest, *peaks]) < 0:
         return None
     result = []
     for i, interval in enumerate(box):
-        others = rest + sum(peaks[:i] + peaks[i + 1 :])
+        others = total([rest, *peaks[:i], *peaks[i + 1 :]])
         finite = isinstance(others, Fraction)
-        result.append(_hull(own[i] + to_fmpq(others), interval) if finite else interval)
+        low, high = _hull(own[i] + to_fmpq(others), interval) if finite else interval
+        runs_away = len(box) > 1 and max(low, -high) > RUNAWAY and not is_finite((low, high))
+        result.append(interval if runs_away else (low, high))
     return tuple(result)
 
 
@@ -134,4 +159,6 @@ def _outward(centre: Fraction, radius: Fraction, width: Fraction, side: int) -> 
     if radius == 0 and centre.denominator.bit_length() < 200:
         return centre
     end = centre + side * (4 * radius + PADDING * width)
+    if abs(end) > LARGEST:
+        return end
     return Fraction(math.nextafter(float(end), side * math.inf))

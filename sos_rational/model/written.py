@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from flint import fmpq
 
-from sos_rational.model.intervals import LINE, Interval, power_range, product_range
+from sos_rational.model.intervals import LINE, Interval, power_range, product_range, total
 
 # ("x", slot), ("c", numerator, denominator), ("^", tree, power), ("+", *trees) or ("*", *trees).
 Tree = tuple[Any, ...]
@@ -71,5 +71,5 @@ def _range(tree: Tree, box: Sequence[Interval]) -> Interval:
         return power_range(base, parts[1]) if base[0] == base[1] else LINE
     ranges = [_range(part, box) for part in parts]
     if kind == "+":
-        return sum(low for low, _ in ranges), sum(high for _, high in ranges)
+        return total(low for low, _ in ranges), total(high for _, high in ranges)
     return reduce(product_range, ranges)
