@@ -127,9 +127,13 @@ class _Rounding:
                 Block(mark, [self._ring.constant(1)], np.array([[max(slack, 1e-30)]]))
             )
 
-    def _gain(self, values: dict[int, Any]) -> float:
+    @cached_property
+    def _objective(self) -> Rows:
         objective = self._problem.objective
-        own = rows.objective_row(objective if rows.is_linear(objective.function) else None)
+        return rows.objective_row(objective if rows.is_linear(objective.function) else None)
+
+    def _gain(self, values: dict[int, Any]) -> float:
+        own = self._objective
         return sum(
             c * float(values.get(key, 0))
             for key, c in zip(own.keys.tolist(), own.values, strict=True)
@@ -138,7 +142,8 @@ class _Rounding:
     def run(self) -> Exact:
         keys = [key for key in self._columns if key != CONSTANT]
         size = max((abs(float(value)) for value in self._start.values()), default=0.0)
-        least = self._gain(self._start) - LOSS * max(abs(self._gain(self._start)), 1)
+        gain = self._gain(self._start)
+        least = gain - LOSS * max(abs(gain), 1)
         for digits in DIGITS:
             values = {key: self._start.get(key, 0) for key in keys}
             if digits is not None:

@@ -47,6 +47,7 @@ class Solve:
         rational = [problem[symbol] for c in problem._rationals for symbol in c._symbols]
         everything = [*problem.variables.values(), *self._held, *rational, *left_out]
         self._variables = list(dict.fromkeys(everything))
+        self._bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
         self._report = report.Report(problem, self._request, self._variables)
 
     def run(self) -> picos.Solution:
@@ -60,15 +61,14 @@ class Solve:
         with numerical_context():
             working, verdict = self._by_rows() if fits else self._by_picos()
         if self._request.options.apply_solution:
-            bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
-            solved = Solved(problem, working, verdict, [*self._others, *bounds], state_of(problem))
+            others = [*self._others, *self._bounds]
+            solved = Solved(problem, working, verdict, others, state_of(problem))
             problem._solved = solved if verdict.answer == Answer.SOLVED else None
         return self._report.deliver(verdict)
 
     def _linear(self, constraints: Sequence[Any]) -> tuple[list[list[Any]], list[Rows]]:
         """Return the equations and the inequalities among some constraints, and their rows."""
-        bounds = [v.bound_constraint for v in self._variables if v.num_bounds]
-        linear = list(filter(rows.is_linear_constraint, [*constraints, *bounds]))
+        linear = list(filter(rows.is_linear_constraint, [*constraints, *self._bounds]))
         kinds = [[c for c in linear if c.is_equality() == kind] for kind in (True, False)]
         return kinds, [rows.linear_rows(own, are_equations=not i) for i, own in enumerate(kinds)]
 

@@ -42,17 +42,20 @@ def prove(
     attempt = partial(_attempt, prepared, claimed=claimed, point=point, value=value)
     if bound is None or math.isinf(claimed):
         return attempt(bound)
+
+    def retry() -> Proof:
+        return attempt(centred(bound, claimed - allowance(prepared, claimed) / 2))
+
     try:
         proof = attempt(bound)
     except CertificateError as error:
         try:
-            return attempt(centred(bound, claimed - allowance(prepared, claimed) / 2))
+            return retry()
         except CertificateError:
             raise error from None
     if prepared.model.sign * (proof.bound or 0) < claimed - allowance(prepared, claimed):
         with suppress(CertificateError):
-            other = attempt(centred(bound, claimed - allowance(prepared, claimed) / 2))
-            return max(proof, other, key=lambda own: prepared.model.sign * (own.bound or 0))
+            return max(proof, retry(), key=lambda own: prepared.model.sign * (own.bound or 0))
     return proof
 
 
