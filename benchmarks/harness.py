@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
+import sympy as sp
+
 import sos_rational
 from sos_rational import problems
 from sos_rational.relaxation import bound
@@ -49,10 +51,9 @@ def timed_with_solver(function, *args):
 
 def plan_of(case):
     """The plan that the front door builds, caught on its way to the solver."""
-    with mock.patch(
-        "sos_rational.search.climb.Climb.at", lambda _, plan: mock.Mock(plan=plan, point=None)
-    ):
-        return case.solve().plan
+    with mock.patch("sos_rational.search.climb.Climb.at") as at:
+        case.solve()
+    return at.call_args.args[0]
 
 
 def peak_bytes():
@@ -64,6 +65,8 @@ def warm_up():
     engine.PLAIN_FLOPS = 0
     for order in (2, 3):
         sos_rational.minimize(*problems.three_ratios(), order=order)
+    x = sp.Symbol("x")
+    sos_rational.minimize(x**16 - x, bounds={x: (0, 1)})
 
 
 def _child(pipe, function, args, memory):

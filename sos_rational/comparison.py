@@ -15,9 +15,10 @@ from sos_rational.options import positive, read_options, read_structure
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
-from sos_rational.search.climb import OUT_OF_TIME
+from sos_rational.search.driver import Task
+from sos_rational.search.limits import OUT_OF_TIME
 from sos_rational.search.result import Result, Status
-from sos_rational.search.run import Task, run
+from sos_rational.search.run import run
 from sos_rational.search.tolerance import Tolerance
 
 _HIERARCHIES = {
@@ -114,8 +115,11 @@ def compare(
         sign = prepared.model.sign
         values = [sign * result.value for _, result in runs if result and result.value is not None]
         best = min(values, default=math.inf)
-        tolerance = Tolerance(prepared, options.tol, options.abs_tol)
-        rows = [_against(row, best, tolerance) if row.status and values else row for row, _ in runs]
+        tolerance = Tolerance(lambda: prepared.small_value, options.tol, options.abs_tol)
+        rows = [
+            _against(row, best, tolerance, sign) if row.status and values else row
+            for row, _ in runs
+        ]
     return Comparison(rows, _value=sign * best if values else None)
 
 
@@ -149,9 +153,8 @@ def _run(
     ), result
 
 
-def _against(row: Row, best: float, tolerance: Tolerance) -> Row:
+def _against(row: Row, best: float, tolerance: Tolerance, sign: int) -> Row:
     """Judge a run by the best point of all runs, which may close its gap or refute its bound."""
-    sign = tolerance.prepared.model.sign
     gap = best - sign * row.bound
     if tolerance.refutes(best, sign * row.bound):
         note = "beaten by another run's point"

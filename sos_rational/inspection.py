@@ -20,9 +20,10 @@ from sos_rational.sdp.program import Program, Settings
 from sos_rational.sdp.sdpa import write_sdpa
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
+from sos_rational.search.driver import Task
 from sos_rational.search.limits import show_bytes
 from sos_rational.search.result import Result
-from sos_rational.search.run import Task, run
+from sos_rational.search.run import run
 
 if TYPE_CHECKING:
     from sos_rational.plugin.problem import SOSProblem

@@ -8,8 +8,9 @@ from sos_rational.model.problem import Model
 from sos_rational.model.reading import read
 from sos_rational.options import read_options, read_order, read_structure
 from sos_rational.sdp.threads import numerical_context
+from sos_rational.search.driver import Task
 from sos_rational.search.result import Result
-from sos_rational.search.run import Task, run
+from sos_rational.search.run import run
 
 
 def minimize(
@@ -28,6 +29,7 @@ def minimize(
     abs_tol: float | None = None,
     feasibility_tol: float = 1e-8,
     max_order: int | None = None,
+    max_nodes: int | None = None,
     time_limit: float | None = None,
     memory_limit: float | None = None,
     threads: int | None = None,
@@ -45,8 +47,8 @@ def minimize(
     bounds : dict, optional
         From symbols to `(low, high)`. An end that is None or infinite is open.
     order : int, optional
-        The relaxation order k, with polynomials of degree up to 2k. By default the order climbs
-        from the least one until the gap closes or a limit is met.
+        Solve the one relaxation of order k, with polynomials of degree up to 2k. By default the
+        orders rise and the set is split into regions, until the gap closes or a limit is met.
     method : {"ratios", "epigraph"}
         The hierarchy with one measure a ratio, or the one with a new variable a ratio.
     symmetry : {"auto", "per-ratio", "none"}
@@ -68,13 +70,16 @@ def minimize(
     feasibility_tol : float
         By how much a reported point may miss a constraint, relative to the size of its terms.
     max_order : int, optional
-        The last order of the climb.
+        The last order to try. The set is then not split, unless `max_nodes` is given too.
+    max_nodes : int, optional
+        The most regions to solve. With 1 the set is never split.
     time_limit : float, optional
-        In seconds. Without it, the climb starts no order estimated at over five minutes.
+        In seconds. Without it, no order estimated at over five minutes is started, and the search
+        over regions ends after about two.
     memory_limit : float, optional
         In bytes. The default is what the machine has free.
     threads : int, optional
-        For the block solver. The default is the number of usable cores.
+        For the block solver and the regions. The default is the number of usable cores.
     verbose : bool, optional
         None shows a progress bar on long work in a terminal or notebook, False nothing, and True
         the full log on standard error.
@@ -91,11 +96,11 @@ def minimize(
     DenominatorError
         If a denominator changes sign on the feasible set, or its sign is undecided.
     TooLargeError
-        If the order asked for, or the least one, does not fit.
+        If the problem, or the order asked for, does not fit.
     SolverError
         If the named solver cannot run.
     KeyboardInterrupt
-        On Ctrl-C, with the result of the finished orders as its attribute `result`.
+        On Ctrl-C, with the result so far as its attribute `result`.
 
     Examples
     --------
@@ -125,6 +130,7 @@ def maximize(
     abs_tol: float | None = None,
     feasibility_tol: float = 1e-8,
     max_order: int | None = None,
+    max_nodes: int | None = None,
     time_limit: float | None = None,
     memory_limit: float | None = None,
     threads: int | None = None,

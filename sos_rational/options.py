@@ -46,6 +46,7 @@ def read_options(
     memory_limit: object = None,
     threads: object = None,
     verbose: Any = None,
+    max_nodes: object = None,
 ) -> Options:
     """The clock of `time_limit` starts here."""
     start = time.monotonic()
@@ -60,6 +61,7 @@ def read_options(
         available_threads() if threads is None else positive("threads", threads, whole=True),
         verbose,
         math.inf if time_limit is None else start + positive("time_limit", time_limit),
+        math.inf if max_nodes is None else positive("max_nodes", max_nodes, whole=True),
     )
 
 

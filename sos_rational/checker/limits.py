@@ -20,6 +20,7 @@ MAX_TERMS = 1_000_000
 BASE_WORK, WORK_A_BYTE = 3_000_000, 30
 
 _NUMBER = re.compile(rf"-?[0-9]{{1,{MAX_DIGITS}}}(/[1-9][0-9]{{0,{MAX_DIGITS - 1}}})?")
+_BINARY = re.compile(r"(-?[0-9]{1,100})(?:p(-?[0-9]{1,4}))?")
 _KINDS = {int: "an integer", str: "a string", list: "an array", dict: "an object"}
 _work_left: ContextVar[list[int] | None] = ContextVar("work_left", default=None)
 
@@ -80,3 +81,23 @@ def number(text: Any) -> Fraction:
             f"The proof has {text!r:.60} where a fraction of up to {MAX_DIGITS:,} digits belongs."
         )
     return Fraction(*map(int, text.split("/")))
+
+
+def binary(text: str) -> Fraction:
+    """Read a number such as "-3p-2", which is -3 times 2 to the power -2."""
+    if not (match := _BINARY.fullmatch(text)):
+        raise UnreadableError(f"The proof has {text!r:.60} where a binary number belongs.")
+    whole, power = int(match[1]), int(match[2] or 0)
+    return Fraction(whole << power) if power >= 0 else Fraction(whole, 1 << -power)
+
+
+def index(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise UnreadableError(f"The proof has {text!r:.60} where an index belongs.")
+    return int(text)
+
+
+def entries(record: Any, key: str) -> list[list[str]]:
+    """Split a member into entries at its commas, and each entry into words."""
+    text = get(record, key, str, optional=True)
+    return [entry.split() or [""] for entry in text.split(",")] if text else []

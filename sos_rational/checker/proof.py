@@ -11,14 +11,14 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from sos_rational.checker import constants, limits
+from sos_rational.checker import constants, limits, steps
 from sos_rational.checker.algebra import subtract
 from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
 from sos_rational.checker.region import Region
 from sos_rational.checker.statement import Statement, shown
 from sos_rational.errors import CertificateError
 
-FORMAT, VERSION = "sos-rational proof", 1
+FORMAT, NEWEST_VERSION = "sos-rational proof", 2
 _NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOTALL)
 
 
@@ -41,22 +41,22 @@ class Proof:
         self.text, self.document = text, _parse(text)
         if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
             raise UnreadableError("The file is JSON, but no proof of sos-rational.")
-        if (version := get(self.document, "version", int)) != VERSION:
+        if not 1 <= (version := get(self.document, "version", int)) <= NEWEST_VERSION:
             raise UnreadableError(
-                f"The proof has the format version {version}, and this release reads version "
-                f"{VERSION}. Upgrade sos-rational."
+                f"The proof has the format version {version}, and this release reads up to "
+                f"version {NEWEST_VERSION}. Upgrade sos-rational."
             )
         record, limit = get(self.document, "statement", dict), limits.MAX_EXPRESSION_DEPTH
         require_within(
             _depth(json.dumps(record)) <= limit, f"has a statement over {limit} levels deep"
         )
-        self.statement = Statement(record)
+        self.statement = Statement(record, version)
         is_empty = get(self.document, "bound", str) == "empty"
         self.bound = None if is_empty else number(self.document["bound"])
 
     @staticmethod
-    def of(statement: Any, bound: Fraction | None, **others: Any) -> "Proof":
-        members = {"format": FORMAT, "version": VERSION, "statement": statement}
+    def of(statement: Any, bound: Fraction | None, version: int = 1, **others: Any) -> "Proof":
+        members = {"format": FORMAT, "version": version, "statement": statement}
         members |= {"bound": "empty" if bound is None else str(bound)} | others
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in members.items())
         return Proof("{\n" + ",\n".join(lines) + "\n}\n")
@@ -111,7 +111,7 @@ class Proof:
                 node, region, place = stack.pop()
                 for count, step in enumerate(get(node, "steps", list)):
                     try:
-                        region.take(step)
+                        steps.take(region, step)
                     except CertificateError as error:
                         raise type(error)(f"{error} (Step {count} of {place}.)") from None
                 if "split" not in node:
@@ -128,7 +128,7 @@ class Proof:
         statement, x = self.statement, list(map(number, get(self.document, "point", list)))
         require(len(x) == len(statement.names), "The point does not fit the variables.")
         with limits.work_for(self._size):
-            at = x + [constants.enclosure(tree)[0] for tree in statement.constants]
+            at = statement.completed(x, [constants.enclosure(c)[0] for c in statement.constants])
             sides = ((statement.value(own, at), kind) for own, kind in statement.constraints)
             misses = [abs(side) if kind == "=" else -side for side, kind in sides]
             value = statement.sign * statement.value(statement.objective, at)

@@ -28,15 +28,20 @@ def _times(a: End, b: End) -> End:
 
 
 def _power(ends: Range, power: int) -> Range:
+    if power == 1:
+        return ends
     spend(1, power * algebra.bits(end[1] for end in ends))
     low, high = sorted((kind**power, x**power) for kind, x in ends)
     return ZERO if power % 2 == 0 and ends[0] < ZERO < ends[1] else low, high
 
 
 def product(left: Range, right: Range) -> Range:
-    ends = [_times(a, b) for a in left for b in right]
-    spend(4, algebra.bits([ends[0][1], ends[3][1]]))
-    return min(ends), max(ends)
+    if left[0] >= ZERO <= right[0]:
+        ends = [_times(left[0], right[0]), _times(left[1], right[1])]
+    else:
+        ends = sorted(_times(a, b) for a in left for b in right)
+    spend(4, algebra.bits([ends[0][1], ends[-1][1]]))
+    return ends[0], ends[-1]
 
 
 def own_terms(polynomial: Poly) -> dict[int, Poly]:
@@ -56,15 +61,18 @@ def highest(
     The terms in one variable alone count as that variable's peak, if it has one.
     """
     known: dict[tuple[tuple[int, int], ...], Range] = {(): ((0, Fraction(1)),) * 2}
-    total = [peaks[v] for v in own_terms(polynomial) if v in peaks]
+    total = [peaks[v] for v in own_terms(polynomial) if v in peaks] if peaks else []
     for monomial, c in polynomial.items():
-        factors = tuple(algebra.powers(monomial))
+        factors = ((monomial[0], 1),) if len(monomial) == 1 else tuple(algebra.powers(monomial))
         if len(factors) == 1 and monomial[0] in peaks:
             continue
         for count, (v, power) in enumerate(factors, 1):
             if factors[:count] not in known:
-                known[factors[:count]] = product(known[factors[: count - 1]], _power(box[v], power))
-        is_infinite, end = known[factors][c > 0]
+                own = _power(box[v], power)
+                known[factors[:count]] = (
+                    product(known[factors[: count - 1]], own) if count > 1 else own
+                )
+        is_infinite, end = known[factors][c.numerator > 0]
         if is_infinite:
             return None
         total.append(c * end)

@@ -32,7 +32,7 @@ class Region:
 
     def __init__(self, statement: Statement, enclosures: list[Any], bound: Fraction | None) -> None:
         self.statement, self.bound = statement, bound
-        self.box: list[Range] = [LINE] * len(statement.names)
+        self.box: list[Range] = [LINE] * statement.first_constant
         self._offsets: list[Fraction] = []
         require(len(enclosures) == len(statement.constants), "A constant has no enclosure.")
         for tree, own in zip(statement.constants, enclosures, strict=True):
@@ -45,10 +45,15 @@ class Region:
             self.box.append((ranges.ZERO, (0, width)))
         self.facts: list[Fact] = []
         self.objective: Poly | None = None
+        # Monomials that shorter ones stand for, and the objective's rows of each `tangents` step.
+        self.replacements: dict[algebra.Monomial, algebra.Monomial] = {}
+        self.rows: dict[tuple[bool, ...], Any] = {}
+        self.may_normalize = True
 
     def branch(self, fact: Poly) -> "Region":
         """Return the part of the region where a polynomial is nonnegative."""
         other = copy(self)
+        other.may_normalize = False
         other.box, other.facts = self.box.copy(), [*self.facts, Fact(fact, ">=")]
         limits.spend(1 + (len(self.box) + len(self.facts)) // 10)
         return other
@@ -105,10 +110,10 @@ class Region:
             denominator = self.polynomial(part, "denominator")
             cofactor, rest = algebra.divide(q, denominator)
             require(not rest, "A part's denominator does not divide its own.")
-            new.append(self._new_variable(_exact_quotient(p, cofactor), denominator))
+            new.append(self.new_variable(_exact_quotient(p, cofactor), denominator))
         return add(_exact_quotient(*self.quotient(left.values())), *new)
 
-    def _new_variable(self, numerator: Poly, denominator: Poly) -> Poly:
+    def new_variable(self, numerator: Poly, denominator: Poly) -> Poly:
         new = variable(len(self.box))
         self.box.append(LINE)
         self.facts += [
@@ -126,10 +131,19 @@ class Region:
         self.objective = self._named(self.statement.objective, step)
 
     def _cutoff(self, step: Any) -> None:
+        require(self.objective is not None, "A cutoff comes before the objective.")
+        self.cut_off(step, self.objective or {})
+
+    def cut_off(self, step: Any, below_objective: Poly) -> None:
+        """Add the fact that something that is at most the objective is at most a step's value."""
         value = number(get(step, "value", str))
         require(self.bound is not None and value >= self.bound, "A cutoff is below the bound.")
-        require(self.objective is not None, "A cutoff comes before the objective.")
-        self.facts.append(Fact(subtract(constant(value), self.objective or {}), ">="))
+        self.facts.append(Fact(self.replaced(subtract(constant(value), below_objective)), ">="))
+
+    def replaced(self, polynomial: Poly) -> Poly:
+        if self.replacements.keys().isdisjoint(polynomial):
+            return polynomial
+        return add(*({self.replacements.get(m, m): c} for m, c in polynomial.items()))
 
     def _is_nonzero(self, polynomial: Poly, step: Any) -> bool:
         known = self.fact(step["nonzero"], "!=", ">") if "nonzero" in step else algebra.ONE
@@ -140,7 +154,7 @@ class Region:
             self.polynomial(step, key) for key in ("numerator", "denominator")
         )
         require(self._is_nonzero(denominator, step), "A new variable's denominator may be zero.")
-        self._new_variable(numerator, denominator)
+        self.new_variable(numerator, denominator)
 
     def _equate(self, step: Any) -> None:
         first, second = (self.fact(get(step, key, int), ">=", ">") for key in ("fact", "opposite"))

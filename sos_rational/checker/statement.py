@@ -1,7 +1,7 @@
 """The problem that a proof is about: its expressions as quotients of polynomials, and as text."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -47,6 +47,21 @@ def evaluate(tree: Any, leaf: Callable[[str], Poly]) -> Quotient:
     raise UnreadableError(f"The proof has {tree!r:.60} where an expression belongs.")
 
 
+def leaves(tree: Any) -> Iterator[str]:
+    """List the variables that an expression mentions."""
+    if isinstance(tree, list):
+        for part in tree[1:]:
+            yield from leaves(part)
+    elif limits.typed(tree, str).startswith("v"):
+        yield tree
+
+
+def _depth(tree: Any, depths: dict[str, int]) -> int:
+    if isinstance(tree, list):
+        return 1 + max((_depth(part, depths) for part in tree[1:]), default=0)
+    return depths.get(tree, 0)
+
+
 def _summands(tree: Any, sign: int) -> list[Any]:
     terms = tree[1:] if isinstance(tree, list) and tree[:1] == ["+"] else [tree]
     return terms if sign > 0 else [["*", "-1", term] for term in terms]
@@ -66,14 +81,18 @@ def _only(record: Any, *keys: str) -> None:
 class Statement:
     """The problem as a minimum, with the summands of its objective and of its constraints.
 
-    The constants are numbered after the variables, and `size` counts both.
+    After the user's variables come those that `definitions` name, and then the constants. `size`
+    counts them all. The equations of the definitions follow the user's constraints.
     """
 
-    def __init__(self, record: Any) -> None:
-        _only(record, "variables", "constants", "sense", "objective", "constraints")
+    def __init__(self, record: Any, version: int = 1) -> None:
+        later = ("definitions",) if version > 1 else ()
+        _only(record, "variables", "constants", "sense", "objective", "constraints", *later)
         self._record, self.constants = record, get(record, "constants", list)
         self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
-        self.size = len(self.names) + len(self.constants)
+        self.definitions = get(record, "definitions", list, optional=True)
+        self.version, self.first_constant = version, len(self.names) + len(self.definitions)
+        self.size = self.first_constant + len(self.constants)
         if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in (
             "min",
             "max",
@@ -87,6 +106,34 @@ class Statement:
                 raise UnreadableError("The statement has a relation other than >= and =.")
             summands = _summands(own.get("left"), 1) + _summands(own.get("right"), -1)
             self.constraints.append((summands, own["relation"]))
+        if self.definitions:
+            self._define()
+
+    def _define(self) -> None:
+        """Add each definition's equation. One that is unused could hide a constraint."""
+        used = set(leaves(["+", *self.objective, *(t for own, _ in self.constraints for t in own)]))
+        depths: dict[str, int] = {}
+        for v, tree in enumerate(self.definitions, len(self.names)):
+            used.update(own := list(leaves(tree)))
+            if any(v <= self.index(name) < self.first_constant for name in own):
+                raise UnreadableError("A definition refers to itself or to a later one.")
+            depths[f"v{v}"] = depth = 1 + _depth(tree, depths)
+            limits.require_within(depth <= limits.MAX_EXPRESSION_DEPTH, "nests its definitions")
+            self.constraints.append(([f"v{v}", ["*", "-1", tree]], "="))
+        if not used.issuperset(depths):
+            raise UnreadableError("The statement has a definition that it does not use.")
+
+    def definition(self, variable: int) -> Any:
+        """Return the expression that a variable stands for, or None if it has none."""
+        is_defined = len(self.names) <= variable < self.first_constant
+        return self.definitions[variable - len(self.names)] if is_defined else None
+
+    def completed(self, point: list[Fraction], constants: list[Fraction]) -> list[Fraction]:
+        """Return the values of all variables, from those of the user's and of the constants."""
+        values = [*point, *[Fraction(0)] * len(self.definitions), *constants]
+        for v, tree in enumerate(self.definitions, len(point)):
+            values[v] = self.value([tree], values)
+        return values
 
     def index(self, name: str) -> int:
         if not (re.fullmatch("v[0-9]{1,9}", name) and int(name[1:]) < self.size):
@@ -98,7 +145,7 @@ class Statement:
 
         def leaf(name: str) -> Poly:
             index = self.index(name)
-            offset = offsets[index - len(self.names)] if index >= len(self.names) else 0
+            offset = offsets[index - self.first_constant] if index >= self.first_constant else 0
             return algebra.add(algebra.variable(index), algebra.constant(offset))
 
         return evaluate(["+", *summands], leaf)
@@ -116,6 +163,10 @@ class Statement:
             lines.append(f"{'' if number else 'subject to':10} {relation}")
         return "\n".join(lines)
 
+    def _written(self, tree: Any) -> Any:
+        is_variable = isinstance(tree, str) and tree.startswith("v")
+        return (is_variable and self.definition(self.index(tree))) or tree
+
     def _show(self, tree: Any, binding: int = 0, *, is_constant: bool = False) -> str:
         """Write an expression, in brackets if its operation binds no tighter than `binding`."""
 
@@ -124,10 +175,11 @@ class Statement:
 
         match tree:
             case str() if tree.startswith("v") and not is_constant:
-                if (index := self.index(tree)) >= len(self.names):
-                    return self._show(
-                        self.constants[index - len(self.names)], binding, is_constant=True
-                    )
+                if (index := self.index(tree)) >= self.first_constant:
+                    own = self.constants[index - self.first_constant]
+                    return self._show(own, binding, is_constant=True)
+                if index >= len(self.names):
+                    return self._show(self.definition(index), binding)
                 return shown(self.names[index])
             case str():
                 text, level = str(limits.number(tree)), 4 if tree.isdigit() else 2
@@ -139,10 +191,9 @@ class Statement:
                     1,
                 )
             case ["*", *factors]:
-                text, level = (
-                    _product([(f[1], "/") if _is_inverse(f) else (f, "*") for f in factors], show),
-                    2,
-                )
+                written = factors if is_constant else map(self._written, factors)
+                pairs = [(f[1], "/") if _is_inverse(f) else (f, "*") for f in written]
+                text, level = _product(pairs, show), 2
             case ["^", base, "-1"]:
                 text, level = f"1/{show(base, 2)}", 2
             case ["^", base, exponent]:

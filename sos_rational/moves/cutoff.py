@@ -1,6 +1,7 @@
-"""Keep only the points that are as good as the best one. That often bounds an open set.
+"""Keep only the points that are as good as the best one, in the proof of one relaxation.
 
-So far only proofs use this move, to get the box and the floors that a residual needs.
+That often gives the box and the floors that a residual needs. The search over regions has the
+cutoff as a fact of its own, which `model/propagation.py` narrows by.
 """
 
 import math

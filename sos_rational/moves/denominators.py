@@ -139,7 +139,7 @@ class _Prover:
         scaled = scale(self._problem, self._box, squares=False)
         x, lengths = scaled.to_user(np.full(self._problem.size, 0.5)), scaled.table[1]
         x[list(variables)] = low.x
-        found = Feasibility(self._model.constraints, scaled, FEASIBILITY_TOL)(x, lengths)
+        found = Feasibility.of(self._model.constraints, scaled, FEASIBILITY_TOL)(x, lengths)
         if found is None or not found.is_tight:
             return None
         # A point just outside the set says nothing about a q that is zero on its edge.

@@ -1,10 +1,10 @@
 """The user's objective and constraints as facts of a proof, and the box that follows from them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
@@ -14,28 +14,29 @@ from sos_rational.errors import CertificateError
 from sos_rational.model.bounds import Box, derive_box
 from sos_rational.model.expressions import parse
 from sos_rational.model.polynomial import Form, Polynomial, multiply, variables_of
-from sos_rational.model.problem import Model, Problem
+from sos_rational.model.problem import Problem
 from sos_rational.model.reading import Reader
 from sos_rational.moves.floors import Floors
 from sos_rational.proofs.writer import Writer, from_model, lemma, term, text, to_model, zero
 
+if TYPE_CHECKING:
+    from sos_rational.moves.prepare import Prepared
+
 
 class Facts:
-    """Adds each constraint to the proof when it is first needed.
+    """Adds each constraint to the proof when it is first needed."""
 
-    `problem` is the model's, with the constraints that the box implies.
-    """
-
-    def __init__(self, writer: Writer, model: Model, problem: Problem) -> None:
-        self.writer, self._model = writer, model
-        self.floors = Floors(self, problem)
+    def __init__(self, writer: Writer, prepared: "Prepared") -> None:
+        self.writer, self._model, self._factors = writer, prepared.model, prepared.factors
+        self.floors = Floors(self, prepared.problem)
         # For each direction, the constraints that give it, each with its polynomial.
         self._inequalities: dict[Polynomial, list[tuple[int, Polynomial]]] = defaultdict(list)
         self._equalities: dict[Polynomial, tuple[int, Polynomial]] = {}
         self._zeros: dict[Polynomial, tuple[int, Fraction]] = {}
         self._stating: set[Polynomial] = set()
         self._given, self._cleared = cache(self._take), cache(self._clear)
-        for index, (p, q, is_equality, _) in enumerate(model.constraints):
+        self._factor = cache(self.inequality)
+        for index, (p, q, is_equality, _) in enumerate(self._model.constraints):
             if is_equality:
                 self._equalities.setdefault(p.monic(), (index, p))
                 forms = [p, p.times(-1)]
@@ -141,6 +142,10 @@ class Facts:
             self._stating.discard(key)
 
     def inequality(self, g: Polynomial) -> tuple[int, Fraction]:
+        if g in self._factors:
+            (first, a), (second, b) = map(self._factor, self._factors[g])
+            claim = algebra.multiply(self.writer.fact(first), self.writer.fact(second))
+            return self.writer.take(lemma(claim, [term([first, second])])), a * b
         return self.stated(g) or (self.floors.nonnegative(from_model(g)), Fraction(1))
 
     def know_zero(self, h: Polynomial, fact: int) -> None:
@@ -177,20 +182,12 @@ class Facts:
                 if not (q.variables or is_zero)
             ]
             zeros = [p for p, _, is_zero, _ in constraints if is_zero]
-            self._replay(derive_box(len(self._model.symbols), plain, zeros))
-        self._replay(box)
-
-    def _replay(self, box: Box) -> None:
-        for g in box.steps:
-            if (derivation := box.derivations.get(g)) is None:
-                self.writer.narrow(self._stated_or_fail(g)[0])
-                continue
-            terms = [term([], weight, from_model(square)) for weight, square in derivation.squares]
-            for weight, own in derivation.constraints:
-                fact, factor = self._stated_or_fail(own)
-                terms.append(term([fact], weight * factor))
-            if (floor := self.writer.floor(lemma(from_model(g), terms))) is not None:
-                self.writer.narrow(floor.fact)
+            replay_box(
+                self.writer,
+                derive_box(len(self._model.symbols), plain, zeros),
+                self._stated_or_fail,
+            )
+        replay_box(self.writer, box, self._stated_or_fail)
 
     def _stated_or_fail(self, g: Polynomial) -> tuple[int, Fraction]:
         if (found := self.stated(g)) is None:
@@ -199,3 +196,19 @@ class Facts:
                 "denominator was not proved. Multiply the constraint out."
             )
         return found
+
+
+def replay_box(
+    writer: Writer, box: Box, stated: Callable[[Polynomial], tuple[int, Fraction]]
+) -> None:
+    """Take the steps that made a box. `stated` gives each constraint's fact and its factor."""
+    for g in box.steps:
+        if (derivation := box.derivations.get(g)) is None:
+            writer.narrow(stated(g)[0])
+            continue
+        terms = [term([], weight, from_model(square)) for weight, square in derivation.squares]
+        for weight, own in derivation.constraints:
+            fact, factor = stated(own)
+            terms.append(term([fact], weight * factor))
+        if (floor := writer.floor(lemma(from_model(g), terms))) is not None:
+            writer.narrow(floor.fact)

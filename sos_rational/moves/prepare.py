@@ -1,5 +1,6 @@
 """Everything about a model that is the same at every order: box, signs and scaling."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 from sos_rational.model.balance import balance
 from sos_rational.model.bounds import Box, bounded_by, derive_box, within
 from sos_rational.model.intervals import LINE
+from sos_rational.model.polynomial import Polynomial
 from sos_rational.model.problem import Model, Problem
 from sos_rational.model.scaling import Focus, Scaled, scale
 from sos_rational.moves.denominators import prove_signs
@@ -24,11 +26,15 @@ SMALL_SHARE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`problem` is the model's, with nonnegative denominators and the implied box constraints."""
+    """`problem` is the model's, with nonnegative denominators and the implied box constraints.
+
+    `factors` has the two factors of each constraint that was added as their product.
+    """
 
     model: Model
     problem: Problem
     box: Box
+    factors: Mapping[Polynomial, tuple[Polynomial, Polynomial]] = field(default_factory=dict)
     _scalings: dict[tuple[str, bool], Scaled] = field(default_factory=dict)
 
     @cached_property

@@ -143,7 +143,7 @@ class Scopes:
         untyped = Written(("c", 0, 1), ())
         groups = enumerate((scope.problem.inequalities, scope.problem.equalities))
         rows = [Constraint(g, ONE, bool(kind), untyped) for kind, group in groups for g in group]
-        judge = Judge(scope.problem, Feasibility(rows, scaled, FEASIBILITY_TOL))
+        judge = Judge(scope.problem, Feasibility.of(rows, scaled, FEASIBILITY_TOL))
         descent = Descent(
             scaled, judge, lambda: enough or TINY * scaled.unit, self._settings.deadline
         )

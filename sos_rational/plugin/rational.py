@@ -33,9 +33,10 @@ from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Array, Settings
 from sos_rational.sdp.threads import numerical_context
+from sos_rational.search.driver import Task
 from sos_rational.search.limits import Options
 from sos_rational.search.result import Status
-from sos_rational.search.run import Task, run
+from sos_rational.search.run import run
 
 
 @dataclass

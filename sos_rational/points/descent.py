@@ -13,6 +13,7 @@ import numpy as np
 from sos_rational.errors import ModelError
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.scaling import Focus, Scaled, scale
+from sos_rational.points.finds import Finds
 from sos_rational.points.judge import Judge, Point
 from sos_rational.points.local import BARRIER, LocalSearch
 from sos_rational.sdp.program import Array
@@ -41,36 +42,16 @@ class Descent:
         self.scaled, self.local = scaled, LocalSearch(scaled, deadline)
         self._first, self._first_local = self.scaled, self.local
         self.judge, self.small, self._deadline = judge, small, deadline
-        self.found: list[Point] = []
-        self.best: Point | None = None
+        self.finds = Finds(judge, lambda x: np.abs(scaled.to_working(x)).max(initial=0) < REMOTE)
         # Without a feasible point, the last place that seemed to have one.
         self.near_miss: Array | None = None
-        self._proved = -np.inf
+
+    @property
+    def best(self) -> Point | None:
+        return self.finds.best
 
     def offer(self, x: Array, scaled: Scaled | None = None) -> Point | None:
-        point = self.judge(x, (scaled or self.scaled).table[1])
-        if point is None or (point.is_loose and point.value < self._proved):
-            return None
-        self.found.append(point)
-        if self.best is None or point.rank < self.best.rank:
-            self.best = point
-        return point
-
-    def exclude_below(self, proved: float) -> None:
-        """Forget the loose points that beat a proved bound, since they are not in the set."""
-        self._proved = max(self._proved, proved)
-        self.found = [p for p in self.found if not (p.is_loose and p.value < self._proved)]
-        self.best = min(self.found, key=lambda point: point.rank, default=None)
-
-    def is_witness(self, point: Point) -> bool:
-        """Whether a point shows that the set is not empty. Far enough out, floats meet anything."""
-        is_near = np.abs(self._first.to_working(point.x)).max(initial=0) < REMOTE
-        return not point.violation or (bool(is_near) and not point.is_loose)
-
-    def exclude_doubtful(self) -> None:
-        """Forget the points that cannot stand against a proof that the set is empty."""
-        self.found = list(filter(self.is_witness, self.found))
-        self.exclude_below(np.inf)
+        return self.finds.offer(x, (scaled or self.scaled).table[1])
 
     def polish(self, start: Array, scaled: Scaled | None = None) -> Point | None:
         """Descend from a start, in the given coordinates or else the current ones."""

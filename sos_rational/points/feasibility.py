@@ -5,7 +5,7 @@ the point onto the constraints, as far as floats can tell.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -60,9 +60,31 @@ class _Row(NamedTuple):
 
 
 class Feasibility:
-    def __init__(self, constraints: Sequence[Constraint], scaled: Scaled, tolerance: float) -> None:
-        self._constraints, self._scaled, self._tolerance = constraints, scaled, tolerance
-        self._size_on_box = cache(self._find_size_on_box)
+    """`ends` is a box around the set. `own_size` gives a constraint's size at a point."""
+
+    def __init__(
+        self,
+        constraints: Sequence[Any],
+        ends: Array,
+        own_size: Callable[[Any, Array], float],
+        tolerance: float,
+    ) -> None:
+        self._constraints, self._ends, self._tolerance = constraints, ends, tolerance
+        self._own_size = own_size
+
+    @staticmethod
+    def of(constraints: Sequence[Constraint], scaled: Scaled, tolerance: float) -> "Feasibility":
+        """Return the test for constraints that are multiplied out."""
+        size_on_box = cache(lambda p: scaled.moved(p).form.norm)
+
+        def own_size(p: Polynomial, x: Array) -> float:
+            """Return the lesser of p's size on the box and the size of its terms at the point."""
+            own, form = list(p.variables), p.form
+            sizes = np.abs(x[own]) + CUSHION * scaled.table[1, own] * any(form.powers[-1])
+            here = np.abs(form.coefficients) @ (sizes**form.exponents).prod(axis=1)
+            return min(size_on_box(p), float(here))
+
+        return Feasibility(constraints, scaled.ends, own_size, tolerance)
 
     def __call__(self, x: Array, lengths: Array) -> Feasible | None:
         """Return a feasible point at or next to x. `lengths` weigh the variables' moves."""
@@ -120,7 +142,7 @@ class Feasibility:
         norms = np.maximum(np.bincount(at[0], np.abs(slopes), len(rows)), 1e-300)
         matrix = sparse.csr_array((slopes / norms[at[0]], at), (len(rows), len(x)))
         wanted = np.array([0.0 if row.is_met else -row.residual for row in rows]) / norms
-        low, high = self._scaled.ends
+        low, high = self._ends
         step = bounded_step(
             matrix.toarray() if len(x) <= DENSE_VARIABLES else matrix, wanted, x <= low, x >= high
         )
@@ -145,15 +167,3 @@ class Feasibility:
                 return None
         distance = max((row.distance for row in missed if row.distance < math.inf), default=0.0)
         return Feasible(x, exact, violation, converged or is_tight, distance)
-
-    def _own_size(self, p: Polynomial, x: Array) -> float:
-        """Return the lesser of p's size on the box and the size of its terms at the point."""
-        own, form = list(p.variables), p.form
-        cushion = CUSHION * self._scaled.table[1, own] * any(form.powers[-1])
-        here = np.abs(form.coefficients) @ ((np.abs(x[own]) + cushion) ** form.exponents).prod(
-            axis=1
-        )
-        return min(self._size_on_box(p), float(here))
-
-    def _find_size_on_box(self, p: Polynomial) -> float:
-        return self._scaled.moved(p).form.norm

@@ -32,7 +32,7 @@ class Hunt:
         feasibility_tol: float,
         deadline: float,
     ) -> None:
-        feasibility = Feasibility(model.constraints, scaled, feasibility_tol)
+        feasibility = Feasibility.of(model.constraints, scaled, feasibility_tol)
         judge = Judge(scaled.source, feasibility, model.poles)
         self.descent = Descent(scaled, judge, small, deadline)
         self._base, self._deadline, self._generator = scaled, deadline, np.random.default_rng(0)
@@ -84,7 +84,7 @@ class Hunt:
 
     def _is_new(self, x: Array) -> bool:
         working = self.descent.scaled.to_working
-        distances = (working(x) - working(point.x) for point in self.descent.found[-SAMPLES:])
+        distances = (working(x) - working(point.x) for point in self.descent.finds.found[-SAMPLES:])
         return all(np.abs(distance).max(initial=0) > 1e-3 for distance in distances)
 
     def _is_low(self, x: Array) -> bool:

@@ -1,8 +1,8 @@
 """A feasible point's value, in exact arithmetic on the user's own polynomials."""
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from sos_rational.model.polynomial import Polynomial, to_fmpq
 from sos_rational.model.problem import Problem
@@ -59,10 +59,14 @@ class Judge:
             if not floor and drift(q, found, lengths) > STEADY * float(below):
                 return None
             terms.append(p.value(exact) / below)
-        # Each term keeps two floats' digits, since large terms may cancel.
-        heads = list(map(float, terms))
-        tails = [float(term - to_fmpq(head)) for term, head in zip(terms, heads, strict=True)]
-        return Point(not found.is_tight, math.fsum(heads + tails), found.violation, found.x)
+        return Point(not found.is_tight, rounded_sum(terms), found.violation, found.x)
+
+
+def rounded_sum(terms: Sequence[Any]) -> float:
+    """Add flint rationals. Each keeps two floats' digits, since large terms may cancel."""
+    heads = list(map(float, terms))
+    tails = [float(term - to_fmpq(head)) for term, head in zip(terms, heads, strict=True)]
+    return math.fsum(heads + tails)
 
 
 def drift(polynomial: Polynomial, found: Feasible, lengths: Array) -> float:

@@ -128,25 +128,13 @@ class LocalSearch:
         return self._lagrangian(objective, x) if self._constrained else self._lbfgs(objective, x)
 
     def _minimize(self, objective: Function, x: Array, **how: object) -> Array:
-        recent = deque([x], STAGNATION)
-
-        def watch(now: Array) -> None:
-            # SLSQP goes on for ever where rounding keeps it from its own test.
-            still = (
-                len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
-            )
-            if still or time.monotonic() > self._deadline:
-                raise StopIteration
-            recent.append(now.copy())
-
-        open_ended = np.array([self.lower, self.upper])
-        open_ended[np.abs(open_ended) == HORIZON] *= np.inf
-        bounds = optimize.Bounds(*open_ended)
-        return optimize.minimize(objective, x, jac=True, bounds=bounds, callback=watch, **how).x
+        box = np.array([self.lower, self.upper])
+        box[np.abs(box) == HORIZON] *= np.inf
+        return minimized(objective, x, box, self._deadline, **how)
 
     def _slsqp(self, objective: Function, x: Array) -> Array:
         # SLSQP gives up on dependent equalities, so it gets an independent set.
-        rows = _independent_rows(self._equalities.dense_jacobian(x))
+        rows = independent_rows(self._equalities.dense_jacobian(x))
         constraints = [
             {
                 "type": "ineq",
@@ -191,6 +179,21 @@ class LocalSearch:
         return x
 
 
+def minimized(objective: Function, x: Array, box: Array, deadline: float, **how: object) -> Array:
+    """Run one of scipy's methods until it ends, stands still or is late."""
+    recent = deque([x], STAGNATION)
+
+    def watch(now: Array) -> None:
+        # SLSQP goes on for ever where rounding keeps it from its own test.
+        still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
+        if still or time.monotonic() > deadline:
+            raise StopIteration
+        recent.append(now.copy())
+
+    bounds = optimize.Bounds(*box)
+    return optimize.minimize(objective, x, jac=True, bounds=bounds, callback=watch, **how).x
+
+
 def _is_bound(g: Polynomial, scaled: Scaled) -> bool:
     """Whether the box already enforces this constraint."""
     if len(g.variables) > 1:
@@ -231,7 +234,7 @@ def _least_norm(matrix: Array, wanted: Array) -> Array:
     return np.linalg.lstsq(matrix, wanted, rcond=1e-10)[0]
 
 
-def _independent_rows(matrix: Array) -> Array:
+def independent_rows(matrix: Array) -> Array:
     if len(matrix) < 2 or not np.isfinite(matrix).all():
         return np.arange(len(matrix))
     triangle, order = qr(matrix.T, mode="r", pivoting=True)

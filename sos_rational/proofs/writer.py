@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from sos_rational.checker import algebra, constants, ranges
+from sos_rational.checker import algebra, constants, ranges, steps
 from sos_rational.checker.algebra import Poly, constant, subtract
 from sos_rational.checker.region import Fact, Frame, Region, unframed
 from sos_rational.checker.statement import Statement
@@ -108,23 +108,40 @@ def _enclosure(tree: Any) -> Step:
     return {"low": str(low), "width": str(high - low)}
 
 
+def enclosures(statement: Statement) -> list[Step]:
+    return list(map(_enclosure, statement.constants))
+
+
+def binary(number: float, halvings: int = 0) -> str:
+    """Write a float, halved so many times, as a whole number and a power of two."""
+    whole, below = number.as_integer_ratio()
+    zeros = max((whole & -whole).bit_length() - 1, 0)
+    power = zeros - below.bit_length() + 1 - halvings
+    return f"{whole >> zeros}p{power}" if power and whole else str(whole >> zeros)
+
+
 class Writer:
     """`excesses` are the variables by which the constants exceed their rational offsets."""
 
     def __init__(self, statement: Statement, bound: Fraction | None) -> None:
-        self.statement, self.enclosures = statement, list(map(_enclosure, statement.constants))
+        self.statement, self.enclosures = statement, enclosures(statement)
         self.region = Region(statement, self.enclosures, bound)
-        self.excesses = frozenset(range(len(statement.names), statement.size))
+        self.excesses = frozenset(range(statement.first_constant, statement.size))
         self.steps: list[Step] = []
 
     def take(self, step: Step) -> int:
         """Check a step and add it. Return the number of the last fact."""
-        self.region.take(step)
+        steps.take(self.region, step)
         self.steps.append(step)
         return len(self.region.facts) - 1
 
     def fact(self, index: int) -> Poly:
         return self.region.facts[index].polynomial
+
+    def negated(self, equation: int) -> int:
+        """Add the negative of an equation, as an inequality."""
+        opposite = subtract({}, self.fact(equation))
+        return self.take(lemma(opposite, zeros=[zero(equation, constant(-1))]))
 
     def rational(self, polynomial: Poly) -> Poly:
         """Return a polynomial with each irrational constant replaced by its offset."""

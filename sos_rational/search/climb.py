@@ -1,58 +1,83 @@
-"""Solve one order, or climb the orders until the gap closes or a limit is met."""
+"""The relaxations of the whole set: one order, or each order in turn with its relatives."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from sos_rational.errors import TooLargeError
 from sos_rational.model.scaling import Focus, Scaled, is_sphere
 from sos_rational.moves.prepare import Prepared
+from sos_rational.moves.products import with_products
 from sos_rational.moves.weight import weighted
 from sos_rational.points.hunt import Hunt
 from sos_rational.relaxation.bound import Bound, Finding, bound
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.layout import SHRINK
-from sos_rational.relaxation.plan import Plan
+from sos_rational.relaxation.plan import ITERATIONS, Plan
+from sos_rational.sdp.block.work import FLOPS_PER_SECOND
 from sos_rational.sdp.program import Outcome, Settings
-from sos_rational.search.ledger import Ledger, Round
+from sos_rational.search.ledger import Ledger
 from sos_rational.search.limits import Options
 from sos_rational.search.progress import Reporter
-from sos_rational.search.result import Result
-from sos_rational.search.tolerance import Tolerance
+from sos_rational.structure import monomials
 
 MAX_IDLE_ORDERS = 3
-MAX_ORDERS = 12
 # A solve estimated below this is not worth avoiding.
 CHEAP_SECONDS = 5.0
 # How much the objective may vary over the coordinates of each retry, relative to its value.
 VARIATIONS = 1e6, 1e3, 10.0
-OUT_OF_TIME = "time_limit was reached. Raise it to go on."
+# A relative of one order is tried if the next order would take this many seconds, and this many
+# times as long.
+DEAR_SECONDS, DEARER = 0.5, 10.0
 
 Retry = Callable[[Bound, Structure], Bound | None]
 
 
+class Rung(NamedTuple):
+    """A relaxation that is yet to be planned, with a rough estimate of its seconds."""
+
+    order: int
+    seconds: float
+    variants: Callable[[], Iterator["Variant"]]
+
+
+class Variant(NamedTuple):
+    prepared: Prepared
+    plan: Plan
+    structure: Structure
+    note: str = ""
+
+
 class Climb:
+    """It takes over the ledger's points, so that its own test judges them from then on."""
+
     def __init__(
         self,
         prepared: Prepared,
         structure: Structure,
         options: Options,
         reporter: Reporter,
+        ledger: Ledger,
     ) -> None:
-        self._prepared, self._structure = prepared, structure
+        self._prepared, self._structure, self._solving = prepared, structure, prepared
         self._options, self._reporter = options, reporter
-        self._tolerance = tolerance = Tolerance(prepared, options.tol, options.abs_tol)
+        self.ledger, self._tolerance = ledger, ledger.tolerance
         self._hunt = Hunt(
             prepared.model,
             prepared.scaled(),
-            lambda: tolerance.small,
+            lambda: ledger.tolerance.small,
             options.feasibility_tol,
             options.deadline,
         )
+        ledger.finds.take_judge(self._hunt.descent.finds)
+        self._hunt.descent.finds = ledger.finds
+        ledger.prepared, ledger.probes = prepared, self._hunt.probes
         self._focused: list[Scaled] = []
         self._unsearched: Bound | None = None
-        self.ledger = Ledger(prepared, self._hunt, tolerance)
+        self._last: Plan | None = None
         self._settings = Settings(
             options.solver,
             options.solver_options,
@@ -62,96 +87,79 @@ class Climb:
             progress=reporter.iteration,
         )
 
-    def at(self, plan: Plan) -> Result:
-        """At one order, which the user has asked for, so no estimate of time holds it back."""
+    def at(self, plan: Plan) -> None:
+        """Solve one order, which the user has asked for, so no estimate of time holds it back."""
         self._options.require_memory(plan)
-        self._hunt.seed(self._prepared.model.seeds)
-        self._round(plan, self._structure, alone=True)
-        higher = f"Try order={plan.order + 1}, or leave order out to climb."
-        return self.ledger.result(OUT_OF_TIME if self._is_late() else higher)
+        self.seed()
+        self.solve(Variant(self._prepared, plan, self._structure), alone=True)
 
-    def upwards(self, max_order: int | None) -> Result:
-        least = self._prepared.model.least_order(self._structure.method)
-        last = least + MAX_ORDERS if max_order is None else max_order
+    def seed(self) -> None:
         self._hunt.seed(self._prepared.model.seeds)
-        advice = f"Order {last} was the last one allowed. Pass a higher max_order to go on."
-        for order in range(least, last + 1):
-            try:
-                reason = self._step(order)
-            except TooLargeError as error:
-                if not self.ledger.rounds:
-                    raise
-                reason = str(error)
-            if reason is not None:
-                advice = reason
-                break
-            if max_order is None and self._is_idle():
-                advice = (
-                    f"The last {MAX_IDLE_ORDERS} orders did not improve it. Tighten the bounds on "
-                    "the variables, or pass max_order to go on."
-                )
-                break
-        if self._hunt.best is None and not self.ledger.rounds:
-            self._hunt.wander()
-        return self.ledger.result(advice)
 
-    def interrupted(self, reason: str) -> Result:
-        """Without the last bound if it is unchecked and the search has not had its turn at it."""
+    def wander(self) -> None:
+        self._hunt.wander()
+
+    def forget_unsearched(self) -> None:
+        """Drop the last bound if it is unchecked and the hunt has not had its turn at it."""
         if self._unsearched is not None and not self._unsearched.checked:
             self.ledger.rounds[-1].bounds.remove(self._unsearched)
-        return self.ledger.result(reason)
 
-    def _step(self, order: int) -> str | None:
-        """Solve the next order. Returns advice, perhaps empty, when it is time to stop."""
-        if self._is_late():
-            return OUT_OF_TIME
-        plan = self._prepared.plan(order, self._structure)
-        for own, structure, note in self._variants(plan):
-            self._options.require_memory(own)
-            if reason := self._options.too_slow(own, any_progress_helps=not self.ledger.rounds):
-                return reason
-            self._round(own, structure, note)
-            if self.ledger.is_closed() or self.ledger.is_infeasible() or self.ledger.runs_away():
-                return ""
-            if self._is_late():
-                return OUT_OF_TIME
-        return None
+    def rungs(self, last: int, *, with_relatives: bool) -> Iterator[Rung]:
+        """Yield each order up to the last. Relatives come between two orders that are far apart."""
+        model = self._prepared.model
+        seconds = 0.0
+        for order in range(model.least_order(self._structure.method), last + 1):
+            yield Rung(order, seconds, partial(self._variants, order))
+            if (plan := self._last) is None:
+                return
+            seconds = _seconds_if(plan, order + 1, 0)
+            if not (with_relatives and seconds > DEAR_SECONDS):
+                continue
+            if order == 1:
+                yield Rung(order, max(DEAR_SECONDS, _seconds_if(plan, 1, 0)), self._products)
+            has_ratios = any(q.variables for _, q, _ in self._prepared.problem.ratios)
+            lifted = _seconds_if(plan, order, 1)
+            if has_ratios and model.least_order("epigraph") <= order and DEARER * lifted < seconds:
+                yield Rung(order, lifted, partial(self._epigraph, order))
 
-    def _variants(self, plan: Plan) -> Iterator[tuple[Plan, Structure, str]]:
-        """The plan, after any relative of it that is likely to close the gap sooner."""
-        if (
-            self._structure == Structure()
-            and len(plan.cliques) == 1
-            and plan.seconds > CHEAP_SECONDS
-        ):
-            structure = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
-            smaller = self._prepared.plan(plan.order, structure)
-            if smaller.seconds < plan.seconds / 8:
-                yield smaller, structure, "per-ratio first"
+    def _variants(self, order: int) -> Iterator[Variant]:
+        """Yield an order's plan, after any relative of it that is likely to close the gap sooner."""
+        prepared, structure = self._prepared, self._structure
+        self._last = plan = prepared.plan(order, structure)
+        if structure == Structure() and len(plan.cliques) == 1 and plan.seconds > CHEAP_SECONDS:
+            own = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
+            if (smaller := prepared.plan(order, own)).seconds < plan.seconds / 8:
+                yield Variant(prepared, smaller, own, "per-ratio first")
         if heavier := weighted(plan):
-            yield heavier, self._structure, "weighted"
-        yield plan, self._structure, ""
+            yield Variant(prepared, heavier, structure, "weighted")
+        yield Variant(prepared, plan, structure)
+
+    def _products(self) -> Iterator[Variant]:
+        if wider := with_products(self._prepared):
+            yield Variant(wider, wider.plan(1, self._structure), self._structure, "products")
+
+    def _epigraph(self, order: int) -> Iterator[Variant]:
+        structure = replace(self._structure, method="epigraph")
+        yield Variant(self._prepared, self._prepared.plan(order, structure), structure, "epigraph")
 
     def _is_late(self) -> bool:
         return time.monotonic() > self._options.deadline
 
-    def _is_idle(self) -> bool:
+    def is_idle(self) -> bool:
+        """Whether the last orders have not raised the bound."""
         earlier = self.ledger.rounds[:-MAX_IDLE_ORDERS]
         if not earlier:
             return False
-        before, now = self.ledger.best(earlier), self.ledger.best()
+        before, now = self.ledger.best(earlier), self.ledger.best(self.ledger.rounds)
         if now is None or before is None:
             return now is None
         return self.ledger.within(now.value - before.value, 0.1)
 
-    def _round(
-        self, plan: Plan, structure: Structure, note: str = "", *, alone: bool = False
-    ) -> None:
+    def solve(self, variant: Variant, *, alone: bool = False) -> None:
         """Solve, and while accuracy is what holds the bound back, rescale and solve again."""
+        self._solving, plan, structure, note = variant
         rounds, start = self.ledger.rounds, time.monotonic()
-        if not rounds or rounds[-1].order != plan.order:
-            rounds.append(Round(plan.order))
-        rounds[-1].notes += [note] if note else []
+        self.ledger.round_at(plan.order).notes += [note] if note else []
         found = self._solve(plan, self._settings)
         retries: list[Retry] = [partial(self._refocused, variation) for variation in VARIATIONS]
         self._focused.clear()
@@ -173,13 +181,13 @@ class Climb:
                 f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}"
             ) from None
         self.ledger.rounds[-1].bounds.append(found)
-        self._unsearched = found
+        self.ledger.origins[found], self._unsearched = self._solving, found
         if found.checked and found.finding == Finding.BOUND:
-            self._hunt.descent.exclude_below(found.value - self._options.tol * abs(found.value))
+            self.ledger.finds.exclude_below(found.value - self._options.tol * abs(found.value))
         if found.finding == Finding.INFEASIBLE:
             # A point that only the floats' last digits keep from the set would refute it.
             self._hunt.wander()
-            self._hunt.descent.exclude_doubtful()
+            self.ledger.finds.exclude_doubtful()
         else:
             self._hunt.follow(found, self.ledger.is_closed)
         if not found.checked:
@@ -212,7 +220,7 @@ class Climb:
         The block solver does this for every back end, since some return no ray.
         """
         bounds = self.ledger.rounds[-1].bounds
-        has_witness = any(map(self._hunt.descent.is_witness, self._hunt.descent.found))
+        has_witness = any(map(self.ledger.finds.is_witness, self.ledger.finds.found))
         if has_witness or self.ledger.is_infeasible() or self._is_late():
             return
         if all(bound.solution.outcome == Outcome.SOLVED for bound in bounds):
@@ -223,7 +231,8 @@ class Climb:
             found = bound(self._prepared.feasibility_plan(plan.order, focus), settings)
             if found.finding == Finding.INFEASIBLE:
                 bounds.append(found)
-                self._hunt.descent.exclude_doubtful()
+                self.ledger.origins[found] = self._prepared
+                self.ledger.finds.exclude_doubtful()
                 return
 
     def _refocused(self, variation: float, found: Bound, structure: Structure) -> Bound | None:
@@ -238,7 +247,7 @@ class Climb:
             v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables
         }
         focus = Focus(point.x, frozenset(flipped), self._tolerance.small, variation)
-        focused = self._prepared.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
+        focused = self._solving.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
         if any(map(focused.scaled.resembles, self._focused)):
             return None
         self._focused.append(focused.scaled)
@@ -256,3 +265,16 @@ class Climb:
             return None
         round_.notes.append("Clarabel")
         return self._solve(plan, replace(self._settings, solver="clarabel"))
+
+
+def _seconds_if(plan: Plan, order: int, more_variables: int) -> float:
+    """Scale a plan's time to another order or to larger cliques, without planning that.
+
+    Equalities are ignored, since eliminating them takes about as long as it saves.
+    """
+    weights = max(([plan.scaled.weights[v] for v in clique] for clique in plan.cliques), key=len)
+    new = monomials.count((*weights, *[1] * more_variables), 2 * order)
+    growth = new / monomials.count(tuple(weights), 2 * plan.order)
+    sizes = [measure.layout.unreduced.size * growth for measure in plan.measures]
+    flops = math.fsum(size**3 / 3 + 300 * size**2 for size in sizes)
+    return ITERATIONS * flops / FLOPS_PER_SECOND

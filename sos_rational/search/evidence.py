@@ -1,26 +1,42 @@
 """What a result keeps, so that its certificate and its proof are built only when asked for."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.statement import Statement
+from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.model.problem import Model
 from sos_rational.moves.prepare import Prepared
+from sos_rational.points.finds import Finds
+from sos_rational.points.judge import Point
 from sos_rational.proofs.statement import statement_of
 from sos_rational.relaxation.bound import Bound
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import proving
 from sos_rational.search.certificate import Identity
 from sos_rational.search.identities import identities
+from sos_rational.search.leaf import leaf_identities
+from sos_rational.search.limits import Options
+from sos_rational.search.tolerance import Tolerance
+
+if TYPE_CHECKING:
+    from sos_rational.search.transcript import Searched
 
 # The checker bounds a residual in other monomials than the audit, which may cost this factor.
 ROOM = 30.0
+# The estimated seconds that a search may take to prove what a relaxation's identities do not.
+SEARCH_SECONDS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`claimed` and `value` are those of the minimized problem.
+    """A bound from one relaxation. `claimed` and `value` are those of the minimized problem.
 
     `bound` is None where intervals alone show the set empty.
     """
@@ -30,6 +46,7 @@ class Evidence:
     claimed: float
     point: list[float] | None = None
     value: float | None = None
+    deadline: float = math.inf
 
     def statement(self) -> str:
         return Statement(statement_of(self.prepared.model)).text()
@@ -51,7 +68,42 @@ class Evidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            return proving.prove(self.prepared, self.bound, self.claimed, self.point, self.value)
+            try:
+                own = proving.prove(self.prepared, self.bound, self.claimed, self.point, self.value)
+            except CertificateError:
+                if (searched := self._by_search()) is None:
+                    raise
+                return searched
+            if own.bound is None or own.statement.sign * own.bound >= self._least:
+                return own
+            return self._by_search() or own
+
+    @property
+    def _least(self) -> float:
+        """The lowest bound that counts as a proof of the claimed one."""
+        return self.claimed - (
+            0.99 * self.allowance(self.claimed) if self.claimed < math.inf else 0
+        )
+
+    def _by_search(self) -> Proof | None:
+        """Search for a proof, as if a point had the claimed value."""
+        from sos_rational.search.branching import Branching
+        from sos_rational.search.scout import Scout
+
+        record, options = statement_of(self.prepared.model), Options(deadline=self.deadline)
+        scout, allowance = Scout(record, options, Finds(), lacks_judge=False), 0.0
+        if self.claimed < math.inf:
+            x = np.clip(0, *scout.search.box) if self.point is None else np.array(self.point)
+            scout.finds.best, allowance = (
+                Point(False, self.claimed, 0.0, x),
+                self.allowance(self.claimed),
+            )
+        with suppress(TooLargeError):
+            search = Branching(record, scout, Tolerance(lambda: 0.0, 0.0, allowance), options)
+            search.run(SEARCH_SECONDS, lambda: False)
+            if (found := search.outcome).value >= self._least:
+                return found.proof(found.value, self.point)
+        return None
 
     @property
     def is_routine(self) -> bool:
@@ -61,9 +113,37 @@ class Evidence:
         if self.bound is None:
             return True
         exposure = ROOM * self.bound.exposure
-        return exposure <= proving.TOLERANCE * abs(
-            self.claimed
-        ) < math.inf or exposure <= self.allowance(0.0)
+        is_small = exposure <= proving.TOLERANCE * abs(self.claimed) < math.inf
+        return is_small or exposure <= self.allowance(0.0)
 
     def allowance(self, bound: float) -> float:
         return proving.allowance(self.prepared, bound)
+
+
+@dataclass(frozen=True, eq=False)
+class SearchEvidence:
+    """A bound from a search, whose every step was rounded so that the checker can follow it."""
+
+    model: Model
+    searched: "Searched"
+    claimed: float
+    point: list[float] | None = None
+
+    def statement(self) -> str:
+        return Statement(statement_of(self.model)).text()
+
+    def identities(self) -> tuple[Identity, ...]:
+        return (
+            leaf_identities(self._proof, list(self.model.symbols)) if self.searched.checked else ()
+        )
+
+    def proof(self) -> Proof:
+        return self._proof
+
+    @cached_property
+    def _proof(self) -> Proof:
+        with numerical_context():
+            return self.searched.proof(self.claimed, self.point)
+
+    def allowance(self, bound: float) -> float:
+        return 0.0

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.model.polynomial import multiply, split_by_support
+from sos_rational.model.problem import Model
 from sos_rational.moves.prepare import Prepared
 from sos_rational.sdp.program import Array
 from sos_rational.structure import symmetry
@@ -95,3 +96,12 @@ class FurtherPoints(Sequence[dict[sp.Expr, float]]):
     def __repr__(self) -> str:
         count = self._count if self._count < 10**9 else f"about 2**{self._count.bit_length()}"
         return f"<{count} further optimizers>"
+
+
+def distinct(model: Model, optimizers: Sequence[Array]) -> tuple[dict[sp.Expr, float], ...]:
+    """Return the optimizers after the first that differ from all before them."""
+    kept = [optimizers[0]]
+    for x in optimizers:
+        if not any(np.allclose(x, other, SAME_POINT, 1e-9 * np.abs(x).max()) for other in kept):
+            kept.append(x)
+    return tuple(dict(zip(model.symbols, x.tolist(), strict=True)) for x in kept[1:])

@@ -2,19 +2,25 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sos_rational.model.problem import Model
 from sos_rational.moves.prepare import Prepared
-from sos_rational.points.hunt import Hunt
+from sos_rational.points.finds import Finds
+from sos_rational.points.probes import Probes
 from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.sdp.program import Outcome
-from sos_rational.search.evidence import Evidence
-from sos_rational.search.further import FurtherPoints
+from sos_rational.search.evidence import Evidence, SearchEvidence
+from sos_rational.search.further import FurtherPoints, distinct
 from sos_rational.search.messages import Findings, explain
 from sos_rational.search.result import Attempt, Result, Status
 from sos_rational.search.tolerance import SLACK, Tolerance
+
+if TYPE_CHECKING:
+    from sos_rational.search.branching import Branching
+    from sos_rational.search.transcript import Searched
 
 # A value this many times the objective's usual size suggests that it has no bound.
 RUNAWAY = 1e6
@@ -35,62 +41,88 @@ class Round:
 
 @dataclass
 class Ledger:
-    """Values are those of the minimized problem. A later point can refute an earlier bound."""
+    """Values are those of the minimized problem. A later point can refute an earlier bound.
 
-    prepared: Prepared
-    hunt: Hunt
+    `prepared` and `probes` are there once the climb has begun, and `search` once that has.
+    `entries` has the rounds and the search's rows of the history, as they came. `origins` has the
+    problem behind each bound of the climb.
+    """
+
+    model: Model
+    finds: Finds
     tolerance: Tolerance
+    prepared: Prepared | None = None
+    probes: Probes | None = None
+    search: "Branching | None" = None
+    entries: list[Round | Attempt] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
+    origins: dict[Bound, Prepared] = field(default_factory=dict)
+
+    def round_at(self, order: int) -> Round:
+        if not self.rounds or self.rounds[-1].order != order:
+            self.rounds.append(Round(order))
+            self.entries.append(self.rounds[-1])
+        return self.rounds[-1]
 
     def within(self, difference: float, share: float = 1.0) -> bool:
         """Whether a difference is within a share of the tolerance at the best value."""
-        value = self.hunt.best.value if self.hunt.best else 0.0
+        value = self.finds.best.value if self.finds.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
-    def is_refuted(self, bound: Bound) -> bool:
-        if (point := self.hunt.best) is None or bound.value <= point.value:
+    def is_refuted(self, bound: "Bound | Searched") -> bool:
+        if (point := self.finds.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
         slack = max(self.tolerance.tol, SLACK) if bound.checked and point.violation else SLACK
         return self.tolerance.refutes(point.value, bound.value, slack)
 
-    def best(self, rounds: list[Round] | None = None) -> Bound | None:
-        bounds = [b for r in rounds or self.rounds for b in r.bounds if b.value > -math.inf]
-        if self.hunt.probes.keeps_falling or self._has_collapsed():
-            bounds = [bound for bound in bounds if bound.checked]
-        standing = [bound for bound in bounds if not self.is_refuted(bound)]
+    @property
+    def _keeps_falling(self) -> bool:
+        return self.probes is not None and self.probes.keeps_falling
+
+    def best(self, rounds: list[Round] | None = None) -> "Bound | Searched | None":
+        """Return the best bound that stands: of some rounds, or else of all and of the search."""
+        found: list[Bound | Searched] = [b for r in rounds or self.rounds for b in r.bounds]
+        if self._keeps_falling or self._has_collapsed():
+            found = [bound for bound in found if bound.checked]
+        found += [self.search.outcome] if self.search and not rounds else []
+        standing = [own for own in found if own.value > -math.inf and not self.is_refuted(own)]
         best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
-        if best is None or best.checked or (point := self.hunt.best) is None:
+        if best is None or best.checked or (point := self.finds.best) is None:
             return best
         # A proof that closes the gap is worth more than a closer number without one.
         proved = [b for b in standing if b.checked and self.within(point.value - b.value)]
         return max(proved, key=lambda bound: bound.value, default=best)
 
     def gap(self) -> float:
-        bound, point = self.best(), self.hunt.best
+        bound, point = self.best(), self.finds.best
         return math.inf if bound is None or point is None else point.value - bound.value
 
     def is_closed(self) -> bool:
-        return self.gap() < math.inf and self.within(self.gap())
+        return (gap := self.gap()) < math.inf and self.within(gap)
 
     def is_closed_by_abs_tol(self) -> bool:
         """Whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
-        value = abs(self.hunt.best.value) if self.hunt.best else 0.0
+        value = abs(self.finds.best.value) if self.finds.best else 0.0
         is_default = self.tolerance.given_abs_tol is None
         return is_default and self.tolerance.tol * value < self.gap() < value / 10
 
     def is_infeasible(self) -> bool:
         return (bound := self.best()) is not None and bound.finding == Finding.INFEASIBLE
 
+    def is_settled(self) -> bool:
+        return self.is_closed() or self.is_infeasible() or self.runs_away()
+
     def _has_collapsed(self) -> bool:
         """Whether the best value is far below the usual ones, remotely or next to a pole."""
-        point, scaled = self.hunt.best, self.prepared.scaled()
-        usual = scaled.total * (1 + abs(float(scaled.problem.constant)))
-        if point is None or not point.value < -RUNAWAY * usual:
+        if (point := self.finds.best) is None or self.prepared is None or self.probes is None:
+            return False
+        scaled = self.prepared.scaled()
+        if not point.value < -RUNAWAY * scaled.total * (1 + abs(float(scaled.problem.constant))):
             return False
         shifts, scales = scaled.table[:2]
         is_remote = np.abs(point.x - shifts) > REMOTE * np.maximum(scales, 1)
-        return self.hunt.probes.reaches_pole or bool(is_remote.any())
+        return self.probes.reaches_pole or bool(is_remote.any())
 
     def runs_away(self) -> bool:
         """Whether the objective seems unbounded. That takes a remote point, or a feasible pole."""
@@ -105,23 +137,21 @@ class Ledger:
             b for r in self.rounds for b in r.bounds if b.solution.outcome != Outcome.TIMED_OUT
         ]
         unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
-        unbounded |= self.runs_away() or self.hunt.probes.keeps_falling
+        unbounded |= self.runs_away() or self._keeps_falling
         return Status.INACCURATE if bounds and not unbounded else Status.NO_BOUND
 
-    def _reported(self, bound: Bound | None) -> float:
+    def reported(self, bound: "Bound | Searched | None") -> float:
+        """Return a bound as the user sees it: for their sense, and never past the best value."""
         value = -math.inf if bound is None else bound.value
-        return (
-            self.prepared.model.sign
-            * min(value, self.hunt.best.value if self.hunt.best else math.inf)
-            + 0.0
-        )
+        best = self.finds.best.value if self.finds.best else math.inf
+        return self.model.sign * min(value, best) + 0.0
 
     def _attempt(self, round_: Round) -> Attempt:
-        plan, sign = round_.bounds[-1].plan, self.prepared.model.sign
+        plan, sign = round_.bounds[-1].plan, self.model.sign
         refuted = ["a feasible point beat a bound"] * any(map(self.is_refuted, round_.bounds))
         return Attempt(
             round_.order,
-            self._reported(self.best([round_])),
+            self.reported(self.best([round_])),
             None if round_.value is None else sign * round_.value,
             plan.largest_block,
             plan.moments,
@@ -129,41 +159,53 @@ class Ledger:
             ", ".join(round_.notes + refuted),
         )
 
-    def _findings(self, status: Status, bound: Bound | None) -> Findings:
-        is_costly = bound is not None and not self.within(bound.loss)
-        return Findings(status, bound, self.hunt.best is not None, self.runs_away(), is_costly)
+    def _point_fields(self) -> dict[str, Any]:
+        if (point := self.finds.best) is None:
+            return {}
+        alike = (p for p in self.finds.found if p.is_loose == point.is_loose)
+        close = [point.x, *(p.x for p in alike if self.within(p.value - point.value, 0.1))]
+        model, prepared = self.model, self.prepared
+        return {
+            "value": model.sign * point.value + 0.0,
+            "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
+            "violation": point.violation,
+            "vector": model.vector(point.x),
+            "points": FurtherPoints(prepared, close) if prepared else distinct(model, close),
+        }
+
+    def _evidence(self, bound: "Bound | Searched") -> Evidence | SearchEvidence:
+        claimed, point = self.model.sign * self.reported(bound), self.finds.best
+        x = None if point is None else point.x.tolist()
+        if not isinstance(bound, Bound):
+            return SearchEvidence(self.model, bound, claimed, x)
+        return Evidence(self.origins[bound], bound, claimed, x, point and point.value)
 
     def result(self, advice: str) -> Result:
-        model, bound, point, status = (
-            self.prepared.model,
-            self.best(),
-            self.hunt.best,
-            self.status(),
+        bound, status = self.best(), self.status()
+        history = tuple(
+            self._attempt(own) if isinstance(own, Round) else own
+            for own in self.entries
+            if not isinstance(own, Round) or own.bounds
         )
-        history = tuple(self._attempt(round_) for round_ in self.rounds if round_.bounds)
-        fields: dict[str, Any] = {}
-        if point is not None:
-            alike = (p for p in self.hunt.descent.found if p.is_loose == point.is_loose)
-            close = [p.x for p in alike if self.within(p.value - point.value, 0.1)]
-            fields = {
-                "value": model.sign * point.value + 0.0,
-                "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
-                "violation": point.violation,
-                "vector": model.vector(point.x),
-                "points": FurtherPoints(self.prepared, [point.x, *close]),
-            }
-        if bound is not None:
-            claimed, best = (
-                model.sign * self._reported(bound),
-                point and (point.x.tolist(), point.value),
-            )
-            fields["_evidence"] = Evidence(self.prepared, bound, claimed, *(best or ()))
+        solved = bound if isinstance(bound, Bound) else None
+        findings = Findings(
+            status,
+            solved,
+            has_point=self.finds.best is not None,
+            runs_away=self.runs_away(),
+            is_costly=solved is not None and not self.within(solved.loss),
+            is_searched=bound is not solved,
+            is_checked=bound is not None and bound.checked,
+        )
+        order = solved.plan.order if solved else 1 if bound else None
         return Result(
             status=status,
-            guarantee="checked" if bound is not None and bound.checked else "numerical",
-            bound=self._reported(bound),
-            message=explain(self.prepared, self._findings(status, bound), advice),
-            order=bound.plan.order if bound else history[-1].order if history else None,
+            guarantee="checked" if findings.is_checked else "numerical",
+            bound=self.reported(bound),
+            message=explain(self.model, self.prepared, findings, advice),
+            order=order or (history[-1].order if history else None),
             history=history,
-            **fields,
+            nodes=max(self.search.tree.count if self.search else 0, int(bool(history))),
+            _evidence=None if bound is None else self._evidence(bound),
+            **self._point_fields(),
         )

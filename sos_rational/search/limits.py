@@ -14,6 +14,7 @@ from sos_rational.relaxation.plan import ITERATIONS, Plan
 
 # With no time limit, no order that is estimated to take longer than this is started unasked.
 PATIENCE_SECONDS = 300.0
+OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Options:
     threads: int = 1
     verbose: bool | None = None
     deadline: float = math.inf
+    max_nodes: float = math.inf
 
     def seconds(self, plan: Plan) -> float:
         return plan.seconds / min(self.threads, len(plan.measures)) ** 0.6

@@ -15,6 +15,7 @@ from sos_rational.checker.algebra import Poly
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region, unframed
 from sos_rational.search.certificate import Certificate, GramBlock, Identity
+from sos_rational.search.leaf import leaf_identities
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -52,6 +53,8 @@ class _Saved:
     def identities(self) -> tuple[Identity, ...]:
         """Return the lemmas that the last one adds up, in the region that has the best point."""
         self.saved.check()
+        if (statement := self.saved.statement).version > 1:
+            return leaf_identities(self.saved, list(map(sp.Symbol, statement.names)))
         region, node = self.saved.root(), self.saved.document["proof"]
         lemmas: dict[int, Any] = {}
         point = self.saved.point()

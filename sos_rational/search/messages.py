@@ -3,36 +3,42 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from sos_rational.model.problem import Model
 from sos_rational.moves.prepare import Prepared
 from sos_rational.relaxation.bound import Bound
 from sos_rational.search.result import Status
 
 
 class Findings(NamedTuple):
-    """What a search has decided. `is_costly` says that the solver's accuracy weakens the bound."""
+    """What was decided. `is_costly` says that the solver's accuracy weakens the bound.
+
+    The bound comes from the relaxation `bound`, or from regions if it `is_searched`.
+    """
 
     status: Status
     bound: Bound | None
     has_point: bool
     runs_away: bool
     is_costly: bool
+    is_searched: bool
+    is_checked: bool
 
 
-def explain(prepared: Prepared, findings: Findings, advice: str) -> str:
+def explain(model: Model, prepared: Prepared | None, findings: Findings, advice: str) -> str:
     if findings.status == Status.INFEASIBLE:
         return "No point satisfies the constraints with nonzero denominators."
-    sentences = [*_verdict(prepared, findings, advice), *_remarks(prepared, findings)]
-    return " ".join(filter(None, [*sentences, *prepared.model.notes]))
+    sentences = [*_verdict(model, findings, advice), *_remarks(prepared, findings)]
+    return " ".join(filter(None, [*sentences, *model.notes]))
 
 
-def _verdict(prepared: Prepared, findings: Findings, advice: str) -> list[str]:
+def _verdict(model: Model, findings: Findings, advice: str) -> list[str]:
     if findings.status == Status.OPTIMAL:
         return ["The point is a global optimizer to within tol."]
     if findings.status == Status.BOUNDED:
         found = "a gap remains" if findings.has_point else "no feasible point was found"
         return [f"The bound holds, but {found}.", advice]
     if findings.runs_away:
-        side = "below" if prepared.model.sign > 0 else "above"
+        side = "below" if model.sign > 0 else "above"
         return [f"The objective seems unbounded {side}: see the value at the point found."]
     if findings.status == Status.NO_BOUND:
         return ["No finite bound was found.", advice]
@@ -43,7 +49,11 @@ def _verdict(prepared: Prepared, findings: Findings, advice: str) -> list[str]:
     ]
 
 
-def _remarks(prepared: Prepared, findings: Findings) -> Iterator[str]:
+def _remarks(prepared: Prepared | None, findings: Findings) -> Iterator[str]:
+    if findings.is_searched and not findings.is_checked:
+        yield "The bound was checked in floats, but its proof would not fit a file."
+    if findings.is_searched or prepared is None:
+        return
     bound, model = findings.bound, prepared.model
     if findings.status == Status.BOUNDED and bound and findings.is_costly:
         yield f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."

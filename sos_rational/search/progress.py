@@ -45,9 +45,20 @@ class Reporter:
         with self._lock:
             if self._verbose:
                 sys.stderr.write(line + "\n")
-            elif self._bar is not None:
-                self._bar.set_description_str(line, refresh=False)
-                self._bar.update()
+            self._show(line)
+
+    def regions(
+        self, solved: int, left: int, bound: float, value: float | None, gap: float
+    ) -> None:
+        if self._bar is not None:
+            shown = "none" if value is None else f"{value:.8g}"
+            counts = f"{solved:,} regions, {left:,} open"
+            self._show(f"{counts}, bound {bound:.8g}, value {shown}, gap {gap:.1e}")
+
+    def _show(self, line: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(line, refresh=False)
+            self._bar.update()
 
     def close(self) -> None:
         if self._bar is not None:

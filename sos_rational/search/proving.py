@@ -94,7 +94,7 @@ def _attempt(
 class _Way:
     def __init__(self, prepared: Prepared, writer: Writer) -> None:
         self._prepared, self._writer = prepared, writer
-        self._facts = Facts(writer, prepared.model, prepared.problem)
+        self._facts = Facts(writer, prepared)
 
     def back(self, bound: Bound | None, claimed: float, value: float | None) -> Floor:
         prepared, writer, facts = self._prepared, self._writer, self._facts

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sos_rational.search import display
 from sos_rational.search.certificate import Certificate
-from sos_rational.search.evidence import Evidence
+from sos_rational.search.evidence import Evidence, SearchEvidence
 
 SHOWN_VARIABLES = 12
 
@@ -43,7 +43,7 @@ class Status(StrEnum):
 
 
 class Attempt(NamedTuple):
-    """One order that was tried: its bound, the best value after it, its sizes and its time."""
+    """One order or one stretch of a search: its bound, the best value after it, its sizes and its time."""
 
     order: int
     bound: float
@@ -84,10 +84,12 @@ class Result:
     message : str
         Why the solve stopped, and what to try next.
     order : int or None
-        The order behind the bound, or the last one tried.
+        The order behind the bound, or the last one tried. The regions of a search count as order 1.
     history : tuple
-        One named tuple for each order tried, with `order`, `bound`, `value`, `largest_block`,
-        `moments`, `seconds` and `note`.
+        One named tuple for each order tried, and for each move of the bound or the value in a
+        search. It has `order`, `bound`, `value`, `largest_block`, `moments`, `seconds` and `note`.
+    nodes : int
+        The number of regions solved. It is 1 if the set was never split.
     """
 
     status: Status
@@ -101,7 +103,8 @@ class Result:
     vector: NDArray[Any] | None = None
     order: int | None = None
     history: tuple[Attempt, ...] = ()
-    _evidence: Evidence | None = field(default=None)
+    nodes: int = 0
+    _evidence: Evidence | SearchEvidence | None = field(default=None)
 
     @property
     def gap(self) -> float:
@@ -121,7 +124,9 @@ class Result:
             if len(self.point) > SHOWN_VARIABLES:
                 point += f", ... ({len(self.point):,} variables)"
             fields += [("value", f"{self.value:.8g}"), ("gap", f"{self.gap:.1e}"), ("point", point)]
-        if self.order is not None:
+        if self.nodes > 1:
+            fields.append(("nodes", f"{self.nodes:,}"))
+        elif self.order is not None:
             fields.append(("order", str(self.order)))
         return [*fields, ("message", self.message)]
 

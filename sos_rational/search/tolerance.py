@@ -1,9 +1,8 @@
 """The one rule for when two values of the objective count as equal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-
-from sos_rational.moves.prepare import Prepared
 
 MAX_DEFAULT_ABS_TOL = 1e-7
 # A point may undercut a bound by this share of its value before it refutes it.
@@ -12,15 +11,18 @@ SLACK = 1e-7
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The options `tol` and `abs_tol`, with the latter's default."""
+    """The options `tol` and `abs_tol`, with the latter's default.
 
-    prepared: Prepared
+    `small_value` returns what counts as a small value of the objective, which is costly to find.
+    """
+
+    small_value: Callable[[], float]
     tol: float
     given_abs_tol: float | None = None
 
     @cached_property
     def _default_abs_tol(self) -> float:
-        return min(MAX_DEFAULT_ABS_TOL, self.tol * self.prepared.small_value)
+        return min(MAX_DEFAULT_ABS_TOL, self.tol * self.small_value())
 
     @property
     def abs_tol(self) -> float:
@@ -30,6 +32,12 @@ class Tolerance:
     def small(self) -> float:
         """The value below which a search need not be relatively accurate. It is never zero."""
         return min(self.abs_tol or self._default_abs_tol, self._default_abs_tol) / self.tol
+
+    def gap_at(self, value: float) -> float:
+        """Return the largest gap that counts as closed at a value."""
+        relative = self.tol * abs(value)
+        is_enough = self.given_abs_tol is None and relative >= MAX_DEFAULT_ABS_TOL
+        return relative if is_enough else max(relative, self.abs_tol)
 
     def allows(self, gap: float, value: float, share: float = 1.0) -> bool:
         """Whether a gap is within a share of the tolerance.

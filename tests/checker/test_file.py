@@ -65,7 +65,7 @@ def test_handled_file_gives_the_same_answer(encoding, tmp_path):
         ("", "not valid JSON"),
         (b"\xff\xff\x80", "not text"),
         ("[1]", "no proof"),
-        (TREE.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (TREE.replace('"version": 1', '"version": 3'), "Upgrade"),
         (TREE.replace('"bound"', '"bound": "9", "bound"'), "repeats a member"),
         (TREE.replace('"sense"', '"integers": [0], "sense"'), "unknown member"),
         ("[" * 5000 + "]" * 5000, "levels deep"),

@@ -19,6 +19,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy.linalg import cython_blas, cython_lapack
 
+from sos_rational.sdp.jit import compiled
+
 # Fortran's options are letters. numba would compile a helper anew for each Python integer.
 N, T, L, V = np.frombuffer(b"NTLV", np.uint8)
 _LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
@@ -48,10 +50,7 @@ _link_routines()
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba's cache watches only the kernel's own file, but it holds what the others define too.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No writable cache directory.
-        return numba.njit(**_OPTIONS)(function)
+    return compiled(function, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,176 @@
+"""The steps of version 2 that restate the problem: in fewer degrees, or at one scale."""
+
+import operator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from sos_rational.checker import algebra, limits, ranges
+from sos_rational.checker.algebra import ONE, Monomial
+from sos_rational.checker.limits import binary, entries, get, item, number, require, spend
+from sos_rational.checker.region import Fact, Region
+from sos_rational.checker.statement import Statement
+from sos_rational.errors import CertificateError
+
+
+def clear(region: Region, step: Any) -> None:
+    """Add the numerator and the denominator of an equation."""
+    summands, relation = item(region.statement.constraints, get(step, "index", int))
+    require(relation == "=", "Only an equation can be cleared of its denominator.")
+    p, q = region.quotient(summands)
+    region.facts += [Fact(p, "="), Fact(q, "!=")]
+
+
+def abbreviate(region: Region, step: Any) -> None:
+    """Give products new variables, and replace monomials by equal ones that use those."""
+    meanings: dict[int, Monomial] = {}
+    old_facts = len(region.facts)
+
+    def read(words: list[str]) -> tuple[Monomial, Monomial]:
+        """Return a monomial, and the same with this step's variables written out."""
+        own = tuple(sorted(map(limits.index, words)))
+        whole = [w for v in own if item(region.box, v) for w in meanings.get(v, (v,))]
+        limits.require_within(len(whole) <= limits.MAX_DEGREE, "has too high a degree")
+        spend(len(whole))
+        return own, tuple(sorted(whole))
+
+    for words in entries(step, "products"):
+        own, meanings[len(region.box)] = read(words)
+        region.new_variable({own: Fraction(1)}, ONE)
+    region.replacements = {whole: own for own, whole in map(read, entries(step, "monomials"))}
+    spend(sum(len(g) for g, _ in region.facts))
+    for place, (g, relation) in enumerate(region.facts[:old_facts]):
+        if relation != "!=":
+            region.facts[place] = Fact(region.replaced(g), relation)
+
+
+class Row(NamedTuple):
+    """A summand P^2 / D, where P and D have whole coefficients and D is positive."""
+
+    numerator: dict[Monomial, int]
+    denominator: dict[Monomial, int]
+
+
+def square_and_weight(tree: Any) -> tuple[Any, Any] | None:
+    """Split a summand of the minimized objective as e^2 w, where w is plainly nonnegative."""
+    factors, stack = [], [tree]
+    while stack:
+        own = stack.pop()
+        if isinstance(own, list) and own[:1] == ["*"]:
+            stack += reversed(own[1:])
+        else:
+            factors.append(own)
+    numbers = [own for own in factors if isinstance(own, str) and own.startswith("-")]
+    others = [own for own in factors if own not in numbers]
+    is_square = [isinstance(own, list) and own[::2] == ["^", "2"] for own in others]
+    if len(numbers) % 2 or not any(is_square):
+        return None
+    square = others.pop(is_square.index(True))
+    return (square[1], ["*", *numbers, *others]) if all(map(_is_nonnegative, others)) else None
+
+
+def _is_nonnegative(tree: Any) -> bool:
+    match tree:
+        case str():
+            return tree[:1].isdigit()
+        case ["^", base, exponent]:
+            return number(exponent) % 2 == 0 or _is_nonnegative(base)
+        case ["+" | "*", *parts]:
+            return all(map(_is_nonnegative, parts))
+    return False
+
+
+def row(region: Region, tree: Any) -> Row | None:
+    """Return a summand as a row, if it has that form."""
+    if (split := square_and_weight(tree)) is None:
+        return None
+    (p, q), (top, bottom) = (region.quotient([part]) for part in split)
+    if list(top) != [()]:
+        return None
+    d = algebra.times(algebra.product([q, q, bottom]), 1 / top[()])
+    whole, unit = algebra.integers([*p.values(), *d.values()])
+    below = [c * unit for c in whole[len(p) :]]
+    return Row(dict(zip(p, whole, strict=False)), dict(zip(d, below, strict=True)))
+
+
+def tangents(region: Region, step: Any) -> None:
+    """Add the cutoff with 2 m P - m^2 D in the place of each row P^2 / D, which is no more."""
+    words, summands = get(step, "multipliers", str).split(), region.statement.objective
+    require(len(words) == len(summands), "The multipliers do not match the summands.")
+    if (key := tuple(word != "-" for word in words)) not in region.rows:
+        region.rows[key] = _columns(region, key)
+    rest, linear, quadratic = region.rows[key]
+    whole, unit = algebra.integers(binary(word) for word in words if word != "-")
+    parts = [rest]
+    for columns, factors, below in (
+        (linear, [2 * m for m in whole], unit),
+        (quadratic, [-m * m for m in whole], unit**2),
+    ):
+        size = max(map(abs, factors), default=0).bit_length()
+        for monomial, (column, length) in columns.items():
+            spend(1 + len(column) // 10, size + length)
+            parts.append({monomial: Fraction(sum(map(operator.mul, factors, column)), below)})
+    region.cut_off(step, algebra.add(*parts))
+
+
+def _columns(region: Region, is_row: tuple[bool, ...]) -> tuple[Any, ...]:
+    """Return the summands that are no rows, and each monomial's coefficients in all P and D."""
+    pairs = list(zip(region.statement.objective, is_row, strict=True))
+    rows = [row(region, tree) for tree, own in pairs if own]
+    rest, below = region.quotient(tree for tree, own in pairs if not own)
+    require(all(rows) and below == ONE, "A summand is neither a row nor a polynomial.")
+    sides = []
+    for side in ([own[k] for own in rows if own] for k in (0, 1)):
+        monomials = {monomial for polynomial in side for monomial in polynomial}
+        spend(len(monomials) * len(side) // 5)
+        columns = {m: [polynomial.get(m, 0) for polynomial in side] for m in monomials}
+        sides.append({m: (own, max(map(abs, own)).bit_length()) for m, own in columns.items()})
+    return rest, *sides
+
+
+def normalize(region: Region, step: Any) -> None:
+    """Fix the scale of the variables, where it changes neither the objective nor the set."""
+    power, count = get(step, "power", int), len(region.statement.names)
+    require(region.may_normalize, "The scale is fixed twice, or after a split.")
+    require(ignores_scale(region.statement), "The problem depends on the scale of its variables.")
+    has_signs = all(low >= ranges.ZERO for low, _ in region.box[:count])
+    require(power == 2 or (power == 1 and has_signs), "The sum that fixes the scale may be zero.")
+    region.may_normalize = False
+    total = {(v,) * power: Fraction(1) for v in range(count)}
+    region.facts.append(Fact(total | {(): Fraction(-1)}, "="))
+
+
+def ignores_scale(statement: Statement) -> bool:
+    """Whether the objective has degree 0, all constraints are homogeneous, and 0 is a pole."""
+    degrees: list[Fraction | None] = [
+        Fraction(v < len(statement.names)) for v in range(statement.size)
+    ]
+    poles = []
+
+    def degree(tree: Any) -> Fraction | None:
+        """Return None for zero, which has every degree."""
+        spend(1)
+        match tree:
+            case str() if tree.startswith("v"):
+                return degrees[statement.index(tree)]
+            case str():
+                return Fraction(0) if number(tree) else None
+            case ["+", *terms] if len(own := set(map(degree, terms)) - {None}) < 2:
+                return own.pop() if own else None
+            case ["*", *factors]:
+                known = [d for d in map(degree, factors) if d is not None]
+                return sum(known, Fraction(0)) if len(known) == len(factors) else None
+            case ["^", base, exponent] if (d := degree(base)) is not None:
+                poles.append(d > 0 > number(exponent))
+                return d * number(exponent)
+        raise CertificateError("An expression is not homogeneous.")
+
+    try:
+        for v, tree in enumerate(statement.definitions, len(statement.names)):
+            degrees[v] = degree(tree)
+        for summands, _ in statement.constraints:
+            degree(["+", *summands])
+        return not degree(["+", *statement.objective]) and any(poles)
+    except limits.UnreadableError:
+        raise
+    except CertificateError:
+        return False

@@ -1,0 +1,56 @@
+"""A problem with so many new variables that all of its polynomials are quadratic, in floats."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from sos_rational.checker.algebra import Monomial
+from sos_rational.checker.reforms import Row
+from sos_rational.sdp.program import Array
+
+# The first fact says that the objective is at most the cutoff.
+CUTOFF = 0
+
+
+class Power(NamedTuple):
+    """A variable that is defined as a power of another."""
+
+    variable: int
+    base: int
+    exponent: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class Lifted:
+    """Each of the `facts` is at least zero, or zero where `is_equation` says so.
+
+    The fact `CUTOFF` is the negated objective, which lacks the cutoff and the squared ratios in
+    `rows`. The first `originals` variables are the user's. The `nonzero` ones are denominators.
+    `box` has a row of lower and a row of upper ends.
+    """
+
+    originals: int
+    box: Array
+    facts: Sequence[dict[Monomial, float]]
+    is_equation: Sequence[bool]
+    nonzero: frozenset[int]
+    powers: Sequence[Power]
+    rows: Sequence[Row]
+
+    @property
+    def size(self) -> int:
+        return int(self.box.shape[1])
+
+
+def is_bound(fact: dict[Monomial, float]) -> bool:
+    """Whether a fact is linear in a single variable, so that a box says all that it does."""
+    return [len(monomial) for monomial in fact if monomial] in ([], [1])
+
+
+def outward(end: Fraction | float, side: int) -> float:
+    """Round the lower (0) or the upper (1) end of a range to a float that loses no point."""
+    rounded = float(end)
+    is_inside = rounded < end if side else rounded > end
+    return math.nextafter(rounded, math.inf if side else -math.inf) if is_inside else rounded

@@ -1,0 +1,188 @@
+"""From a statement to a lifted problem, by steps that are also the start of its proof.
+
+The search works on the checker's own facts, rounded to floats. So whatever it derives from them
+with outward rounding, the checker can follow.
+"""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sos_rational.checker import algebra, reforms
+from sos_rational.checker.algebra import Monomial, Poly
+from sos_rational.checker.reforms import Row
+from sos_rational.checker.statement import Statement
+from sos_rational.errors import TooLargeError
+from sos_rational.model.bounds import derive_box
+from sos_rational.model.lifted import Lifted, Power, outward
+from sos_rational.model.propagation import Propagation
+from sos_rational.moves import quadratic, residuals
+from sos_rational.moves.definitions import with_definitions
+from sos_rational.moves.facts import replay_box
+from sos_rational.proofs.writer import EmptyRegion, Step, Writer, binary, to_model
+from sos_rational.sdp.program import Array
+
+# Coefficients stay within these sizes, so that their products with a range's ends are floats.
+SMALLEST, LARGEST = 1e-100, 1e100
+# An end from exact arithmetic moves out by this share, to cover the data's last digits.
+WIDENING = Fraction(1, 10**6)
+# Lower than any cutoff, for the steps that are written before the bound is known.
+_NO_BOUND = Fraction(-(2**1100))
+
+
+class Lifting:
+    """`numbers` has the proof's number for each of the lifted facts but the cutoff.
+
+    `row_places` has the place of each row among the objective's summands. A `cutoff` lets exact
+    arithmetic bound the variables that have no bounds, and then `highest_bound` is that cutoff.
+    """
+
+    def __init__(self, record: dict[str, Any], cutoff: float | None = None) -> None:
+        self.row_places = residuals.row_places(record)
+        self.record = with_definitions(record, frozenset(self.row_places))
+        self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
+        statement, region = writer.statement, writer.region
+        self.numbers = [-1, *map(self._take, range(len(statement.constraints)))]
+        self._power = self._normalize()
+
+        rows = [reforms.row(region, statement.objective[place]) for place in self.row_places]
+        places = set(self.row_places)
+        others = (tree for place, tree in enumerate(statement.objective) if place not in places)
+        objective = region.quotient(others)[0]
+        self._abbreviate(objective, list(filter(None, rows)))
+        self.objective = region.replaced(objective)
+        self._strengthen()
+        if not rows:
+            writer.take({"step": "objective"})
+        self.highest_bound = math.inf if cutoff is None else cutoff
+        if cutoff is not None:
+            self._bound_exactly(cutoff)
+        self.lifted = Lifted(
+            len(statement.names),
+            np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
+            .reshape(-1, 2)
+            .T.copy(),
+            list(map(_rounded, [algebra.times(self.objective, -1), *self.facts()])),
+            [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
+            frozenset(v for g, kind in region.facts if kind == "!=" for v in _sole_monomial(g)),
+            list(self._powers()),
+            [Row(*(self._replaced(side) for side in row)) for row in rows if row],
+        )
+
+    def completed(self, x: Array) -> Array:
+        """Return nearly the values of all variables at a point of the user's, or else zeros."""
+        lifted, given = self.lifted, 1 + len(self.record["constraints"])
+        if self._power:
+            x = x / (np.sum(x**self._power) ** (1 / self._power) or 1)
+        box, own = lifted.box.copy(), slice(given, None)
+        box[:, : len(x)] = x
+        facts, kinds = [{}, *lifted.facts[own]], [False, *lifted.is_equation[own]]
+        Propagation(replace(lifted, facts=facts, is_equation=kinds))(box, math.inf)
+        return np.nan_to_num(box.mean(axis=0), posinf=0, neginf=0)
+
+    def facts(self) -> list[Poly]:
+        return list(map(self.writer.fact, self.numbers[1:]))
+
+    def cutoff_step(self, value: Fraction, multipliers: Iterable[str] = ()) -> Step:
+        """Return the step for the cutoff, with the rows' multipliers or else without the rows."""
+        if not self.row_places:
+            return {"step": "cutoff", "value": str(value)}
+        words, given = ["-"] * len(self.writer.statement.objective), iter(multipliers)
+        for place in self.row_places:
+            words[place] = next(given, "0")
+        return {"step": "tangents", "value": str(value), "multipliers": " ".join(words)}
+
+    def _take(self, index: int) -> int:
+        if index < len(self.record["constraints"]):
+            return self.writer.take({"step": "constraint", "index": index})
+        return self.writer.take({"step": "clear", "index": index}) - 1
+
+    def _normalize(self) -> int | None:
+        """Fix the scale of a problem that depends only on the ratios of its variables.
+
+        Return the power of the variables that is then to add up to 1.
+        """
+        writer, count = self.writer, len(self.writer.statement.names)
+        if reforms.ignores_scale(writer.statement):
+            for number in self.numbers[1:]:
+                if [len(monomial) for monomial in writer.fact(number)] == [1]:
+                    writer.narrow(number)
+            power = 1 if all(writer.interval(v)[0] >= 0 for v in range(count)) else 2
+            self.numbers.append(writer.take({"step": "normalize", "power": power}))
+            return power
+        return None
+
+    def _abbreviate(self, objective: Poly, rows: list[Row]) -> None:
+        region = self.writer.region
+        products, first = quadratic.Products(len(region.box)), len(region.facts)
+        products.group(
+            (monomial for row in rows for monomial in row.denominator),
+            (monomial for row in rows for monomial in row.numerator),
+        )
+        products.lower(monomial for g in [objective, *self.facts()] for monomial in g)
+        if products.replacements:
+            self.numbers += range(first, self.writer.take(products.step()), 2)
+
+    def _replaced(self, side: dict[Monomial, int]) -> dict[Monomial, int]:
+        replacements = self.writer.region.replacements
+        return {replacements.get(monomial, monomial): c for monomial, c in side.items()}
+
+    def _strengthen(self) -> None:
+        writer, polynomials = self.writer, [self.objective, *self.facts()]
+        equations = [k for k in self.numbers[1:] if writer.region.facts[k].relation == "="]
+        present = {monomial for g in polynomials for monomial in g}
+        self.numbers += quadratic.times_variables(writer, equations, present)
+        self.numbers += quadratic.as_squares(writer, polynomials)
+
+    def _bound_exactly(self, cutoff: float) -> None:
+        """Bound variables by ellipsoids and polytopes, which floats cannot do without ranges."""
+        writer, numbers = self.writer, self.numbers[1:]
+        if cutoff < math.inf:
+            numbers = [*numbers, writer.take(self.cutoff_step(Fraction(cutoff)))]
+        known = {to_model(writer.fact(k)): k for k in numbers if any(writer.fact(k))}
+        equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
+        inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
+        box = derive_box(len(writer.region.box), inequalities, equations)
+        if box.empty:
+            return
+
+        def stated(g: Any) -> tuple[int, Fraction]:
+            if g not in known:
+                known[g] = writer.negated(known[g.times(-1)])
+            return known[g], Fraction(1)
+
+        # Constraints that disagree only in their last digits are no proof to offer.
+        with suppress(EmptyRegion):
+            replay_box(writer, box, stated)
+        ends = []
+        for v in set(range(len(writer.region.box))) - writer.excesses:
+            finite = [(s, x) for s, x in enumerate(writer.interval(v)) if isinstance(x, Fraction)]
+            room = WIDENING * sum(abs(x) for _, x in finite)
+            for side, x in finite:
+                end = outward(x and x + (2 * side - 1) * room, side)
+                ends.append(f"{numbers[0]} {v} {'><'[side]} {binary(end)}")
+        writer.take({"step": "propagate", "ends": ",".join(ends)})
+
+    def _powers(self) -> Iterable[Power]:
+        statement = self.writer.statement
+        for v, tree in enumerate(statement.definitions, len(statement.names)):
+            if isinstance(tree, list) and tree[0] == "^" and tree[2] not in ("0", "1", "2"):
+                yield Power(v, statement.index(tree[1]), Fraction(tree[2]))
+
+
+def _sole_monomial(polynomial: Poly) -> Monomial:
+    return next(iter(polynomial)) if len(polynomial) == 1 else ()
+
+
+def _rounded(polynomial: Poly) -> dict[Monomial, float]:
+    if not all(SMALLEST < abs(c) < LARGEST for c in polynomial.values()):
+        raise TooLargeError(
+            f"A coefficient is outside the sizes from {SMALLEST:g} to {LARGEST:g} that the search "
+            "works with. Change the units."
+        )
+    return {monomial: float(c) for monomial, c in polynomial.items()}

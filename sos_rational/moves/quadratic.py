@@ -1,0 +1,166 @@
+"""Make a proof's facts quadratic, and add the equations that tighten their linear relaxation."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from sos_rational.checker import algebra
+from sos_rational.checker.algebra import Monomial, Poly, variable
+from sos_rational.model.quadratics import complete_squares
+from sos_rational.proofs.writer import Step, Writer, from_model, lemma, text, to_model, zero
+
+# Completing the squares of a larger form takes too many digits.
+MAX_FORM = 40
+
+
+class Products:
+    """Gives products of two variables new ones, from the number `first` on."""
+
+    def __init__(self, first: int) -> None:
+        self._first, self._numbers = first, dict[Monomial, int]()
+        self.replacements: dict[Monomial, Monomial] = {}
+
+    def _named(self, factors: Sequence[int]) -> int:
+        if len(factors) == 1:
+            return factors[0]
+        pair = self._pair(tuple(sorted(factors)))
+        return self._numbers.setdefault(pair, self._first + len(self._numbers))
+
+    def _pair(self, monomial: Monomial) -> Monomial:
+        """Return two variables whose product is a monomial. Known products and squares go first."""
+        if len(monomial) == 2:
+            return monomial
+        if monomial[::2] == monomial[1::2]:
+            return (self._named(monomial[::2]),) * 2
+        counts = Counter(monomial)
+        pairs = [
+            (a, b) for a, b in combinations_with_replacement(counts, 2) if a != b or counts[a] > 1
+        ]
+        chosen = max(pairs, key=lambda pair: (pair in self._numbers, pair[0] == pair[1]))
+        return self._pair(
+            tuple(sorted([*(counts - Counter(chosen)).elements(), self._named(chosen)]))
+        )
+
+    def lower(self, monomials: Iterable[Monomial]) -> None:
+        """Bring monomials down to degree 2, unless they have a replacement already."""
+        for monomial in sorted({m for m in monomials if len(m) > 2}, key=lambda m: (len(m), m)):
+            own = self.replacements.get(monomial, monomial)
+            self.replacements[monomial] = self._pair(own) if len(own) > 2 else own
+
+    def group(self, denominators: Iterable[Monomial], others: Iterable[Monomial]) -> None:
+        """Name the products in which alone some variables enter the rows' denominators.
+
+        A time constant R C is then one variable to split, and the rows have a lower degree.
+        """
+        listed, groups = sorted(set(denominators)), defaultdict(list)
+        for v in sorted({v for monomial in listed for v in monomial}):
+            column = [monomial.count(v) for monomial in listed]
+            unit = math.gcd(*column)
+            groups[tuple(power // unit for power in column)] += [v] * unit
+        everything = {*listed, *others}
+        for factors in groups.values():
+            # A variable whose square alone is in the denominators may be elsewhere by itself.
+            common = math.gcd(*(m.count(v) for m in everything for v in factors))
+            extra = math.gcd(*Counter(factors).values()) // math.gcd(
+                common, *Counter(factors).values()
+            )
+            if len(factors := factors[::extra]) == 1:
+                continue
+            name, wanted = self._named(factors), Counter(factors)
+            for monomial in everything:
+                own = Counter(self.replacements.get(monomial, monomial))
+                while wanted <= own:
+                    own = own - wanted + Counter([name])
+                    self.replacements[monomial] = tuple(sorted(own.elements()))
+
+    def step(self) -> Step:
+        lists = {"products": self._numbers, "monomials": self.replacements.values()}
+        texts = {key: ",".join(" ".join(map(str, m)) for m in own) for key, own in lists.items()}
+        return {"step": "abbreviate"} | texts
+
+
+def _equation(writer: Writer, multipliers: dict[int, Poly]) -> int:
+    """Add a combination of equations as an equation."""
+    total = algebra.add(*(algebra.multiply(writer.fact(k), m) for k, m in multipliers.items()))
+    first, second = (
+        writer.take(
+            lemma(
+                algebra.times(total, sign),
+                zeros=[zero(k, algebra.times(m, sign)) for k, m in multipliers.items()],
+            )
+        )
+        for sign in (1, -1)
+    )
+    return writer.take({"step": "equate", "fact": first, "opposite": second})
+
+
+def _forms(polynomial: Poly) -> Iterator[Poly]:
+    """Split the terms of degree 2 into forms that share no variable."""
+    terms = {monomial: c for monomial, c in polynomial.items() if len(monomial) == 2}
+    sets, forms = (
+        DisjointSet(v for monomial in terms for v in monomial),
+        defaultdict[int, Poly](dict),
+    )
+    for monomial in terms:
+        sets.merge(*monomial)
+    for monomial, c in terms.items():
+        forms[sets[monomial[0]]][monomial] = c
+    return (form for form in forms.values() if len(form) > 2)
+
+
+def _curvature(form: Poly) -> int:
+    """Return 1 if a form seems convex, -1 if it seems concave, and else 0."""
+    places = {v: k for k, v in enumerate({v for monomial in form for v in monomial})}
+    matrix = np.zeros((len(places),) * 2)
+    for (i, j), c in form.items():
+        matrix[places[i], places[j]] = float(c)
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    if len(places) > MAX_FORM or not roots.all():
+        return 0
+    values = np.linalg.eigvalsh((matrix + matrix.T) / roots / roots[:, None])
+    return int(values[0] > -1e-9) - int(values[-1] < 1e-9)
+
+
+def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
+    """Write each convex or concave form as squares of new variables. Yield the new equations."""
+    ties: dict[str, tuple[int, int]] = {}
+    done = set()
+    for form in (form for polynomial in polynomials for form in _forms(polynomial)):
+        if not (sign := _curvature(form)) or (key := to_model(form).monic()) in done:
+            continue
+        done.add(key)
+        multipliers = {}
+        for weight, square in complete_squares(to_model(form).times(sign))[1]:
+            if len(square.variables) == 1:
+                continue
+            side = from_model(square.monic())
+            if (name := text(side)) not in ties:
+                tie = writer.take({"step": "define", "numerator": name, "denominator": "1"}) - 1
+                ties[name] = len(writer.region.box) - 1, tie
+                yield tie
+            # y^2 - s^2 = (y + s)(y - s).
+            y, tie = ties[name]
+            total = algebra.add(variable(y), side)
+            multipliers[tie] = algebra.times(total, weight * square.form.lead**2)
+        if multipliers:
+            yield _equation(writer, multipliers)
+
+
+def times_variables(
+    writer: Writer, equations: Iterable[int], present: set[Monomial]
+) -> Iterator[int]:
+    """Multiply linear equations by the variables with which all their products occur already."""
+    partners = defaultdict(set)
+    for a, b in (monomial for monomial in present if len(monomial) == 2):
+        partners[a].add(b)
+        partners[b].add(a)
+    for index in equations:
+        terms = [monomial for monomial in writer.fact(index) if monomial]
+        if len(terms) > 1 and all(len(monomial) == 1 for monomial in terms):
+            for v in sorted(set.intersection(*(partners[w] for (w,) in terms))):
+                yield _equation(writer, {index: {(v,): Fraction(1)}})

@@ -1,0 +1,58 @@
+"""Choose the summands that are kept as squared residuals, which `relaxation/rows.py` bounds."""
+
+from typing import Any
+
+import sympy as sp
+
+from sos_rational.checker import reforms
+from sos_rational.checker.region import Region
+from sos_rational.checker.statement import Statement, leaves
+from sos_rational.model.problem import Model
+from sos_rational.proofs.writer import enclosures
+
+# A row with more monomials, or a higher degree, is cheaper to bound by naming its parts.
+MAX_MONOMIALS, MAX_DEGREE = 300, 40
+
+
+def is_least_squares(model: Model) -> bool:
+    """Whether all terms but constants are squared ratios, and outnumber the variables."""
+    ratios, symbols = model.problem.ratios, model.symbols
+    if model.sign < 0 or model.from_pairs or len(ratios) <= len(symbols):
+        return False
+    factors = (sp.Mul.make_args(term) for term, _ in model.terms if term.free_symbols)
+    return all(any(own.is_Pow and own.exp == 2 for own in term) for term in factors)
+
+
+def row_places(record: dict[str, Any]) -> list[int]:
+    """Return the places of the objective's squared ratios, if they outnumber their variables."""
+    statement = Statement(record)
+    splits = enumerate(map(reforms.square_and_weight, statement.objective))
+    places = [place for place, split in splits if split and _is_plain_weight(split[1])]
+    variables = {name for place in places for name in leaves(statement.objective[place])}
+    if len(places) <= len(variables) or not variables:
+        return []
+    largest = max(places, key=lambda place: _degrees(statement.objective[place]))
+    if sum(_degrees(statement.objective[largest])) > MAX_DEGREE:
+        return []
+    row = reforms.row(Region(statement, enclosures(statement), None), statement.objective[largest])
+    return places if row and sum(map(len, row)) <= MAX_MONOMIALS else []
+
+
+def _is_plain_weight(tree: Any) -> bool:
+    """Whether a weight is a positive number over a polynomial."""
+    return _degrees(tree)[0] == 0 and "0" not in tree
+
+
+def _degrees(tree: Any) -> tuple[int, int]:
+    """Bound the degrees of an expression's numerator and denominator."""
+    if isinstance(tree, str):
+        return int(tree.startswith("v")), 0
+    if tree[0] == "^":
+        power = int(tree[2])
+        above, below = _degrees(tree[1])[:: 1 if power > 0 else -1]
+        return abs(power) * above, abs(power) * below
+    parts = list(map(_degrees, tree[1:]))
+    below = sum(own for _, own in parts)
+    if tree[0] == "*":
+        return sum(own for own, _ in parts), below
+    return max((p + below - q for p, q in parts), default=0), below

@@ -1,0 +1,186 @@
+"""Local search on a problem as it is written, which needs nothing multiplied out."""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from sos_rational.checker import constants, reforms
+from sos_rational.checker.statement import Statement, leaves
+from sos_rational.points.local import BARRIER, DENSE_VARIABLES, independent_rows, minimized
+from sos_rational.points.tape import Tape
+from sos_rational.sdp.program import Array
+
+# A point that misses no constraint by more than this share of its slope is worth an exact test.
+NEARLY = 1e-6
+# What one evaluation takes, beside the tape's own operations.
+STEP_SECONDS = 1.2e-4
+
+
+class WrittenSearch:
+    """`box` has the bounds that the user gave. `seconds` estimates the work done so far."""
+
+    def __init__(self, statement: Statement, deadline: float) -> None:
+        self._statement, self._deadline, self.seconds = statement, deadline, 0.0
+        size = len(statement.names)
+        self._constants = [float(constants.enclosure(tree)[0]) for tree in statement.constants]
+        self.box, general = np.array([[-np.inf] * size, [np.inf] * size]).reshape(2, size), []
+        for summands, relation in statement.constraints:
+            if not self._as_bound(summands, relation):
+                general.append((["+", *summands], relation == "="))
+        self._is_equation = np.array([own for _, own in general], bool)
+        self._tape = self._tape_of([["+", *statement.objective], *(tree for tree, _ in general)])
+
+    def _tape_of(self, trees: Sequence[Any]) -> Tape:
+        return Tape(trees, len(self._statement.names), self._constants)
+
+    def _as_bound(self, summands: list[Any], relation: str) -> bool:
+        """Put a constraint into the box, if it compares one variable with a constant."""
+        size, bare = len(self.box[0]), [tree for tree in summands if _is_variable(tree)]
+        mentioned = [v for tree in summands for name in leaves(tree) if (v := int(name[1:])) < size]
+        if len(mentioned) != 1 or not any(f"v{mentioned[0]}" in leaves(tree) for tree in bare):
+            return False
+        [value], slopes = self._tape_of([["+", *summands]]).with_slopes(np.zeros(size))
+        [v], end = mentioned, -value / slopes[0, mentioned[0]] + 0.0
+        if relation == "=" or slopes[0, v] > 0:
+            self.box[0, v] = max(self.box[0, v], end)
+        if relation == "=" or slopes[0, v] < 0:
+            self.box[1, v] = min(self.box[1, v], end)
+        self.box[1, v] = self.box[:, v].max()
+        return True
+
+    @cached_property
+    def _residuals(self) -> Tape | None:
+        """The square roots of the summands, if the problem is one of least squares on a box."""
+        splits = list(map(reforms.square_and_weight, self._statement.objective))
+        if len(self._is_equation) or not all(splits) or len(splits) < len(self.box[0]):
+            return None
+        return self._tape_of([["*", e, ["^", w, "1/2"]] for e, w in filter(None, splits)])
+
+    @cached_property
+    def _summands(self) -> Tape:
+        return self._tape_of(self._statement.objective)
+
+    def size_at(self, x: Array) -> float:
+        """Return the sum of the sizes of the objective's terms."""
+        return float(np.abs(self._summands.values(x)).sum())
+
+    def value_if_near(self, x: Array, lengths: Array) -> float:
+        """Return the objective at a point that nearly meets the constraints, and else infinity."""
+        values, slopes = self._evaluate(self._tape, x)
+        misses = np.where(self._is_equation, np.abs(values[1:]), -values[1:])
+        is_near = (misses <= NEARLY * (np.abs(slopes[1:]) @ lengths)).all()
+        return float(values[0]) if is_near and math.isfinite(values[0]) else math.inf
+
+    def _evaluate(self, tape: Tape, x: Array) -> tuple[Array, Array]:
+        count = len(x) * (len(tape) + len(x) * len(self._is_equation) * (tape is self._tape))
+        self.seconds += 2e-5 + 2e-9 * count + 2e-8 * len(tape)
+        return tape.with_slopes(x)
+
+    def polish(self, start: Array, lengths: Array) -> Array:
+        """Return a local minimizer near the start, if all goes well. The caller judges it."""
+        x = np.clip(start, *self.box)
+        if not (lengths := lengths * (self.box[0] < self.box[1])).any():
+            return x
+        if self._residuals is not None:
+            return self._least_squares(self._residuals, x, lengths)
+        if np.count_nonzero(lengths) > 2 * DENSE_VARIABLES:
+            return x
+        # Each further pass has the scales of the point that the last one reached.
+        for _ in range(4):
+            before, sizes = x, np.abs(self._tape.values(x)[0])
+            x = self._descend(x, lengths)
+            if 0.03 < np.abs(self._tape.values(x)[0]) / sizes < 30 or (x == before).all():
+                break
+            lengths = np.clip(np.abs(x), 1e-3 * lengths, 1e3 * lengths)
+        return x
+
+    def _least_squares(self, tape: Tape, x: Array, lengths: Array) -> Array:
+        free, last = np.flatnonzero(lengths), {}
+
+        def whole(own: Array) -> Array:
+            return np.where(lengths > 0, np.bincount(free, own, len(x)), x)
+
+        def residuals(own: Array) -> Array:
+            if time.monotonic() > self._deadline:
+                raise TimeoutError
+            self.seconds += 2 * STEP_SECONDS
+            values, last["slopes"] = self._evaluate(tape, whole(own))
+            return values
+
+        with suppress(ValueError, TimeoutError, np.linalg.LinAlgError):
+            found = optimize.least_squares(
+                residuals,
+                x[free],
+                lambda _: np.nan_to_num(last["slopes"][:, free]),
+                self.box[:, free],
+                x_scale="jac",
+                ftol=1e-15,
+                xtol=1e-15,
+                gtol=None,
+                max_nfev=50 + 20 * len(x),
+            )
+            return whole(found.x)
+        return x
+
+    def _descend(self, x: Array, lengths: Array) -> Array:
+        free, is_equation = np.flatnonzero(lengths), np.append(False, self._is_equation)
+        values, slopes = self._evaluate(self._tape, x)
+        norms = np.nan_to_num(np.abs(slopes) @ lengths, posinf=0)
+        norms[0] = np.clip(np.nan_to_num(abs(values[0]), posinf=0), 1e-2 * norms[0], norms[0])
+        norms, last = np.where(norms > 0, norms, 1.0), dict[bytes, tuple[Array, Array]]()
+
+        def moved(t: Array) -> Array:
+            return np.clip(x + lengths * np.bincount(free, t, len(x)), *self.box)
+
+        def at(t: Array) -> tuple[Array, Array]:
+            if (key := t.tobytes()) not in last:
+                last.clear()
+                self.seconds += STEP_SECONDS
+                values, slopes = self._evaluate(self._tape, moved(t))
+                values, slopes = values / norms, slopes[:, free] * lengths[free] / norms[:, None]
+                if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+                    values, slopes = (
+                        np.nan_to_num(values, posinf=0, neginf=0),
+                        np.zeros_like(slopes),
+                    )
+                    values[0] = BARRIER
+                last[key] = values, slopes
+            return last[key]
+
+        start, equations = np.zeros(len(free)), np.flatnonzero(is_equation)
+        groups = {
+            "ineq": np.flatnonzero(~is_equation)[1:],
+            # SLSQP gives up on dependent equations, so it gets an independent set.
+            "eq": equations[independent_rows(at(start)[1][equations])],
+        }
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda t, k=rows: at(t)[0][k],
+                "jac": lambda t, k=rows: at(t)[1][k],
+            }
+            for kind, rows in groups.items()
+            if len(rows)
+        ]
+        found = minimized(
+            lambda t: (float(at(t)[0][0]), at(t)[1][0].copy()),
+            start,
+            (self.box - x)[:, free] / lengths[free],
+            self._deadline,
+            method="SLSQP",
+            constraints=constraints,
+            options={"maxiter": 100 + 2 * len(free), "ftol": 1e-13},
+        )
+        return moved(found) if np.isfinite(found).all() else x
+
+
+def _is_variable(tree: Any) -> bool:
+    """Whether a summand is a variable or its negative."""
+    is_negated = isinstance(tree, list) and tree[:2] == ["*", "-1"] and len(tree) == 3
+    return isinstance(own := tree[2] if is_negated else tree, str) and own.startswith("v")

@@ -1,0 +1,91 @@
+"""The least point of sum(P^2 / D) plus a linear cost over a polytope, by an interior-point method.
+
+Its answer only suggests multipliers, so no bound rests on its accuracy. A conic solver would take
+one cone a row, where this works with a dense matrix of the columns' size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from sos_rational.sdp.program import Array
+
+MAX_ITERATIONS = 50
+# The gap at which it stops, relative to the distance from the cutoff, and at least to the cutoff.
+LOOSE, TIGHT = 0.02, 1e-8
+
+
+class Convex(NamedTuple):
+    """Minimize cost . y + sum((p y)^2 / (d y)) where limits @ y >= 0 and y[0] = 1."""
+
+    cost: Array
+    p: Array
+    d: Array
+    limits: Array
+
+
+class Least(NamedTuple):
+    y: Array
+    multipliers: Array
+    curvatures: Array
+    iterations: int
+
+
+def least(problem: Convex, start: Array, cutoff: float, goal: Array | None = None) -> Least:
+    """With a `goal`, minimize goal . y instead, where the function is at most the cutoff.
+
+    Every d y must be positive at the start.
+    """
+    cost, p, d, limits = problem
+    y, weight = start.copy(), 1.0
+    if goal is not None:
+        limits = np.vstack([limits, np.zeros(len(y))])
+    matrix, slack = limits[:, 1:], np.maximum(limits @ y, 1e-2)
+    for iteration in range(MAX_ITERATIONS):
+        above, below = p @ y, d @ y
+        multipliers = above / below
+        tangent = cost + 2 * multipliers @ p - (multipliers * multipliers) @ d
+        value = float(cost @ y + multipliers @ above)
+        sides, gradient = limits @ y, tangent[1:]
+        if goal is not None:
+            matrix[-1], sides[-1], gradient = -tangent[1:], cutoff - value, goal[1:]
+        if not iteration:
+            size = max(np.abs(gradient).max(), 1e-300)
+            if goal is not None:
+                slack[-1] = max(abs(sides[-1]), 1e-3 * abs(cutoff), 1e-300)
+            duals = 0.1 * size / slack
+        if goal is not None:
+            weight = duals[-1]
+        pull, miss = gradient - duals @ matrix, sides - slack
+        gap = float(duals @ slack)
+        error = gap + float(np.abs(pull).sum() + duals @ np.abs(miss))
+        across = (p - multipliers[:, None] * d)[:, 1:] * np.sqrt(2 / below)[:, None]
+        hessian = across.T @ across
+        if goal is None:
+            distance = abs(cutoff - value) if cutoff < np.inf else abs(value)
+            if not error > max(LOOSE * min(distance, abs(value)), TIGHT * abs(value)):
+                break
+        elif not error > 1e-3 or weight > 1e12 * size / max(abs(cutoff), 1e-300):
+            break
+
+        ratios = duals / slack
+        normal = weight * hessian + (matrix.T * ratios) @ matrix
+        normal.flat[:: len(normal) + 1] *= 1 + 1e-14
+        factor, failed = dpotrf(normal)
+        if failed:
+            break
+        aim = -duals
+        for is_corrector in (False, True):
+            step = dpotrs(factor, (aim - ratios * miss) @ matrix - pull)[0]
+            slack_step = matrix @ step + miss
+            dual_step = aim - ratios * slack_step
+            fastest = max(-(slack_step / slack).min(), -(dual_step / duals).min(), 0.99)
+            if not is_corrector:
+                reach = 0.99 / fastest
+                target = max((1 - reach) ** 2, 1e-3) * max(gap, 0.1 * error) / len(slack)
+                aim = (target - reach * slack_step * dual_step) / slack - duals
+        length = 0.99 / max(fastest, -1.4 * (d[:, 1:] @ step / below).min())
+        y[1:] += length * step
+        slack, duals = slack + length * slack_step, duals + length * dual_step
+    return Least(y, multipliers, hessian.diagonal(), iteration + 1)

@@ -1,0 +1,76 @@
+"""Linear programs through HiGHS, each started from an earlier one's basis."""
+
+import threading
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from sos_rational.sdp.program import Array
+
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# Each solve may take this many iterations for each row and column.
+PATIENCE = 10
+_local = threading.local()
+
+
+class Vertex(NamedTuple):
+    """A solution with its rows' duals. Without `values` the duals are a ray, or there are none."""
+
+    values: Array | None
+    duals: Array | None
+    iterations: int
+
+
+class Simplex:
+    """Minimizes cost . y where the rows and the columns lie in their ranges."""
+
+    def __init__(self, starts: Array, indices: Array, columns: int) -> None:
+        self._starts, self._indices = starts[:-1].astype(np.int32), indices.astype(np.int32)
+        self._columns, self._kinds = np.arange(columns, dtype=np.int32), np.zeros(columns, np.int32)
+
+    @property
+    def _highs(self) -> Any:
+        if not hasattr(_local, "highs"):
+            _local.highs = highspy.Highs()
+            for name, value in _OPTIONS.items():
+                _local.highs.setOptionValue(name, value)
+        return _local.highs
+
+    def load(self, values: Array, rows: Array, columns: Array, basis: Any) -> None:
+        """Make this the calling thread's program."""
+        highs, sizes = self._highs, (len(self._columns), len(self._starts), len(self._indices))
+        matrix = self._starts, self._indices, values
+        cost, by_rows, minimum = np.zeros(sizes[0]), 2, 1
+        highs.passModel(*sizes, by_rows, minimum, 0.0, cost, *columns, *rows, *matrix, self._kinds)
+        highs.setOptionValue("simplex_iteration_limit", 100 + PATIENCE * (sizes[0] + sizes[1]))
+        if basis is not None:
+            highs.setBasis(basis)
+
+    def solve(self, cost: Array) -> Vertex:
+        highs = self._highs
+        highs.changeColsCost(len(cost), self._columns, cost)
+        highs.run()
+        status = highs.getModelStatus()
+        known, count = highs.getInfoValue("simplex_iteration_count")
+        iterations = max(count, 0) if known == highspy.HighsStatus.kOk else 0
+        if status == highspy.HighsModelStatus.kInfeasible:
+            _, has_ray, ray = highs.getDualRay()
+            return Vertex(None, ray if has_ray else None, iterations)
+        solution = highs.getSolution()
+        if status == highspy.HighsModelStatus.kUnbounded or not solution.dual_valid:
+            return Vertex(None, None, iterations)
+        return Vertex(np.array(solution.col_value), np.array(solution.row_dual), iterations)
+
+    def basis(self) -> Any:
+        basis = self._highs.getBasis()
+        return basis if basis.valid else None

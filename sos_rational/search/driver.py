@@ -1,0 +1,273 @@
+"""The choice of the next move: a relaxation of the whole set, or more regions of the search.
+
+Costs are estimated from sizes and never read from a clock, so that a run without a time limit
+repeats. While the orders are cheap or gain much, the search gets little or nothing.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.model.problem import Model
+from sos_rational.moves.prepare import Prepared, prepare
+from sos_rational.moves.residuals import is_least_squares
+from sos_rational.points.finds import Finds
+from sos_rational.proofs.statement import statement_of
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.relaxation.plan import ITERATIONS, Plan
+from sos_rational.sdp.block.work import FLOPS_PER_SECOND
+from sos_rational.sdp.program import Settings
+from sos_rational.search.climb import MAX_IDLE_ORDERS, Climb, Rung
+from sos_rational.search.ledger import Ledger
+from sos_rational.search.limits import OUT_OF_TIME, PATIENCE_SECONDS, Options
+from sos_rational.search.progress import Reporter
+from sos_rational.search.result import Attempt
+from sos_rational.search.tolerance import Tolerance
+
+if TYPE_CHECKING:
+    from sos_rational.search.branching import Branching
+    from sos_rational.search.scout import Scout
+
+MAX_ORDERS = 12
+# The search does not start before the relaxations have cost this much. Each costs at least this.
+FREE_SECONDS, ROUND_SECONDS = 0.5, 0.1
+# The search's share of a relaxation's cost, if the one before has left this little of the gap.
+SMALL_SHARE, FAST_CLIMB = 0.05, 0.3
+# It goes on for as long again while each stretch leaves no more than this of its own gap.
+FAST_SEARCH = 0.7
+# With no time limit, the search ends after this much estimated work.
+SEARCH_SECONDS = 120.0
+# A fit, and a problem whose least order is this high, first get this much of the search.
+HIGH_ORDER, HEAD_START = 8, 5.0
+# What the search takes to set up, for each term and each constraint.
+SETUP_SECONDS = 1e-3
+# The history gains a row when the gap has shrunk to this share.
+NEW_ROW = 0.8
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, with the hierarchy and the orders that it is to be solved at."""
+
+    model: Model
+    structure: Structure
+    options: Options
+    order: int | None = None
+    max_order: int | None = None
+
+    @property
+    def may_search(self) -> bool:
+        """An order or a pivot names a relaxation, and `max_order` alone asks for little work."""
+        is_capped = self.max_order is not None and math.isinf(self.options.max_nodes)
+        return self.order is None and self.structure.pivot is None and not is_capped
+
+
+class Driver:
+    """`prepared` is set once the problem is. Its box may then show the set to be empty."""
+
+    def __init__(self, task: Task, reporter: Reporter, prepared: Prepared | None = None) -> None:
+        self._task, self._options, self._reporter = task, task.options, reporter
+        self.prepared, self._may_search = prepared, task.may_search and bool(task.model.symbols)
+        self._climb: Climb | None = None
+        self._scout: Scout | None = None
+        tolerance = Tolerance(self._small_value, task.options.tol, task.options.abs_tol)
+        self.ledger = Ledger(task.model, Finds(), tolerance)
+        self._spent, self._share, self._row_gap, self._row_start = 0.0, SMALL_SHARE, math.inf, 0.0
+
+    def _small_value(self) -> float:
+        if self.prepared is None and self._scout is not None:
+            return self._scout.small_value()
+        return self._prepare().small_value
+
+    def _prepare(self) -> Prepared:
+        if self.prepared is None:
+            settings = Settings(deadline=self._options.deadline, progress=self._reporter.iteration)
+            self.prepared = prepare(self._task.model, settings, self._task.order)
+        return self.prepared
+
+    def _is_late(self) -> bool:
+        return time.monotonic() > self._options.deadline
+
+    def interrupt(self) -> None:
+        if self._climb:
+            self._climb.forget_unsearched()
+
+    def solve(self, plan: Plan | None = None) -> str:
+        """Work until the problem is settled or a limit is met. Return advice on how to go on."""
+        task = self._task
+        if self._starts_with_search():
+            self._search(HEAD_START)
+            if self.ledger.is_settled() or self._is_late() or not self._is_worth_climbing():
+                return self._finish("")
+        try:
+            if (prepared := self._prepare()).box.empty:
+                return ""
+            if task.order is not None:
+                plan = plan or prepared.plan(task.order, task.structure)
+            self._climb = Climb(
+                prepared, task.structure, self._options, self._reporter, self.ledger
+            )
+            if plan is None:
+                return self._finish(self._upwards(self._climb))
+        except TooLargeError as error:
+            self._search(0.0)
+            if self.ledger.search is None:
+                raise
+            return self._finish(str(error))
+        self._climb.at(plan)
+        higher = f"Try order={plan.order + 1}, or leave order out."
+        return OUT_OF_TIME if self._is_late() else higher
+
+    def _starts_with_search(self) -> bool:
+        model = self._task.model
+        if not self._may_search or self._task.structure != Structure():
+            return False
+        return model.problem.least_order >= HIGH_ORDER or is_least_squares(model)
+
+    def _is_worth_climbing(self) -> bool:
+        """Whether the least order might fit the time, or the search has nothing to offer."""
+        problem, search = self._task.model.problem, self.ledger.search
+        if search is None or search.tree.bound == -math.inf:
+            return True
+        widest = max((len(set(edge)) for edge in problem.edges()), default=0)
+        moments = math.comb(widest + 2 * problem.least_order, widest)
+        seconds = max(len(problem.ratios), 1) * ITERATIONS * moments**3 / 3 / FLOPS_PER_SECOND
+        return seconds < min(self._options.deadline - time.monotonic(), PATIENCE_SECONDS)
+
+    def _upwards(self, climb: Climb) -> str:
+        task, ledger = self._task, self.ledger
+        last = task.max_order or task.model.least_order(task.structure.method) + MAX_ORDERS
+        climb.seed()
+        with_relatives = self._may_search and task.structure == Structure()
+        for rung in climb.rungs(last, with_relatives=with_relatives):
+            try:
+                reason = self._step(climb, rung)
+            except TooLargeError as error:
+                if not ledger.rounds:
+                    raise
+                reason = str(error)
+            if reason is not None:
+                return reason
+            if task.max_order is None and climb.is_idle():
+                return (
+                    f"The last {MAX_IDLE_ORDERS} orders did not improve it. Tighten the bounds on "
+                    "the variables, or pass max_order to go on."
+                )
+        return f"Order {last} was the last one allowed. Pass a higher max_order to go on."
+
+    def _step(self, climb: Climb, rung: Rung) -> str | None:
+        """Solve one rung, after the search's turn. Return advice, perhaps empty, to stop."""
+        ledger, options, granted = self.ledger, self._options, rung.seconds
+        if self._search_before(rung.seconds) or self._is_late():
+            return ""
+        before = ledger.gap()
+        for variant in rung.variants():
+            options.require_memory(variant.plan)
+            is_only_hope = not ledger.rounds and not self._may_search
+            if reason := options.too_slow(variant.plan, any_progress_helps=is_only_hope):
+                if variant.note in ("products", "epigraph"):
+                    return None
+                return reason
+            seconds = options.seconds(variant.plan)
+            if self._search_before(seconds - granted) or self._is_late():
+                return ""
+            granted, self._spent = max(granted - seconds, 0), self._spent + seconds + ROUND_SECONDS
+            climb.solve(variant)
+            if ledger.is_settled() or self._is_late():
+                return ""
+        is_fast = ledger.gap() < FAST_CLIMB * before
+        self._share = SMALL_SHARE if is_fast else 1.0
+        return None
+
+    def _search_before(self, seconds: float) -> bool:
+        """Give the search its turn before a relaxation of some cost. Say whether it is all over."""
+        if not self._may_search or self._spent + seconds <= FREE_SECONDS or seconds <= 0:
+            return False
+        model, ledger = self._task.model, self.ledger
+        seconds = min(seconds + ROUND_SECONDS, SEARCH_SECONDS)
+        stretch = self._share * seconds
+        if not ledger.search and SETUP_SECONDS * len(model.terms + model.relations) > stretch:
+            return False
+        before = ledger.gap()
+        self._search(stretch)
+        while ledger.search and stretch < seconds and ledger.gap() < FAST_SEARCH * before:
+            before = ledger.gap()
+            self._search(stretch)
+            stretch *= 2
+        return ledger.is_settled()
+
+    def _finish(self, advice: str) -> str:
+        """Give the search all that is left, and return the advice for how it all ended."""
+        ledger, options = self.ledger, self._options
+        if self._may_search and not self._is_late():
+            self._search(math.inf)
+        if self._climb and ledger.finds.best is None and not ledger.rounds:
+            self._climb.wander()
+        if self._is_late():
+            return OUT_OF_TIME
+        if (search := ledger.search) is None or not len(search.tree):
+            return advice
+        if search.tree.count >= options.max_nodes:
+            return "max_nodes was reached. Raise it to go on."
+        if search.is_over:
+            return advice or "Some regions cannot be split further. Tighten the bounds."
+        return (
+            f"The search stopped after {search.tree.count:,} regions. Pass a time_limit to go on."
+        )
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
+        return statement_of(self._task.model)
+
+    def _begin_search(self) -> "Branching | None":
+        # These load the compiler, which a problem that the orders close need not wait for.
+        from sos_rational.search.branching import Branching
+        from sos_rational.search.scout import Scout
+
+        ledger = self.ledger
+        try:
+            self._scout = Scout(self._record, self._options, ledger.finds, self._climb is None)
+            return Branching(self._record, self._scout, ledger.tolerance, self._options)
+        except (TooLargeError, CertificateError) as error:
+            self._reporter.say(f"no search: {error}")
+            self._may_search = False
+            return None
+
+    def _search(self, seconds: float) -> None:
+        ledger = self.ledger
+        if not self._may_search or ledger.is_settled():
+            return
+        self._row_start = time.monotonic()
+        ledger.search = ledger.search or self._begin_search()
+        if search := ledger.search:
+            left = (
+                SEARCH_SECONDS - search.seconds if math.isinf(self._options.deadline) else math.inf
+            )
+            search.run(min(seconds, left), lambda: self._note(search))
+            self._note(search, is_last=True)
+
+    def _note(self, search: "Branching", *, is_last: bool = False) -> bool:
+        """Report the search's progress, and say whether the problem is settled."""
+        ledger, tree, sign = self.ledger, search.tree, self._task.model.sign
+        if (bound := tree.bound) == math.inf:
+            ledger.finds.exclude_doubtful()
+        elif (best := ledger.finds.best) and best.is_loose:
+            ledger.finds.exclude_below(bound - self._options.tol * abs(bound))
+        best, gap, shown = ledger.finds.best, ledger.gap(), ledger.reported(ledger.best())
+        value = None if best is None else sign * best.value + 0.0
+        self._reporter.regions(tree.count, len(tree), shown, value, gap)
+        rows = (own for own in reversed(ledger.entries) if isinstance(own, Attempt))
+        if (row := next(rows, None)) is None or (row.bound, row.value) != (shown, value):
+            is_new_value = row is None or row.value != value
+            if tree.count and (is_last or is_new_value or gap < NEW_ROW * self._row_gap):
+                columns, now = len(search.explorer.relaxation.columns), time.monotonic()
+                note = f"{tree.count:,} region{'s' * (tree.count > 1)}"
+                ledger.entries.append(
+                    Attempt(1, shown, value, 1, columns, now - self._row_start, note)
+                )
+                self._reporter.say(f"{note}: bound {shown:.10g}, value {value}, gap {gap:.1e}")
+                self._row_gap, self._row_start = gap, now
+        return gap < math.inf and ledger.within(gap)

@@ -1,0 +1,120 @@
+"""The search for points that goes along with the regions."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from sos_rational.checker.statement import Statement
+from sos_rational.moves.prepare import SMALL_SHARE
+from sos_rational.points.descent import REMOTE
+from sos_rational.points.exact import WrittenJudge
+from sos_rational.points.finds import Finds
+from sos_rational.points.written import WrittenSearch
+from sos_rational.sdp.program import Array
+from sos_rational.search.limits import Options
+
+# The share of the work that goes to points: after a success, and after many failures.
+EAGER_SHARE, IDLE_SHARE = 0.5, 0.08
+# The share halves towards the idle one over this many failures.
+PATIENCE = 10
+FIRST_STARTS, SAMPLES = 4, 40
+
+
+class Scout:
+    """Polishes starts, and hands what seems to beat the best point to the exact test.
+
+    If the `finds` lack a judge, they get one that tests points on the statement.
+    """
+
+    def __init__(
+        self, record: dict[str, Any], options: Options, finds: Finds, lacks_judge: bool
+    ) -> None:
+        statement, self._deadline = Statement(record), options.deadline
+        self.search = WrittenSearch(statement, options.deadline)
+        self.finds = finds
+        if lacks_judge:
+            judge = WrittenJudge(statement, self.search.box, options.feasibility_tol)
+            finds.take_judge(Finds(judge, lambda x: bool(np.abs(x).max(initial=0) < REMOTE)))
+        self._generator, self._failures = np.random.default_rng(2), 0
+
+    def small_value(self) -> float:
+        """Return a share of the objective's usual size, on the box or near the origin if less."""
+        box, generator = self.search.box, np.random.default_rng(3)
+        nearest = np.clip(0, *box)
+        sizes = (
+            np.nanmedian(
+                [self.search.size_at(random_point(own, generator)) for _ in range(SAMPLES)]
+            )
+            for own in (box, np.clip([nearest - 1, nearest + 1], *box))
+        )
+        return SMALL_SHARE * min(
+            (float(size) for size in sizes if 0 < size < math.inf), default=1.0
+        )
+
+    @property
+    def _value(self) -> float:
+        best = self.finds.best
+        return math.inf if best is None or best.is_loose else best.value
+
+    def wander(self, box: Array) -> None:
+        """Polish the best of some random points of a box."""
+        starts = [random_point(box, self._generator) for _ in range(SAMPLES)]
+        starts.sort(key=lambda x: self.search.value_if_near(x, self._lengths(x, box)))
+        for start in starts[:FIRST_STARTS]:
+            self.polish(start, box)
+
+    def follow(self, x: Array, box: Array, seconds: float) -> None:
+        """Start from a region's solution, as far as the search's work so far pays for that."""
+        size = self.search.box.shape[1]
+        x, box = x[:size], box[:, :size]
+        share = IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * 0.5 ** (self._failures / PATIENCE)
+        if self._improves(self.search.value_if_near(x, self._lengths(x, box)), 1e-6):
+            self.finds.offer(np.clip(x, *self.search.box), self._lengths(x, box))
+            if self._failures < 3 * PATIENCE or self.search.seconds < EAGER_SHARE * seconds:
+                self.polish(x, box)
+        elif self.search.seconds < share * seconds:
+            # A solution of a linear program is often a saddle of the problem.
+            blend = self._generator.choice([0.01, 0.3])
+            self.polish((1 - blend) * x + blend * random_point(box, self._generator), box)
+
+    def polish(self, start: Array, box: Array) -> None:
+        if time.monotonic() > self._deadline:
+            return
+        before = self._value
+        x = self.search.polish(start, self._lengths(start, box))
+        lengths = self._lengths(x, box)
+        if self._improves(self.search.value_if_near(x, lengths), 1e-12):
+            self.search.seconds += 1e-3
+            self.finds.offer(x, lengths)
+        is_success = self._value < before - 1e-6 * abs(self._value)
+        self._failures = 0 if is_success else self._failures + 1
+
+    def _improves(self, value: float, share: float) -> bool:
+        return value < self._value - share * abs(value) if value < math.inf else False
+
+    @staticmethod
+    def _lengths(x: Array, box: Array) -> Array:
+        """Return the distances over which the problem may be expected to bend."""
+        widths, sizes = box[1] - box[0], np.abs(x)
+        lengths = np.maximum(
+            sizes,
+            np.where(
+                sizes > 1e-6 * np.minimum(widths, 1),
+                0.1 * np.minimum(widths, 10 * sizes),
+                np.minimum(widths, 1),
+            ),
+        )
+        return np.where(lengths > 0, lengths, 1.0)
+
+
+def random_point(box: Array, generator: np.random.Generator) -> Array:
+    """Draw from a box: evenly, or over the decades of its ranges, which suits a generous one."""
+    nearest = np.clip(0, *box)
+    reach = np.maximum(np.abs(nearest), 1) * 10 ** generator.uniform(0, 2)
+    low, high = np.where(np.isinf(box), [nearest - reach, nearest + reach], box)
+    x = generator.uniform(low, high)
+    if generator.random() < 0.5:
+        return x
+    return nearest + (x - nearest) * 10 ** generator.uniform(-4, 0, len(x))
