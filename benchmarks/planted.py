@@ -288,11 +288,67 @@ def _snug(generator):
     return Case(objective, constraints, box, value, is_planted=False, slack=1e-9)
 
 
+def _fits(generator):
+    """Least squares whose denominators change sign in the box. Half have no noise."""
+    draw, noise = _Draw(generator, generator.randint(2, 4)), generator.choice([0, Fraction(1, 20)])
+    models = {
+        2: "u0*T/(u1 + T)",
+        3: "u0/(u2**2 + (T - u1)**2)",
+        4: "(u0 + u1*T)/(u2 + u3*T + T**2)",
+    }
+    terms = []
+    for t in generator.sample(range(-40, 41), generator.randint(draw.size + 2, 14)):
+        model = models[draw.size].replace("T", f"({Fraction(t, 10) + Fraction(1, 71)})")
+        terms.append(f"(({draw.at_point(model) + noise * draw.number()}) - {model})**2")
+    objective = " + ".join([*terms, str(abs(draw.number()))])
+    return Case(objective, [], draw.box(), draw.at_point(objective), is_planted=not noise)
+
+
+def _scales(generator):
+    """A problem that depends only on the ratios of its variables."""
+    draw = _Draw(generator, generator.randint(2, 3))
+    draw.point, names = list(map(abs, draw.point)), [f"u{i}" for i in range(draw.size)]
+    value = draw.number()
+    terms = (
+        f"(({draw.point[i]})*u0 - ({draw.point[0]})*u{i})**2"
+        f"/({generator.choice(names)}*({abs(draw.number())}*u0 + u{i}))"
+        for i in range(1, draw.size)
+    )
+    signs = [f"{name} >= 0" for name in names]
+    return Case(" + ".join([*terms, f"({value})"]), signs, [(None, None)] * draw.size, value)
+
+
+def _polytopes(generator):
+    """An indefinite quadratic, which products of its linear constraints make up."""
+    draw = _Draw(generator, generator.randint(4, 8))
+    tight = [draw.line() for _ in range(draw.size)]
+    loose = [f"({draw.line()} + {abs(draw.number())})" for _ in range(draw.size)]
+    terms = [f"{abs(draw.number())}*{g}*{generator.choice(loose)}" for g in tight]
+    value, constraints = 5 * draw.number(), [f"{g} >= 0" for g in tight + loose]
+    return Case(" + ".join([*terms, f"({value})"]), constraints, draw.box(), value)
+
+
+def _reciprocals(generator):
+    """A linear cost under a sum of negative powers. It is convex, and tangent at the point."""
+    draw, power = _Draw(generator, generator.randint(2, 5)), generator.randint(1, 3)
+    draw.point = list(map(abs, draw.point))
+    weights = [abs(draw.number()) for _ in draw.point]
+    side = " + ".join(f"{w}/u{i}**{power}" for i, w in enumerate(weights))
+    prices = (w / c ** (power + 1) for w, c in zip(weights, draw.point, strict=True))
+    objective = " + ".join(f"({price})*u{i}" for i, price in enumerate(prices))
+    constraints = [
+        f"{side} <= {draw.at_point(side)}",
+        *(f"u{i} >= 1/100" for i in range(draw.size)),
+    ]
+    return Case(objective, constraints, [(0, 50)] * draw.size, draw.at_point(objective))
+
+
 FAMILIES = {
     make.__name__.removeprefix("_"): make
     for make in (
         *(_equalities, _varieties, _ratios, _far, _wide, _open, _thin, _point),
         *(_empty, _zero, _decimals, _poles, _touching, _snug),
+        *(_fits, _scales, _polytopes, _reciprocals),
     )
 }
 

@@ -24,8 +24,10 @@ import sos_rational
 
 # The defaults of tol, abs_tol at its largest, and feasibility_tol.
 TOL, ABS_TOL, FEASIBILITY = 1e-5, 1e-7, 1e-8
-OPTIONS = [{}] * 16 + [{"solver": name} for name in ("clarabel", "scs", "cvxopt")]
-OPTIONS += [{"method": "epigraph"}]
+OPTIONS = [{}] * 12 + [{"solver": name} for name in ("clarabel", "scs", "cvxopt")]
+OPTIONS += [{"method": "epigraph"}, {"max_nodes": 1}]
+# No order fits one byte, so these go to the search alone.
+OPTIONS += [{"memory_limit": 1}] * 9
 OUTCOMES = "optimal", "bounded", "infeasible", "changes sign", "undecided", "no_bound", "inaccurate"
 
 

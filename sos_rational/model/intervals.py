@@ -78,6 +78,8 @@ def _value(poly: fmpq_poly, x: End) -> End:
 
 
 def _peak(poly: fmpq_poly, interval: Interval) -> End:
+    if poly.degree() == 1:
+        return _value(poly, interval[bool(poly[1] > 0)])
     if poly.degree() == 4 and not (poly[1] or poly[3]):
         return _peak(fmpq_poly(poly.coeffs()[::2]), power_range(interval, 2))
     if poly.degree() == 2 and poly[2] < 0:
@@ -129,13 +131,17 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
     """
     rest, own = _separate(form, box)
     peaks = list(map(_peak, own, box))
-    if total([rest, *peaks]) < 0:
+    infinite = sum(isinstance(end, float) for end in [rest, *peaks])
+    if infinite > 1:
+        return box
+    finite = total(end for end in [rest, *peaks] if isinstance(end, Fraction))
+    if not infinite and finite < 0:
         return None
     result = []
-    for i, interval in enumerate(box):
-        others = total([rest, *peaks[:i], *peaks[i + 1 :]])
-        finite = isinstance(others, Fraction)
-        low, high = _hull(own[i] + to_fmpq(others), interval) if finite else interval
+    for poly, peak, interval in zip(own, peaks, box, strict=True):
+        low, high = interval
+        if not infinite or isinstance(peak, float):
+            low, high = _hull(poly + to_fmpq(finite if infinite else finite - peak), interval)
         runs_away = len(box) > 1 and max(low, -high) > RUNAWAY and not is_finite((low, high))
         result.append(interval if runs_away else (low, high))
     return tuple(result)

@@ -27,17 +27,21 @@ class Lifted:
     """Each of the `facts` is at least zero, or zero where `is_equation` says so.
 
     The fact `CUTOFF` is the negated objective, which lacks the cutoff and the squared ratios in
-    `rows`. The first `originals` variables are the user's. The `nonzero` ones are denominators.
-    `box` has a row of lower and a row of upper ends.
+    `rows`. The first `originals` variables are the user's, and the facts `ties` define the
+    others. The `nonzero` ones are denominators.
+    `box` has a row of lower and a row of upper ends. `sources` has the user's variables that each
+    variable is a function of.
     """
 
     originals: int
     box: Array
     facts: Sequence[dict[Monomial, float]]
     is_equation: Sequence[bool]
+    ties: Sequence[int]
     nonzero: frozenset[int]
     powers: Sequence[Power]
     rows: Sequence[Row]
+    sources: Sequence[frozenset[int]]
 
     @property
     def size(self) -> int:

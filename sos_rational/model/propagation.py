@@ -5,6 +5,7 @@ cover a change in the data's last digits, so an empty box is empty beyond those.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numba
@@ -18,8 +19,9 @@ from sos_rational.sdp.program import Array, offsets
 EPSILON = float(np.finfo(float).eps)
 # Ends stay between these sizes, or are zero or infinite, so that no product leaves the floats.
 TINY, HUGE = 1e-60, 1e60
-# A range must shrink by this share, since each new end lengthens the proof.
-PROGRESS = 0.1
+# Each new end lengthens the proof. So a range must shrink by this share, or its distance from zero
+# must grow by this factor.
+PROGRESS, GROWTH = 0.1, 2.0
 # One call moves at most this many ends for each variable.
 MAX_MOVES = 12
 
@@ -68,6 +70,24 @@ class Propagation:
         count = _narrow(box, cutoff, moved, waiting, codes, values, *self._tables)
         ends = Ends(*codes[:, :count].copy(), values[:count].copy())
         return ends, bool(count and (ends.variables[-1] < 0 or (box[0] > box[1]).any()))
+
+
+class Completion:
+    """Works out the new variables' values from those of the user's. An unknown one is NaN."""
+
+    def __init__(self, lifted: Lifted) -> None:
+        facts = [{}, *(lifted.facts[k] for k in lifted.ties)]
+        ties = replace(lifted, facts=facts, is_equation=[False] + [True] * len(lifted.ties))
+        self._propagate, self._box = Propagation(ties), np.empty(lifted.box.shape)
+        # A constant's excess is no function of the others, and is next to zero.
+        is_excess = np.array([not own for own in lifted.sources]) & (lifted.box[0] == 0)
+        self._box[:] = np.where(is_excess, 0, [[-np.inf], [np.inf]])
+
+    def __call__(self, x: Array) -> Array:
+        box = self._box.copy()
+        box[:, : len(x)] = x
+        self._propagate(box, math.inf)
+        return (box[0] + box[1]) / 2
 
 
 def is_progress(low: Any, high: Any, side: Any, end: Any) -> Any:
@@ -185,8 +205,9 @@ def _narrow(
                     if abs(end) < TINY:
                         end = 0.0 if end >= 0 else -TINY
                     width = high - low if high - low < math.inf else abs(low)
-                    is_given = is_plain[fact] and fact != CUTOFF
-                    if not (end > max(low, -HUGE) and (end - low >= PROGRESS * width or is_given)):
+                    is_worth = is_plain[fact] and fact != CUTOFF
+                    is_worth |= end > GROWTH * max(low, 0.0)
+                    if not (end > max(low, -HUGE) and (end - low >= PROGRESS * width or is_worth)):
                         continue
                     if count == len(values) - 1:
                         return count

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,11 @@ import numpy as np
 from sos_rational.checker import algebra, reforms
 from sos_rational.checker.algebra import Monomial, Poly
 from sos_rational.checker.reforms import Row
-from sos_rational.checker.statement import Statement
+from sos_rational.checker.statement import Statement, leaves
 from sos_rational.errors import TooLargeError
 from sos_rational.model.bounds import derive_box
 from sos_rational.model.lifted import Lifted, Power, outward
-from sos_rational.model.propagation import Propagation
+from sos_rational.model.propagation import Completion
 from sos_rational.moves import quadratic, residuals
 from sos_rational.moves.definitions import with_definitions
 from sos_rational.moves.facts import replay_box
@@ -62,6 +63,8 @@ class Lifting:
         self.highest_bound = math.inf if cutoff is None else cutoff
         if cutoff is not None:
             self._bound_exactly(cutoff)
+        # The tie q z - n of a new variable comes just before the fact q != 0.
+        denominators = {k: g for k, (g, kind) in enumerate(region.facts) if kind == "!="}
         self.lifted = Lifted(
             len(statement.names),
             np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
@@ -69,21 +72,18 @@ class Lifting:
             .T.copy(),
             list(map(_rounded, [algebra.times(self.objective, -1), *self.facts()])),
             [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
-            frozenset(v for g, kind in region.facts if kind == "!=" for v in _sole_monomial(g)),
+            [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
+            frozenset(v for g in denominators.values() for v in _sole_monomial(g)),
             list(self._powers()),
             [Row(*(self._replaced(side) for side in row)) for row in rows if row],
+            self._sources(),
         )
 
     def completed(self, x: Array) -> Array:
         """Return nearly the values of all variables at a point of the user's, or else zeros."""
-        lifted, given = self.lifted, 1 + len(self.record["constraints"])
         if self._power:
             x = x / (np.sum(x**self._power) ** (1 / self._power) or 1)
-        box, own = lifted.box.copy(), slice(given, None)
-        box[:, : len(x)] = x
-        facts, kinds = [{}, *lifted.facts[own]], [False, *lifted.is_equation[own]]
-        Propagation(replace(lifted, facts=facts, is_equation=kinds))(box, math.inf)
-        return np.nan_to_num(box.mean(axis=0), posinf=0, neginf=0)
+        return np.nan_to_num(Completion(self.lifted)(x), posinf=0, neginf=0)
 
     def facts(self) -> list[Poly]:
         return list(map(self.writer.fact, self.numbers[1:]))
@@ -167,6 +167,20 @@ class Lifting:
                 end = outward(x and x + (2 * side - 1) * room, side)
                 ends.append(f"{numbers[0]} {v} {'><'[side]} {binary(end)}")
         writer.take({"step": "propagate", "ends": ",".join(ends)})
+
+    def _sources(self) -> list[frozenset[int]]:
+        statement, region = self.writer.statement, self.writer.region
+        sources = [frozenset([v]) for v in range(len(statement.names))]
+        for tree in statement.definitions:
+            numbers = (v for name in leaves(tree) if (v := statement.index(name)) < len(sources))
+            sources.append(frozenset[int]().union(*map(sources.__getitem__, numbers)))
+        sources += [frozenset()] * len(statement.constants)
+        # The tie of a variable that a step has added comes just before the fact 1 != 0.
+        for (tie, _), below in pairwise(region.facts):
+            if below.relation == "!=" and (len(sources),) in tie and len(sources) >= statement.size:
+                others = {v for monomial in tie for v in monomial if v < len(sources)}
+                sources.append(frozenset[int]().union(*map(sources.__getitem__, others)))
+        return sources + [frozenset()] * (len(region.box) - len(sources))
 
     def _powers(self) -> Iterable[Power]:
         statement = self.writer.statement

@@ -1,11 +1,12 @@
 """The choice of where to split a region: at the variable that the relaxation misjudges most."""
 
 import math
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from sos_rational.relaxation.cuts import TANGENTS
+from sos_rational.relaxation.blame import Blame
 from sos_rational.relaxation.linear import LinearRelaxation
 from sos_rational.relaxation.region import RegionProgram, Solved
 from sos_rational.sdp.program import Array
@@ -14,8 +15,6 @@ from sos_rational.sdp.program import Array
 NARROWEST, FARTHEST = 1e-11, 1e25
 # A range whose ends differ by this factor is split at its geometric middle.
 DECADES = 100.0
-# How much a missed constraint counts beside the duals, which are zero where the bound is flat.
-VIOLATION_SHARE = 0.3
 
 
 class Split(NamedTuple):
@@ -37,71 +36,38 @@ class Splitter:
         if relaxation.rows:
             self.is_nonlinear[relaxation.rows.variables] = True
         self.is_nonlinear = self.is_nonlinear[:-1]
+        self._blame = Blame(relaxation)
+        # For each side of each variable, the gains of its splits and their number.
+        self._gains, self._counts = np.zeros((2, 2, lifted.size))
         # In an equation x y = 0, a split next to zero settles one factor on each side.
-        pairs = (
-            m
-            for g, own in zip(lifted.facts, lifted.is_equation, strict=True)
-            if own and len(g) == 1
-            for m in g
-        )
-        self._complementary = {v for m in pairs if len(set(m)) == 2 for v in m}
+        equations = compress(lifted.facts, lifted.is_equation)
+        pairs = (monomial for h in equations if len(h) == 1 for monomial in h)
+        self._complementary = {v for pair in pairs if len(set(pair)) == 2 for v in pair}
 
-    def scores(self, program: RegionProgram, solved: Solved) -> Array:
-        """Estimate how much each variable's range costs the bound."""
-        relaxation, box, columns = self._relaxation, program.box, self._relaxation.columns
-        shares = np.minimum((box[1] - box[0]) / self._widths, 1e3)
-        can_split = (box[1] - box[0] > NARROWEST * np.abs(box).min(axis=0)) & (
-            box[1] - box[0] > 1e-40
-        )
-        can_split &= np.abs(box).min(axis=0) < FARTHEST
-        is_open = program.frame.is_open
-        if solved.values is None or solved.weights is None or solved.level == -math.inf:
-            nearness = 1 / np.log(2 + np.abs(program.frame.origin) / self._lengths)
-            wanted = np.where(is_open, 1e4 * nearness * (1 + program.frame.is_free), shares)
-            wanted[: relaxation.lifted.originals] *= 4
-            return can_split * wanted * np.where(self.is_nonlinear, 1, 1e-2 * is_open)
+    def scores(self, program: RegionProgram, solved: Solved, gap: float) -> Array:
+        """Return how much a split of each variable promises. It is zero where none can be made."""
+        widths, nearest = program.box[1] - program.box[0], np.abs(program.frame.origin)
+        can_split = (widths > np.maximum(NARROWEST * nearest, 1e-40)) & (nearest < FARTHEST)
+        shares = np.minimum(widths / self._widths, 1e3) * can_split
+        if solved.values is not None and solved.weights is not None and solved.level > -math.inf:
+            blame = self._blame(program, solved.values, solved.weights, shares, gap)
+            return can_split * (blame + 1e-6 * np.minimum(shares, 1) * self.is_nonlinear)
+        # With no bound to go by, the open ranges go first, and the user's variables among them.
+        is_open, nearness = program.frame.is_open, 1 / np.log(2 + nearest / self._lengths)
+        wanted = np.where(is_open, 1e4 * nearness * (1 + program.frame.is_free), shares)
+        wanted[: self._relaxation.lifted.originals] *= 4
+        return can_split * wanted * np.where(self.is_nonlinear, 1, 1e-2 * is_open)
 
-        values, size = solved.values, columns.size
-        true = columns.at(values[1 : 1 + size])
-        errors, last = np.abs(values - true), relaxation.starts[relaxation.kinds[1]]
-        rows, places = relaxation.entry_rows[:last], relaxation.entry_columns[:last]
-        entries = program.entries.values[:last]
-        effects = np.abs(entries) * errors[places]
-        by_duals = np.bincount(places, effects * np.abs(solved.weights[rows]), len(columns))
-        if program.least is not None:
-            by_duals[1:] += solved.weights[0] * program.least.curvatures * errors[1:] ** 2 / 2
-        sides, norms = (
-            np.bincount(rows, entries * true[places]),
-            np.bincount(rows, np.abs(entries) * (places > 0)),
-        )
-        misses = np.where(
-            relaxation.is_equation[: len(sides)], np.abs(sides), np.maximum(-sides, 0)
-        )
-        misses[0] = 0
-        blame = misses / np.maximum(norms, 1e-300) / np.maximum(np.bincount(rows, effects), 1e-300)
-        by_misses = np.bincount(places, effects * blame[rows], len(columns))
-
-        factors = np.append(shares * can_split, 0)[columns.factors]
-        factors /= np.maximum(factors.max(axis=0), 1e-300)
-        dual, missed = (
-            np.bincount(columns.factors.ravel(), (factors * own).ravel(), size + 1)[:size]
-            for own in (by_duals, by_misses)
-        )
-        if len((powers := relaxation.powers).bases):
-            x, secants = (
-                program.at(values),
-                solved.weights[relaxation.kinds[3] + TANGENTS :: TANGENTS + 1],
-            )
-            gaps = np.nan_to_num(
-                np.abs(x[powers.bases] ** powers.exponents - x[powers.variables]), posinf=0
-            )
-            dual += np.bincount(powers.bases, secants * gaps, size)
-        total = dual / max(dual.max(), 1e-9) + VIOLATION_SHARE * missed / max(missed.max(), 1e-9)
-        return can_split * (np.nan_to_num(total) + 1e-6 * np.minimum(shares, 1) * self.is_nonlinear)
+    def learn(self, variable: int, side: int, gain: float) -> None:
+        """Note the share of its gap that one part of a split has closed."""
+        self._gains[side, variable] += gain
+        self._counts[side, variable] += 1
 
     def split(self, box: Array, scores: Array, x: Array | None) -> Split | None:
         """Choose a variable and a point, near the relaxation's solution x if there is one."""
-        v = int(scores.argmax())
+        usual = (self._gains.sum() + 0.1) / (self._counts.sum() + 1)
+        means = (self._gains + usual) / (self._counts + 1)
+        v = int((scores * np.sqrt(means.prod(axis=0))).argmax())
         if not scores[v] > 0:
             return None
         low, high = box[:, v].tolist()

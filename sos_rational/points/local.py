@@ -96,7 +96,8 @@ class LocalSearch:
         for _ in range(30 if self._constrained and len(x) else 0):
             g, h = self._inequalities.values(x), self._equalities.values(x)
             previous, miss = miss, np.concatenate([-g, np.abs(h)]).max()
-            if not 1e-16 < miss < np.inf or previous / 2 < miss < ROUNDING:
+            is_late = time.monotonic() > self._deadline
+            if not 1e-16 < miss < np.inf or previous / 2 < miss < ROUNDING or is_late:
                 break
             active = (g < 0) | (active & (g < 1e-9))
             step = self._newton_step(x, active, -np.concatenate([g[active], h]))
@@ -173,7 +174,7 @@ class LocalSearch:
 
         for _ in range(10):
             x = self._lbfgs(merit, x)
-            if self.violation(x) < 1e-8:
+            if self.violation(x) < 1e-8 or time.monotonic() > self._deadline:
                 break
             prices, penalty = updated(x), 4 * penalty
         return x

@@ -23,6 +23,8 @@ CUTOFF_SHARE = 0.9
 USEFUL_NARROWING = 0.12
 # Failing that, they still get this share of the work, so that a change is noticed.
 PROBING_SHARE = 0.05
+# Only the solver runs outside Python's lock, so threads gain only on regions that take this long.
+SHARED_SECONDS = 2e-3
 # Each thread takes this many regions at a time, once there are many.
 BATCH = 4
 # The search gives up if so many regions bring no finite bound.
@@ -38,11 +40,11 @@ class Branching:
         self._record, self._scout = record, scout
         self._tolerance, self._options = tolerance, options
         self.seconds, self._has_tried_exactly = 0.0, False
-        self._start(Lifting(record))
+        lifting = Lifting(record)
+        scout.wander(scout.search.box)
+        self._start(lifting)
 
     def _start(self, lifting: Lifting) -> None:
-        if self._scout.finds.best is None:
-            self._scout.wander(self._scout.search.box)
         self._centre = best = self._scout.finds.best
         x = np.clip(0, *self._scout.search.box) if best is None else best.x
         explorer = Explorer(lifting.lifted, lifting.completed(x), self._options.deadline)
@@ -86,7 +88,9 @@ class Branching:
 
     def _step(self, workers: Workers) -> None:
         self._lower_cutoff()
-        tree, threads, effort = self.tree, self._options.threads, self._effort()
+        tree, effort = self.tree, self._effort()
+        is_heavy = self.seconds > SHARED_SECONDS * tree.count
+        threads = self._options.threads if is_heavy else 1
         count = 1 if threads == 1 else threads * max(min(BATCH, len(tree) // (4 * threads)), 1)
         taken = list(tree.take(int(min(count, self._options.max_nodes - tree.count))))
 
@@ -96,12 +100,17 @@ class Branching:
         explored = workers.map(explore, taken) if taken else []
         for own, found in zip(taken, explored, strict=True):
             tree.settle(own, found)
-        for found in explored:
-            self._learn(found)
+        for own, found in zip(taken, explored, strict=True):
+            self._learn(own.bound, found)
         if tree.count == 1 and explored and not explored[0].is_closed:
             self._after_root(explored[0])
 
-    def _learn(self, found: Explored) -> None:
+    def _learn(self, before: float, found: Explored) -> None:
+        region, gap = found.region, self.tree.cutoff - before
+        gap = gap if self.tree.cutoff < math.inf else abs(before)
+        if region.moved is not None and 0 < gap < math.inf:
+            gain = 1.0 if found.is_closed else min((region.bound - before) / gap, 1.0)
+            self.explorer.splitter.learn(region.moved, region.side, gain)
         self.seconds += found.seconds
         if found.tries:
             self._narrowing_seconds += found.seconds

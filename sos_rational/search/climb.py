@@ -32,6 +32,8 @@ VARIATIONS = 1e6, 1e3, 10.0
 # A relative of one order is tried if the next order would take this many seconds, and this many
 # times as long.
 DEAR_SECONDS, DEARER = 0.5, 10.0
+# Products of constraints are many and dense, so their plan and their proof take at least this.
+PRODUCTS_SECONDS = 3.0
 
 Retry = Callable[[Bound, Structure], Bound | None]
 
@@ -91,7 +93,7 @@ class Climb:
         """Solve one order, which the user has asked for, so no estimate of time holds it back."""
         self._options.require_memory(plan)
         self.seed()
-        self.solve(Variant(self._prepared, plan, self._structure), alone=True)
+        self.solve(Variant(self._prepared, plan, self._structure))
 
     def seed(self) -> None:
         self._hunt.seed(self._prepared.model.seeds)
@@ -116,7 +118,8 @@ class Climb:
             if not (with_relatives and seconds > DEAR_SECONDS):
                 continue
             if order == 1:
-                yield Rung(order, max(DEAR_SECONDS, _seconds_if(plan, 1, 0)), self._products)
+                own = max(PRODUCTS_SECONDS, DEARER * _seconds_if(plan, 1, 0))
+                yield Rung(order, own, self._products)
             has_ratios = any(q.variables for _, q, _ in self._prepared.problem.ratios)
             lifted = _seconds_if(plan, order, 1)
             if has_ratios and model.least_order("epigraph") <= order and DEARER * lifted < seconds:
@@ -155,8 +158,13 @@ class Climb:
             return now is None
         return self.ledger.within(now.value - before.value, 0.1)
 
-    def solve(self, variant: Variant, *, alone: bool = False) -> None:
-        """Solve, and while accuracy is what holds the bound back, rescale and solve again."""
+    def solve(self, variant: Variant, before_retry: Callable[[], bool] | None = None) -> None:
+        """Solve, and while accuracy is what holds the bound back, rescale and solve again.
+
+        `before_retry` may settle the problem some other way, and then says so. Without it, this is
+        the only relaxation.
+        """
+        alone = before_retry is None
         self._solving, plan, structure, note = variant
         rounds, start = self.ledger.rounds, time.monotonic()
         self.ledger.round_at(plan.order).notes += [note] if note else []
@@ -165,6 +173,8 @@ class Climb:
         self._focused.clear()
         for retry in (*retries, self._elsewhere):
             if self._is_late() or not self._is_inaccurate(found, alone):
+                break
+            if before_retry and not self.ledger.is_closed() and before_retry():
                 break
             found = retry(found, structure) or found
         self._prove_empty(plan)

@@ -7,7 +7,7 @@ repeats. While the orders are cheap or gain much, the search gets little or noth
 import math
 import time
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from sos_rational.errors import CertificateError, TooLargeError
@@ -33,7 +33,11 @@ if TYPE_CHECKING:
 
 MAX_ORDERS = 12
 # The search does not start before the relaxations have cost this much. Each costs at least this.
-FREE_SECONDS, ROUND_SECONDS = 0.5, 0.1
+FREE_SECONDS, ROUND_SECONDS = 0.35, 0.1
+# What the hunt for points adds to that, for each variable and each constraint.
+POLISH_SECONDS = 3e-4
+# The search's share of the cost of order 1, which sees little more than a linear program does.
+FIRST_SHARE = 0.3
 # The search's share of a relaxation's cost, if the one before has left this little of the gap.
 SMALL_SHARE, FAST_CLIMB = 0.05, 0.3
 # It goes on for as long again while each stretch leaves no more than this of its own gap.
@@ -41,7 +45,7 @@ FAST_SEARCH = 0.7
 # With no time limit, the search ends after this much estimated work.
 SEARCH_SECONDS = 120.0
 # A fit, and a problem whose least order is this high, first get this much of the search.
-HIGH_ORDER, HEAD_START = 8, 5.0
+HIGH_ORDER, HEAD_START = 20, 5.0
 # What the search takes to set up, for each term and each constraint.
 SETUP_SECONDS = 1e-3
 # The history gains a row when the gap has shrunk to this share.
@@ -141,6 +145,7 @@ class Driver:
         task, ledger = self._task, self.ledger
         last = task.max_order or task.model.least_order(task.structure.method) + MAX_ORDERS
         climb.seed()
+        self._share = FIRST_SHARE if task.model.problem.least_order == 1 else SMALL_SHARE
         with_relatives = self._may_search and task.structure == Structure()
         for rung in climb.rungs(last, with_relatives=with_relatives):
             try:
@@ -161,12 +166,13 @@ class Driver:
     def _step(self, climb: Climb, rung: Rung) -> str | None:
         """Solve one rung, after the search's turn. Return advice, perhaps empty, to stop."""
         ledger, options, granted = self.ledger, self._options, rung.seconds
-        if self._search_before(rung.seconds) or self._is_late():
+        if self._search_before(rung.seconds + self._round_seconds) or self._is_late():
             return ""
         before = ledger.gap()
         for variant in rung.variants():
             options.require_memory(variant.plan)
-            is_only_hope = not ledger.rounds and not self._may_search
+            has_search = self._may_search and not (ledger.search and ledger.search.is_over)
+            is_only_hope = not (ledger.rounds or has_search)
             if reason := options.too_slow(variant.plan, any_progress_helps=is_only_hope):
                 if variant.note in ("products", "epigraph"):
                     return None
@@ -174,20 +180,38 @@ class Driver:
             seconds = options.seconds(variant.plan)
             if self._search_before(seconds - granted) or self._is_late():
                 return ""
-            granted, self._spent = max(granted - seconds, 0), self._spent + seconds + ROUND_SECONDS
-            climb.solve(variant)
+            granted = max(granted - seconds, 0)
+            self._spent += seconds + self._round_seconds
+            climb.solve(variant, partial(self._before_retry, seconds, len(ledger.origins)))
             if ledger.is_settled() or self._is_late():
                 return ""
-        is_fast = ledger.gap() < FAST_CLIMB * before
+        # A first bound has nothing to be compared with. Above order 1 it is usually on its way.
+        is_fast = ledger.gap() < FAST_CLIMB * before and (before < math.inf or rung.order > 1)
         self._share = SMALL_SHARE if is_fast else 1.0
         return None
+
+    @cached_property
+    def _round_seconds(self) -> float:
+        """What a relaxation costs beside its solve. Most of that is the hunt for points."""
+        problem = self._task.model.problem
+        coupling = sum(len(g.variables) > 1 for g in problem.constraints)
+        each = POLISH_SECONDS * (1 if self._prepare().is_bounded else 3)
+        return ROUND_SECONDS + each * min(problem.size, 50) * min(coupling, 500)
+
+    def _before_retry(self, seconds: float, earlier_solves: int) -> bool:
+        """One retry often cures a bad scaling. Further ones seldom do."""
+        if len(self.ledger.origins) > earlier_solves + 1:
+            self._share = 1.0
+        is_settled = self._search_before(seconds + self._round_seconds)
+        self._spent += seconds + self._round_seconds
+        return is_settled
 
     def _search_before(self, seconds: float) -> bool:
         """Give the search its turn before a relaxation of some cost. Say whether it is all over."""
         if not self._may_search or self._spent + seconds <= FREE_SECONDS or seconds <= 0:
             return False
         model, ledger = self._task.model, self.ledger
-        seconds = min(seconds + ROUND_SECONDS, SEARCH_SECONDS)
+        seconds = min(seconds, SEARCH_SECONDS)
         stretch = self._share * seconds
         if not ledger.search and SETUP_SECONDS * len(model.terms + model.relations) > stretch:
             return False

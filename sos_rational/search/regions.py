@@ -39,20 +39,21 @@ SHRINKAGE = 0.25
 
 @dataclass
 class Region:
-    """A box with what its work starts from. `moved` is the variable that its split has changed."""
+    """A box with what its work starts from. Its split has `moved` one `side` of a variable."""
 
     box: Array
     points: Array
     basis: Any = None
     bound: float = -math.inf
     moved: int | None = None
+    side: int = 0
 
     def parts(self, split: Split) -> Iterator["Region"]:
         """Yield the part below a split, and then the one above it."""
         for side in (1, 0):
             box = self.box.copy()
             box[side, split.variable] = split.point
-            yield Region(box, self.points.copy(), self.basis, self.bound, split.variable)
+            yield Region(box, self.points.copy(), self.basis, self.bound, split.variable, side)
 
 
 @dataclass
@@ -81,6 +82,9 @@ class Explorer:
         self._lengths = np.where(
             np.abs(guess) > 1e-6 * np.minimum(widths, 1), np.abs(guess), np.clip(widths, 1e-30, 1)
         )
+        # A value near zero says little about a variable that may have either sign.
+        spans_zero = (box[0] < 0) & (box[1] > 0)
+        self._lengths[spans_zero] = np.maximum(self._lengths, np.minimum(widths, 1))[spans_zero]
         self._shared = Shared(self.relaxation, self._lengths)
         self.rescale(box)
 
@@ -92,7 +96,7 @@ class Explorer:
 
     def rescale(self, box: Array) -> None:
         """Measure ranges against this box from now on."""
-        self._splitter = Splitter(self.relaxation, box, self._lengths)
+        self.splitter = Splitter(self.relaxation, box, self._lengths)
 
     def root(self) -> Region:
         curves = self.relaxation.curves
@@ -112,7 +116,7 @@ class Explorer:
             if self._note(found, solved.combination, cutoff):
                 return found
             found.x = found.x if solved.values is None else program.at(solved.values)
-            scores = self._splitter.scores(program, solved)
+            scores = self.splitter.scores(program, solved, cutoff - solved.level)
             self._extremes(found, scores, cutoff, effort, program.least is None)
             moved = np.flatnonzero((region.box != program.box).any(axis=0))
             if found.is_closed or (len(moved) and self._narrow(found, cutoff, moved)):
@@ -120,7 +124,7 @@ class Explorer:
             if _shrinkage(program.box, region.box, scores) < SHRINKAGE or self._is_late():
                 break
         left = np.nan_to_num(np.diff(region.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
-        found.split = self._splitter.split(region.box, scores * np.maximum(left, 1e-3), found.x)
+        found.split = self.splitter.split(region.box, scores * np.maximum(left, 1e-3), found.x)
         return found
 
     def _is_late(self) -> bool:
@@ -160,7 +164,7 @@ class Explorer:
         if not effort.variables:
             return
         region, box, program, x = found.region, found.region.box, None, found.x
-        ranks = scores + 1e-9 * self._splitter.is_nonlinear + 1e-10 * np.isinf(box).any(axis=0)
+        ranks = scores + 1e-9 * self.splitter.is_nonlinear + 1e-10 * np.isinf(box).any(axis=0)
         chosen = [v for v in np.argsort(-ranks, kind="stable")[: effort.variables] if ranks[v] > 0]
         # An end that some solution comes near to cannot move far.
         is_reached, before = np.zeros(box.shape, bool), box.copy()

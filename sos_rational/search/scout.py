@@ -16,7 +16,7 @@ from sos_rational.sdp.program import Array
 from sos_rational.search.limits import Options
 
 # The share of the work that goes to points: after a success, and after many failures.
-EAGER_SHARE, IDLE_SHARE = 0.5, 0.08
+EAGER_SHARE, IDLE_SHARE = 0.5, 0.15
 # The share halves towards the idle one over this many failures.
 PATIENCE = 10
 FIRST_STARTS, SAMPLES = 4, 40
@@ -68,16 +68,25 @@ class Scout:
     def follow(self, x: Array, box: Array, seconds: float) -> None:
         """Start from a region's solution, as far as the search's work so far pays for that."""
         size = self.search.box.shape[1]
-        x, box = x[:size], box[:, :size]
+        # The ends of a region that was shown empty may have crossed.
+        x, box = x[:size], np.sort(box[:, :size], axis=0)
         share = IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * 0.5 ** (self._failures / PATIENCE)
         if self._improves(self.search.value_if_near(x, self._lengths(x, box)), 1e-6):
             self.finds.offer(np.clip(x, *self.search.box), self._lengths(x, box))
             if self._failures < 3 * PATIENCE or self.search.seconds < EAGER_SHARE * seconds:
                 self.polish(x, box)
         elif self.search.seconds < share * seconds:
-            # A solution of a linear program is often a saddle of the problem.
-            blend = self._generator.choice([0.01, 0.3])
-            self.polish((1 - blend) * x + blend * random_point(box, self._generator), box)
+            self.polish(self._varied(x, box), box)
+
+    def _varied(self, x: Array, box: Array) -> Array:
+        """Return a start near a region's solution, or the best point with a few coordinates new."""
+        generator, best = self._generator, self.finds.best
+        other = random_point(box, generator)
+        if best is not None and generator.random() < 0.4:
+            return np.where(generator.random(len(x)) < max(0.25, 1.5 / len(x)), other, best.x)
+        # A solution of a linear program is often a saddle of the problem.
+        blend = generator.choice([0.01, 0.3])
+        return (1 - blend) * x + blend * other
 
     def polish(self, start: Array, box: Array) -> None:
         if time.monotonic() > self._deadline:
@@ -98,14 +107,8 @@ class Scout:
     def _lengths(x: Array, box: Array) -> Array:
         """Return the distances over which the problem may be expected to bend."""
         widths, sizes = box[1] - box[0], np.abs(x)
-        lengths = np.maximum(
-            sizes,
-            np.where(
-                sizes > 1e-6 * np.minimum(widths, 1),
-                0.1 * np.minimum(widths, 10 * sizes),
-                np.minimum(widths, 1),
-            ),
-        )
+        usual = np.minimum(widths, 1)
+        lengths = np.where(sizes > 1e-6 * usual, np.maximum(sizes, 0.1 * usual), usual)
         return np.where(lengths > 0, lengths, 1.0)
 
 
@@ -114,7 +117,7 @@ def random_point(box: Array, generator: np.random.Generator) -> Array:
     nearest = np.clip(0, *box)
     reach = np.maximum(np.abs(nearest), 1) * 10 ** generator.uniform(0, 2)
     low, high = np.where(np.isinf(box), [nearest - reach, nearest + reach], box)
-    x = generator.uniform(low, high)
+    x = low + (high - low) * generator.random(len(low))
     if generator.random() < 0.5:
         return x
     return nearest + (x - nearest) * 10 ** generator.uniform(-4, 0, len(x))

@@ -95,7 +95,7 @@ def test_unconstrained_wells_match_multistart(unit, origin):
     def plain(p):
         return sum(-1 / ((p[0] - a) ** 2 + (p[1] - b) ** 2 + c) for a, b, c in wells)
 
-    result = minimize(objective)
+    result = minimize(objective, max_order=8)
     assert_optimal(result, min(optimize.minimize(plain, well[:2], tol=1e-12).fun for well in wells))
     assert result.guarantee == "numerical"
     assert "convergence is not promised" in result.message

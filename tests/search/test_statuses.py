@@ -112,13 +112,13 @@ def test_history_and_the_limits_of_the_climb(monkeypatch):
 
     for options, advice in [
         ({"max_order": 2}, "max_order"),
-        ({"memory_limit": 5e5}, "memory_limit"),
+        ({"memory_limit": 5e5, "max_order": 3}, "memory_limit"),
     ]:
         result = minimize(*problem, **options)
         assert (result.status, result.order, result.bound) == ("bounded", 2, history[0].bound)
         assert advice in result.message
     monkeypatch.setattr(limits, "PATIENCE_SECONDS", 4e-3)
-    assert "pass order=3" in minimize(*problem, threads=1).message
+    assert "pass order=3" in minimize(*problem, threads=1, max_order=3).message
 
 
 def test_per_ratio_is_tried_first_where_it_is_far_smaller(monkeypatch):
