@@ -19,7 +19,7 @@ class Case:
 
     `attained` is the value of a feasible point, to within the share `slack`. It is the optimum if
     `is_planted`. `pole` is a denominator that changes sign on the set. `box` holds (low, high) for
-    each variable, with None for an open end.
+    each variable, with None for an open end. Squares that hide a pole must not be expanded.
     """
 
     objective: str
@@ -30,6 +30,7 @@ class Case:
     slack: float = 0.0
     is_empty: bool = False
     pole: str | None = None
+    may_expand: bool = True
 
 
 @dataclass(frozen=True)
@@ -301,7 +302,7 @@ def _fits(generator):
         model = models[draw.size].replace("T", f"({Fraction(t, 10) + Fraction(1, 71)})")
         terms.append(f"(({draw.at_point(model) + noise * draw.number()}) - {model})**2")
     objective = " + ".join([*terms, str(abs(draw.number()))])
-    return Case(objective, [], draw.box(), draw.at_point(objective), is_planted=not noise)
+    return Case(objective, [], draw.box(), draw.at_point(objective), not noise, may_expand=False)
 
 
 def _scales(generator):

@@ -31,10 +31,10 @@ OPTIONS += [{"memory_limit": 1}] * 9
 OUTCOMES = "optimal", "bounded", "infeasible", "changes sign", "undecided", "no_bound", "inaccurate"
 
 
-def solved(record, choices, seconds):
+def solved(record, choices, seconds, may_expand):
     """Return the answer as plain data, for the minimized objective."""
     objective, constraints = records.in_sympy(record)
-    if choices.random() < 0.3:
+    if choices.random() < 0.3 and may_expand:
         halves = map(sp.fraction, sp.Add.make_args(objective))
         objective = sp.Add(*(sp.expand(p) / sp.expand(q) for p, q in halves))
     sign, options = choices.choice([1, -1]), choices.choice(OPTIONS)
@@ -138,7 +138,9 @@ def judged(family, seed, seconds):
     case = planted.case(family, seed)
     forms = planted.forms(case, f"{family} {seed}")
     answers = {
-        name: solved(form.record(case), random.Random(f"{family} {seed} {name}"), seconds)
+        name: solved(
+            form.record(case), random.Random(f"{family} {seed} {name}"), seconds, case.may_expand
+        )
         for name, form in forms.items()
     }
     values = [a["value"] / forms[name].factor for name, a in answers.items() if a.get("point")]

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from sos_rational.checker import algebra, ranges
-from sos_rational.checker.algebra import Monomial, Poly, constant
+from sos_rational.checker.algebra import Poly, constant
 from sos_rational.checker.limits import binary, entries, get, index, item, number, require, spend
 from sos_rational.checker.ranges import Range
 from sos_rational.checker.region import Fact, Region
@@ -64,19 +64,15 @@ def _fails(region: Region, g: Poly, box: dict[int, Range], v: int, side: int) ->
         if monomial.count(v) == 1:
             rest = tuple(w for w in monomial if w != v)
             fall = ranges.highest({rest: c if side else -c}, box, {})
-            if fall is not None and (fall < 0 or (fall == 0 and _is_nonzero(region, rest))):
+            if fall is not None and (
+                fall < 0 or (fall == 0 and set(rest) <= region.nonzero_variables())
+            ):
                 return True
     return False
 
 
-def _is_nonzero(region: Region, monomial: Monomial) -> bool:
-    spend(len(region.facts) // 10)
-    known = (next(iter(g)) for g, relation in region.facts if relation == "!=" and len(g) == 1)
-    return any(set(monomial) <= set(own) for own in known)
-
-
 def combine(region: Region, step: Any) -> None:
-    """Add up facts and products of the ranges' ends, and narrow the ranges by that sum."""
+    """Add up facts and products of the ranges' ends. That sum gives new ends, or is negative."""
     raw: Poly = defaultdict(Fraction)
     for name, *words in entries(step, "facts"):
         require(len(words) == 1, "A weighted fact is malformed.")
@@ -94,10 +90,10 @@ def combine(region: Region, step: Any) -> None:
 
     terms = {monomial: c for monomial, c in total.terms.items() if c}
     most = ranges.highest(terms, total.box, {})
-    if most is not None and most < 0:
+    if not (ends := entries(step, "ends")):
+        require(most is not None and most < 0, "A sum may be nonnegative on the ranges.")
         region.facts.append(_EMPTY)
-        return
-    for words in entries(step, "ends"):
+    for words in ends:
         v, side, end = _new_end(region, words)
         slope = terms.get((v,), Fraction(0))
         require(slope < 0 if side else slope > 0, f"The sum does not bound v{v} on that side.")

@@ -23,7 +23,7 @@ def clear(region: Region, step: Any) -> None:
 def abbreviate(region: Region, step: Any) -> None:
     """Give products new variables, and replace monomials by equal ones that use those."""
     meanings: dict[int, Monomial] = {}
-    old_facts = len(region.facts)
+    old_facts, nonzero = len(region.facts), region.nonzero_variables()
 
     def read(words: list[str]) -> tuple[Monomial, Monomial]:
         """Return a monomial, and the same with this step's variables written out."""
@@ -35,7 +35,10 @@ def abbreviate(region: Region, step: Any) -> None:
 
     for words in entries(step, "products"):
         own, meanings[len(region.box)] = read(words)
-        region.new_variable({own: Fraction(1)}, ONE)
+        new = region.new_variable({own: Fraction(1)}, ONE)
+        if nonzero.issuperset(own):
+            nonzero.add(len(region.box) - 1)
+            region.facts[-1] = Fact(new, "!=")
     region.replacements = {whole: own for own, whole in map(read, entries(step, "monomials"))}
     spend(sum(len(g) for g, _ in region.facts))
     for place, (g, relation) in enumerate(region.facts[:old_facts]):

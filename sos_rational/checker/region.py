@@ -79,6 +79,11 @@ class Region:
         require(relation in relations, f"Fact {index} does not say {' or '.join(relations)} 0.")
         return polynomial
 
+    def nonzero_variables(self) -> set[int]:
+        """Return the variables of the single terms that are known not to be zero."""
+        limits.spend(len(self.facts) // 10)
+        return {v for g, kind in self.facts if kind == "!=" and len(g) == 1 for m in g for v in m}
+
     def polynomial(self, record: Any, key: str) -> Poly:
         return algebra.read(get(record, key, str), len(self.box))
 

@@ -93,13 +93,10 @@ class Completion:
 def is_progress(low: Any, high: Any, side: Any, end: Any) -> Any:
     """Whether a new end is worth its place in a proof. This works on arrays too."""
     old, gain = np.where(side, high, low), np.where(side, high - end, end - low)
-    width = np.where(np.isinf(high - low), np.abs(old), high - low)
-    return (
-        (np.abs(end) < HUGE)
-        & ((np.abs(end) > TINY) | (end == 0))
-        & (gain >= PROGRESS * width)
-        & (gain > 0)
-    )
+    width, inwards = np.where(np.isinf(high - low), np.abs(old), high - low), 1 - 2 * side
+    is_worth = (gain >= PROGRESS * width) | (inwards * end > GROWTH * np.maximum(inwards * old, 0))
+    size = np.abs(end)
+    return is_worth & (gain > 0) & (size < HUGE) & ((size > TINY) | (size == 0))
 
 
 @numba.njit(inline="always")

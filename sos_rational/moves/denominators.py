@@ -88,7 +88,9 @@ class _Prover:
         for factor, power in parts + others:
             sign = self._at_sight(factor)
             if sign is None and power % 2:
-                sign = self._by_factors(factor) or self._by_search(factor)
+                # A multiple of q would only factor into q again.
+                is_smaller = factor.form.degree < q.form.degree
+                sign = (is_smaller and self._by_factors(factor)) or self._by_search(factor)
                 if sign is None:
                     return None
             signs.append((sign, power))

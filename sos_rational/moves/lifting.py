@@ -7,7 +7,6 @@ with outward rounding, the checker can follow.
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -64,7 +63,7 @@ class Lifting:
         if cutoff is not None:
             self._bound_exactly(cutoff)
         # The tie q z - n of a new variable comes just before the fact q != 0.
-        denominators = {k: g for k, (g, kind) in enumerate(region.facts) if kind == "!="}
+        denominators = {k for k, fact in enumerate(region.facts) if fact.relation == "!="}
         self.lifted = Lifted(
             len(statement.names),
             np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
@@ -73,7 +72,7 @@ class Lifting:
             list(map(_rounded, [algebra.times(self.objective, -1), *self.facts()])),
             [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
             [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
-            frozenset(v for g in denominators.values() for v in _sole_monomial(g)),
+            frozenset(region.nonzero_variables()),
             list(self._powers()),
             [Row(*(self._replaced(side) for side in row)) for row in rows if row],
             self._sources(),
@@ -187,10 +186,6 @@ class Lifting:
         for v, tree in enumerate(statement.definitions, len(statement.names)):
             if isinstance(tree, list) and tree[0] == "^" and tree[2] not in ("0", "1", "2"):
                 yield Power(v, statement.index(tree[1]), Fraction(tree[2]))
-
-
-def _sole_monomial(polynomial: Poly) -> Monomial:
-    return next(iter(polynomial)) if len(polynomial) == 1 else ()
 
 
 def _rounded(polynomial: Poly) -> dict[Monomial, float]:

@@ -55,8 +55,11 @@ class Splitter:
         # With no bound to go by, the open ranges go first, and the user's variables among them.
         is_open, nearness = program.frame.is_open, 1 / np.log(2 + nearest / self._lengths)
         wanted = np.where(is_open, 1e4 * nearness * (1 + program.frame.is_free), shares)
+        # A ratio is often open only because its denominator's range is too wide.
+        is_behind = self._blame.behind(is_open) & ~is_open
+        wanted[is_behind] = 1e4 * np.minimum(shares[is_behind], 1) ** 0.25
         wanted[: self._relaxation.lifted.originals] *= 4
-        return can_split * wanted * np.where(self.is_nonlinear, 1, 1e-2 * is_open)
+        return can_split * wanted * np.where(self.is_nonlinear | is_behind, 1, 1e-2 * is_open)
 
     def learn(self, variable: int, side: int, gain: float) -> None:
         """Note the share of its gap that one part of a split has closed."""

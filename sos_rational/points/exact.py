@@ -90,6 +90,7 @@ class WrittenJudge:
         self._lengths, objective = lengths, self._objective
         if (found := self._feasibility(x, lengths)) is None:
             return None
+        found = self._feasibility.inside(found, lengths) if found.violation else found
         try:
             terms = objective.terms(found.exact)
             value, size = rounded_sum(terms), math.fsum(abs(float(term)) for term in terms)

@@ -6,6 +6,7 @@ the point onto the constraints, as far as floats can tell.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -58,6 +59,12 @@ class _Row(NamedTuple):
     def is_met(self) -> bool:
         return not self.miss or abs(self.residual) <= RESOLUTION * self.sensitivity
 
+    def wanted(self, margin: float) -> float:
+        """Return the change of the residual that a step should make."""
+        if margin and self.miss and not self.constraint.is_equality:
+            return -self.residual - math.copysign(margin * self.sensitivity, self.residual)
+        return 0.0 if self.is_met else -self.residual
+
 
 class Feasibility:
     """`ends` is a box around the set. `own_size` gives a constraint's size at a point."""
@@ -92,6 +99,19 @@ class Feasibility:
             return self._settle(x, lengths)
         except (OverflowError, ZeroDivisionError):
             return None
+
+    def inside(self, found: Feasible, lengths: Array) -> Feasible:
+        """Move a point the last digits that it needs to meet its inequalities exactly, if it can."""
+        x, exact, active = found.x, found.exact, set[int]()
+        with suppress(OverflowError, ZeroDivisionError):
+            for _ in range(3):
+                rows = self._rows(x, exact, lengths, active)
+                if all(r.is_met if r.constraint.is_equality else not r.miss for r in rows):
+                    return self._test(x, exact, rows, converged=True) or found
+                if not np.isfinite(x := self._step(x, rows, lengths, RESOLUTION)).all():
+                    break
+                exact = [to_fmpq(value) for value in x.tolist()]
+        return found
 
     def _settle(self, x: Array, lengths: Array) -> Feasible | None:
         active: set[int] = set()
@@ -132,7 +152,8 @@ class Feasibility:
                 )
         return rows
 
-    def _step(self, x: Array, rows: list[_Row], lengths: Array) -> Array:
+    def _step(self, x: Array, rows: list[_Row], lengths: Array, margin: float = 0.0) -> Array:
+        """With a margin, aim that share of its sensitivity inside each inequality."""
         columns = [row.constraint.numerator.variables for row in rows]
         at = (
             np.repeat(np.arange(len(rows)), list(map(len, columns))),
@@ -141,7 +162,7 @@ class Feasibility:
         slopes = np.concatenate([row.gradient for row in rows]) * lengths[at[1]]
         norms = np.maximum(np.bincount(at[0], np.abs(slopes), len(rows)), 1e-300)
         matrix = sparse.csr_array((slopes / norms[at[0]], at), (len(rows), len(x)))
-        wanted = np.array([0.0 if row.is_met else -row.residual for row in rows]) / norms
+        wanted = np.array([row.wanted(margin) for row in rows]) / norms
         low, high = self._ends
         step = bounded_step(
             matrix.toarray() if len(x) <= DENSE_VARIABLES else matrix, wanted, x <= low, x >= high

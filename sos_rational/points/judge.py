@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import Polynomial, to_fmpq
 from sos_rational.model.problem import Problem
 from sos_rational.points.feasibility import Feasibility, Feasible
@@ -43,9 +44,17 @@ class Judge:
         """Return a feasible point at or next to x, if there is one where no denominator is zero."""
         found = self._feasibility(x, lengths)
         try:
-            return None if found is None else self._valued(found, lengths)
+            point = None if found is None else self._valued(found, lengths)
+            if found and point and point.violation and self._cancels(found, point.value):
+                return self._valued(self._feasibility.inside(found, lengths), lengths) or point
+            return point
         except OverflowError:
             return None
+
+    def _cancels(self, found: Feasible, value: float) -> bool:
+        """Whether the terms are so much larger than their sum that a last digit's miss shows."""
+        sizes = (abs(float(piece.value(found.exact))) for piece in self._problem.pieces)
+        return math.fsum(sizes) * LAST_DIGIT > STEADY * abs(value) / 10
 
     def _valued(self, found: Feasible, lengths: Array) -> Point | None:
         problem, exact = self._problem, found.exact

@@ -48,6 +48,10 @@ class Blame:
         total[~np.isfinite(total)] = 0
         return total + INHERITED * inherited(total)
 
+    def behind(self, is_chosen: Array) -> Array:
+        """Tell the user's variables that some chosen new variables are functions of."""
+        return np.bincount(self._sources, is_chosen[self._heirs], self._size) > 0
+
     def _of_columns(self, program: RegionProgram, values: Array, weights: Array) -> list[Array]:
         """Weigh each column's distance from its product: by the duals, and by the facts' misses."""
         relaxation = self._relaxation

@@ -126,7 +126,7 @@ class Climb:
                 yield Rung(order, lifted, partial(self._epigraph, order))
 
     def _variants(self, order: int) -> Iterator[Variant]:
-        """Yield an order's plan, after any relative of it that is likely to close the gap sooner."""
+        """Yield an order's plan, after any relative that is likely to close the gap sooner."""
         prepared, structure = self._prepared, self._structure
         self._last = plan = prepared.plan(order, structure)
         if structure == Structure() and len(plan.cliques) == 1 and plan.seconds > CHEAP_SECONDS:

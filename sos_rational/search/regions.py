@@ -22,7 +22,7 @@ Event = Ends | Combination
 
 @dataclass(frozen=True)
 class Effort:
-    """How often a region is bounded anew, moves its tangents, and bounds a variable by a program."""
+    """How often a region is bounded anew and moves its tangents, and how many ranges it solves."""
 
     passes: int
     tangent_rounds: int
@@ -76,6 +76,7 @@ class Explorer:
     def __init__(self, lifted: Lifted, guess: Array, deadline: float) -> None:
         self.relaxation, self._deadline = LinearRelaxation(lifted, guess), deadline
         self._propagate, self._guess = Propagation(lifted), guess
+        self._is_denominator = np.isin(np.arange(lifted.size), list(lifted.nonzero))
         box = lifted.box.copy()
         self._propagate(box, math.inf)
         widths = np.nan_to_num(box[1] - box[0], posinf=1.0)
@@ -165,6 +166,7 @@ class Explorer:
             return
         region, box, program, x = found.region, found.region.box, None, found.x
         ranks = scores + 1e-9 * self.splitter.is_nonlinear + 1e-10 * np.isinf(box).any(axis=0)
+        ranks += self._is_denominator & (box[0] <= 0) & (box[1] >= 0)
         chosen = [v for v in np.argsort(-ranks, kind="stable")[: effort.variables] if ranks[v] > 0]
         # An end that some solution comes near to cannot move far.
         is_reached, before = np.zeros(box.shape, bool), box.copy()
@@ -174,7 +176,16 @@ class Explorer:
             if is_reached[side, v] or box[0, v] == box[1, v] or self._is_late():
                 continue
             program = program or self._program(region, cutoff)
-            solved, region.basis = program.extreme(v, side), program.basis
+            solved = program.extreme(v, side)
+            # A denominator that is kept off zero bounds its ratio, which is worth more tangents.
+            is_pole = self._is_denominator[v] and box[0, v] <= 0 <= box[1, v]
+            for _ in range(effort.tangent_rounds * is_pole):
+                if solved.values is None or (1 - 2 * side) * program.at(solved.values)[v] > 0:
+                    break
+                if not program.move_tangents(solved):
+                    break
+                solved = program.extreme(v, side)
+            region.basis = program.basis
             x = program.at(solved.values) if solved.values is not None and is_linear else None
             found.seconds, found.tries = found.seconds + program.seconds, found.tries + 1
             program.seconds = 0.0

@@ -43,7 +43,7 @@ class Status(StrEnum):
 
 
 class Attempt(NamedTuple):
-    """One order or one stretch of a search: its bound, the best value after it, its sizes and its time."""
+    """One order, or a stretch of the search: the bound and the value after it, sizes and time."""
 
     order: int
     bound: float

@@ -106,7 +106,7 @@ class _Transcript:
                 continue
             is_closed = event.level > self._bound or event.level == math.inf
             if is_closed or len(event.values):
-                own = self._combination(event, count)
+                own = self._combination(event, count, is_closed)
                 steps, count = steps + own, count + len(own) - 1
             if is_closed:
                 return steps, count, True
@@ -118,7 +118,7 @@ class _Transcript:
             self.work += self._lengths[max(code, ~code)]
             yield fact if v < 0 else f"{fact} {_end(v, side, value)}"
 
-    def _combination(self, own: Combination, count: int) -> list[Step]:
+    def _combination(self, own: Combination, count: int, is_closed: bool) -> list[Step]:
         """Return the steps that add the facts that a combination cites, and then its own."""
         relaxation, data = self._relaxation, iter(own.data.tolist())
         _, first_product, first_tangent, first_line, _ = relaxation.kinds
@@ -148,7 +148,7 @@ class _Transcript:
                 v = int(relaxation.powers.variables[power])
                 steps.append({"step": "line", "variable": v, "points": points})
         ends = map(_end, own.variables.tolist(), own.sides.tolist(), own.values.tolist())
-        lists = {"facts": facts, "products": products, "ends": list(ends)}
+        lists = {"facts": facts, "products": products, "ends": [] if is_closed else list(ends)}
         return [*steps, {"step": "combine"} | {k: ",".join(v) for k, v in lists.items() if v}]
 
 
