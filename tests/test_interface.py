@@ -16,6 +16,7 @@ STRUCTURE = "method='ratios', symmetry='auto', pivot=None, cliques='auto'"
 SOLVE = (
     f"objective, constraints=(), *, bounds=None, order=None, {STRUCTURE}, solver=None, "
     "solver_options=None, tol=1e-05, abs_tol=None, feasibility_tol=1e-08, max_order=None, "
+    "max_nodes=None, "
     "time_limit=None, memory_limit=None, threads=None, verbose=None"
 )
 HOST = "eqs=None, ineqs=None, ineq_prods=False, deg=None, sparse=False"
@@ -61,7 +62,7 @@ SIGNATURES = {
     "problems.rayleigh": "n, count, *, seed=0",
 }
 ATTRIBUTES = {
-    sos_rational.Result: "bound certificate gap guarantee history message order point "
+    sos_rational.Result: "bound certificate gap guarantee history message nodes order point "
     "points status value vector violation",
     sos_rational.Status: "BOUNDED INACCURATE INFEASIBLE NO_BOUND OPTIMAL",
     sos_rational.Relaxation: "block_sizes cliques plot solve summary "

@@ -1,18 +1,31 @@
 """The steps of version 2 that narrow a region's ranges, or show the region to be empty."""
 
-import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
 from sos_rational.checker import algebra, ranges
-from sos_rational.checker.algebra import Poly, constant
-from sos_rational.checker.limits import binary, entries, get, index, item, number, require, spend
+from sos_rational.checker.algebra import Monomial, Poly, constant
+from sos_rational.checker.limits import (
+    MAX_DEGREE,
+    binary,
+    entries,
+    get,
+    index,
+    item,
+    number,
+    require,
+    require_within,
+    spend,
+)
 from sos_rational.checker.ranges import Range
 from sos_rational.checker.region import Fact, Region
 from sos_rational.errors import CertificateError
 
+# A variable v, a sign and a point stand for sign * (v - point). A product has two numbers before it.
+Factor = tuple[int, int, Fraction | int]
+Product = tuple[Fraction, Fraction | int, list[Factor]]
 _EMPTY = Fact(constant(-1), ">=")
 _SIDES = {">": 0, "<": 1}
 
@@ -73,43 +86,42 @@ def _fails(region: Region, g: Poly, box: dict[int, Range], v: int, side: int) ->
 
 def combine(region: Region, step: Any) -> None:
     """Add up facts and products of the ranges' ends. That sum gives new ends, or is negative."""
-    raw: Poly = defaultdict(Fraction)
-    for name, *words in entries(step, "facts"):
-        require(len(words) == 1, "A weighted fact is malformed.")
-        weight = binary(words[0])
-        g = region.fact(index(name), *(["="] if weight < 0 else [">=", ">", "="]))
-        for monomial, c in g.items():
-            raw[monomial] += weight * c
-        spend(len(g), algebra.bits(raw[monomial] for monomial in g))
-    total = _AtCorner(region)
-    for monomial, c in raw.items():
-        total.add(c, [(v, 1, Fraction(0)) for v in monomial])
-    for text, *words in entries(step, "products"):
-        require((weight := binary(text)) >= 0, "A weight is negative.")
-        total.add(weight, [factor for word in words for factor in factors_of(region, word)])
-
-    terms = {monomial: c for monomial, c in total.terms.items() if c}
-    most = ranges.highest(terms, total.box, {})
+    total = _AtCorner(region, list(_products(region, step)))
+    most = ranges.highest(total.terms, total.box, {})
     if not (ends := entries(step, "ends")):
         require(most is not None and most < 0, "A sum may be nonnegative on the ranges.")
         region.facts.append(_EMPTY)
     for words in ends:
         v, side, end = _new_end(region, words)
-        slope = terms.get((v,), Fraction(0))
+        slope = total.terms.get((v,), 0)
         require(slope < 0 if side else slope > 0, f"The sum does not bound v{v} on that side.")
         if most is None:
-            spend(len(terms))
-            others = ranges.highest({m: c for m, c in terms.items() if m != (v,)}, total.box, {})
+            spend(len(total.terms))
+            rest = {monomial: c for monomial, c in total.terms.items() if monomial != (v,)}
+            others = ranges.highest(rest, total.box, {})
         else:
             others = most - slope * total.box[v][not side][1]
-        follows = others is not None and slope * (end - total.corner(v)) + others <= 0
+        follows = others is not None and slope * (end * total.unit - total.corners[v]) + others <= 0
         require(follows, f"An end of v{v} does not follow.")
         if _set_end(region, v, side, end):
             region.facts.append(_EMPTY)
             return
 
 
-def factors_of(region: Region, word: str) -> list[tuple[int, int, Fraction]]:
+def _products(region: Region, step: Any) -> Iterator[Product]:
+    """List the terms of a step's sum."""
+    for name, *words in entries(step, "facts"):
+        require(len(words) == 1, "A weighted fact is malformed.")
+        weight = binary(words[0])
+        g = region.fact(index(name), *(["="] if weight < 0 else [">=", ">", "="]))
+        spend(len(g))
+        yield from ((weight, c, [(v, 1, 0) for v in monomial]) for monomial, c in g.items())
+    for text, *words in entries(step, "products"):
+        require((weight := binary(text)) >= 0, "A weight is negative.")
+        yield weight, 1, [factor for word in words for factor in factors_of(region, word)]
+
+
+def factors_of(region: Region, word: str) -> list[Factor]:
     """Read "3>" for v3 - low, "3<" for high - v3, or "3=c" for the square of v3 - c."""
     if word[-1] not in _SIDES:
         name, _, point = word.partition("=")
@@ -122,34 +134,50 @@ def factors_of(region: Region, word: str) -> list[tuple[int, int, Fraction]]:
 
 
 class _AtCorner:
-    """A sum of products, in variables that count from the finite end that is nearest to zero."""
+    """A positive multiple of a sum of products, in variables that count from a corner of the box.
 
-    def __init__(self, region: Region) -> None:
-        self._ranges = region.box.copy()
-        self.terms: Poly = defaultdict(Fraction)
-        self.box: dict[int, Range] = {}
-        self._corners: dict[int, Fraction] = {}
+    The corner is each range's finite end that is nearest to zero. The variables are also multiplied
+    by `unit`, so that all numbers are whole, which is several times as fast.
+    """
 
-    def corner(self, v: int) -> Fraction:
-        if v not in self._corners:
-            ends = [x for is_infinite, x in self._ranges[v] if not is_infinite]
-            self._corners[v] = corner = min(ends, key=abs, default=Fraction(0))
-            low, high = ((kind, x if kind else x - corner) for kind, x in self._ranges[v])
-            self.box[v] = low, high
-        return self._corners[v]
+    def __init__(self, region: Region, products: Sequence[Product]) -> None:
+        factors = [factor for _, _, own in products for factor in own]
+        used = {v: region.box[v] for v, _, _ in factors}
+        ends = [x for own in used.values() for _, x in own]
+        self.unit = unit = _common_denominator([*ends, *(point for _, _, point in factors)])
+        self.box: dict[int, Any] = {}
+        self.corners: dict[int, int] = {}
+        for v, own in used.items():
+            whole = [(kind, _whole(x, unit)) for kind, x in own]
+            self.corners[v] = corner = min((x for kind, x in whole if not kind), key=abs, default=0)
+            self.box[v] = tuple((kind, x if kind else x - corner) for kind, x in whole)
 
-    def add(self, weight: Fraction, factors: Sequence[tuple[int, int, Fraction]]) -> None:
-        """Add a weight times the factors sign * (v - point)."""
-        terms = {(): weight if math.prod(sign for _, sign, _ in factors) > 0 else -weight}
-        for v, _, point in sorted(factors, key=lambda factor: factor[0]):
-            offset, lower = self.corner(v) - point if point else self.corner(v), terms
-            terms = {(*monomial, v): c for monomial, c in lower.items()}
-            for monomial, c in lower.items() if offset else ():
-                terms[monomial] = terms[monomial] + c * offset if monomial in terms else c * offset
-            spend(len(terms), algebra.bits(terms.values()))
-        for monomial, c in terms.items():
-            self.terms[monomial] += c
-        spend(len(terms), algebra.bits(self.terms[monomial] for monomial in terms))
+        below = [_common_denominator(own[k] for own in products) for k in (0, 1)]
+        degree = max((len(own) for _, _, own in products), default=0)
+        require_within(degree <= MAX_DEGREE, "has too high a degree")
+        sums: dict[Monomial, Any] = defaultdict(int)
+        spend(len(products), degree * unit.bit_length())
+        for weight, c, own in products:
+            terms = {
+                (): _whole(weight, below[0]) * _whole(c, below[1]) * unit ** (degree - len(own))
+            }
+            for v, sign, point in sorted(own):
+                offset, lower = sign * (self.corners[v] - _whole(point, unit)), terms
+                terms = {(*monomial, v): sign * c for monomial, c in lower.items()}
+                for monomial, c in lower.items() if offset else ():
+                    terms[monomial] = terms.get(monomial, 0) + c * offset
+                spend(len(terms), max(terms.values(), key=abs).bit_length() // 2)
+            for monomial, c in terms.items():
+                sums[monomial] += c
+        self.terms = {monomial: c for monomial, c in sums.items() if c}
+
+
+def _common_denominator(numbers: Iterable[Fraction | int]) -> int:
+    return algebra.integers(Fraction(1, own) for own in {x.denominator for x in numbers})[1]
+
+
+def _whole(number: Fraction | int, unit: int) -> int:
+    return number.numerator * (unit // number.denominator)
 
 
 def line(region: Region, step: Any) -> None:

@@ -24,6 +24,8 @@ TINY, HUGE = 1e-60, 1e60
 PROGRESS, GROWTH = 0.1, 2.0
 # One call moves at most this many ends for each variable.
 MAX_MOVES = 12
+# In an empty region, open ranges can push each other outwards until floats see nothing there.
+MAX_OUTWARDS = 1
 
 
 class Ends(NamedTuple):
@@ -154,7 +156,7 @@ def _narrow(
             waiting[watchers[k]] = True
     # The sums of the upper bounds, and of their sizes, of the terms from each one on.
     later, later_size = np.empty(len(coefficients) + 1), np.empty(len(coefficients) + 1)
-    highs = np.empty(len(coefficients))
+    highs, outwards = np.empty(len(coefficients)), np.zeros(len(nonzero), np.int64)
     count, is_busy = 0, True
     while is_busy:
         is_busy = False
@@ -205,6 +207,9 @@ def _narrow(
                     is_worth = is_plain[fact] and fact != CUTOFF
                     is_worth |= end > GROWTH * max(low, 0.0)
                     if not (end > max(low, -HUGE) and (end - low >= PROGRESS * width or is_worth)):
+                        continue
+                    outwards[v] += high == math.inf and low > 0
+                    if outwards[v] > MAX_OUTWARDS and high == math.inf:
                         continue
                     if count == len(values) - 1:
                         return count

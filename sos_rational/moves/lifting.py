@@ -38,11 +38,14 @@ _NO_BOUND = Fraction(-(2**1100))
 class Lifting:
     """`numbers` has the proof's number for each of the lifted facts but the cutoff.
 
-    `row_places` has the place of each row among the objective's summands. A `cutoff` lets exact
-    arithmetic bound the variables that have no bounds, and then `highest_bound` is that cutoff.
+    `row_places` has the place of each row among the objective's summands. More is done for the `wide`
+    variables, which a first region has left without bounds. That rests on the `cutoff`, so no higher
+    bound can be proved.
     """
 
-    def __init__(self, record: dict[str, Any], cutoff: float | None = None) -> None:
+    def __init__(
+        self, record: dict[str, Any], cutoff: float = math.inf, wide: Iterable[int] = ()
+    ) -> None:
         self.row_places = residuals.row_places(record)
         self.record = with_definitions(record, frozenset(self.row_places))
         self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
@@ -59,8 +62,10 @@ class Lifting:
         self._strengthen()
         if not rows:
             writer.take({"step": "objective"})
-        self.highest_bound = math.inf if cutoff is None else cutoff
-        if cutoff is not None:
+        self.highest_bound = cutoff
+        if wide := set(wide):
+            present = {monomial for g in [self.objective, *self.facts()] for monomial in g}
+            self.numbers += quadratic.around_products(writer, present, wide)
             self._bound_exactly(cutoff)
         # The tie q z - n of a new variable comes just before the fact q != 0.
         denominators = {k for k, fact in enumerate(region.facts) if fact.relation == "!="}

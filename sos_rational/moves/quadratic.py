@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from sos_rational.checker import algebra
 from sos_rational.checker.algebra import Monomial, Poly, variable
 from sos_rational.model.quadratics import complete_squares
-from sos_rational.proofs.writer import Step, Writer, from_model, lemma, text, to_model, zero
+from sos_rational.proofs.writer import Step, Writer, from_model, lemma, term, text, to_model, zero
 
 # Completing the squares of a larger form takes too many digits.
 MAX_FORM = 40
@@ -164,3 +164,11 @@ def times_variables(
         if len(terms) > 1 and all(len(monomial) == 1 for monomial in terms):
             for v in sorted(set.intersection(*(partners[w] for (w,) in terms))):
                 yield _equation(writer, {index: {(v,): Fraction(1)}})
+
+
+def around_products(writer: Writer, present: set[Monomial], wide: set[int]) -> Iterator[int]:
+    """Bound each product of two variables without ranges by their squares: (x +- y)^2 >= 0."""
+    for a, b in sorted(m for m in present if len(set(m)) == len(m) == 2 and wide.issuperset(m)):
+        for sign in (1, -1):
+            side = {(a,): Fraction(1), (b,): Fraction(sign)}
+            yield writer.take(lemma(algebra.multiply(side, side), [term([], 1, side)]))

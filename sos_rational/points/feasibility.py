@@ -101,7 +101,7 @@ class Feasibility:
             return None
 
     def inside(self, found: Feasible, lengths: Array) -> Feasible:
-        """Move a point the last digits that it needs to meet its inequalities exactly, if it can."""
+        """Change a point's last digits so that it meets its inequalities exactly, if that works."""
         x, exact, active = found.x, found.exact, set[int]()
         with suppress(OverflowError, ZeroDivisionError):
             for _ in range(3):

@@ -137,6 +137,9 @@ class Branching:
         if np.isinf(box).any() and not self._has_tried_exactly:
             self._has_tried_exactly = True
             self._lower_cutoff()
-            lifting = Lifting(self._record, self.tree.cutoff)
-            if (np.isinf(box) & np.isfinite(lifting.lifted.box)).any():
+            lifting = Lifting(
+                self._record, self.tree.cutoff, np.flatnonzero(np.isinf(box).any(axis=0)).tolist()
+            )
+            has_more = len(lifting.numbers) > len(self.lifting.numbers)
+            if has_more or (np.isinf(box) & np.isfinite(lifting.lifted.box)).any():
                 self._start(lifting)

@@ -31,7 +31,7 @@ CHEAP_SECONDS = 5.0
 VARIATIONS = 1e6, 1e3, 10.0
 # A relative of one order is tried if the next order would take this many seconds, and this many
 # times as long.
-DEAR_SECONDS, DEARER = 0.5, 10.0
+DEAR_SECONDS, DEARER = 0.5, 5.0
 # Products of constraints are many and dense, so their plan and their proof take at least this.
 PRODUCTS_SECONDS = 3.0
 

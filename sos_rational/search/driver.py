@@ -42,6 +42,8 @@ FIRST_SHARE = 0.3
 SMALL_SHARE, FAST_CLIMB = 0.05, 0.3
 # It goes on for as long again while each stretch leaves no more than this of its own gap.
 FAST_SEARCH = 0.7
+# After this much work, the search is judged by its gap.
+FAIR_SECONDS = 1.0
 # With no time limit, the search ends after this much estimated work.
 SEARCH_SECONDS = 120.0
 # A fit, and a problem whose least order is this high, first get this much of the search.
@@ -212,7 +214,7 @@ class Driver:
             return False
         model, ledger = self._task.model, self.ledger
         seconds = min(seconds, SEARCH_SECONDS)
-        stretch = self._share * seconds
+        stretch = (SMALL_SHARE if self._is_far_behind() else self._share) * seconds
         if not ledger.search and SETUP_SECONDS * len(model.terms + model.relations) > stretch:
             return False
         before = ledger.gap()
@@ -222,6 +224,13 @@ class Driver:
             self._search(stretch)
             stretch *= 2
         return ledger.is_settled()
+
+    def _is_far_behind(self) -> bool:
+        """Whether the search has had a fair turn, and its own gap is still far the larger."""
+        search, best = self.ledger.search, self.ledger.finds.best
+        if search is None or best is None or search.seconds < FAIR_SECONDS:
+            return False
+        return self.ledger.gap() < FAST_CLIMB * (best.value - search.tree.bound)
 
     def _finish(self, advice: str) -> str:
         """Give the search all that is left, and return the advice for how it all ended."""
