@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
     from sos_rational.batch import solve_many
     from sos_rational.comparison import Comparison, compare
+    from sos_rational.fitting.fit import fit
+    from sos_rational.fitting.result import Fit
     from sos_rational.inspection import Relaxation, relax
     from sos_rational.optimize import maximize, minimize
     from sos_rational.plugin.constraint import SOSConstraint
@@ -40,6 +42,7 @@ __all__ = [
     "CertificateError",
     "Comparison",
     "DenominatorError",
+    "Fit",
     "ModelError",
     "Relaxation",
     "Result",
@@ -52,6 +55,7 @@ __all__ = [
     "basis_hom",
     "basis_inhom",
     "compare",
+    "fit",
     "load_certificate",
     "matrix_variable",
     "maximize",
@@ -72,6 +76,8 @@ __all__ = [
 _HOMES = {
     "batch": ["solve_many"],
     "comparison": ["Comparison", "compare"],
+    "fitting.fit": ["fit"],
+    "fitting.result": ["Fit"],
     "inspection": ["Relaxation", "relax"],
     "optimize": ["maximize", "minimize"],
     "plugin.constraint": ["SOSConstraint"],

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from sos_rational import plots
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.problem import shorten
-from sos_rational.model.reading import read
+from sos_rational.model.reading import read_any
 from sos_rational.moves.prepare import Prepared, prepare
-from sos_rational.options import positive, read_options, read_structure
+from sos_rational.options import for_hierarchy, positive, read_options, read_structure
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
@@ -106,7 +106,8 @@ def compare(
     listed = [positive("Each order", order, whole=True) for order in listed]
     options = read_options(time_limit=time_limit, abs_tol=abs_tol)
     with numerical_context():
-        prepared = prepare(read(objective, constraints, sense, bounds=bounds), Settings())
+        model = for_hierarchy(read_any(objective, constraints, sense, bounds))[0]
+        prepared = prepare(model, Settings())
         runs = [
             _run(prepared, Row(*key, order), time_limit, abs_tol)
             for key in _HIERARCHIES.values()

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from sos_rational import plots
-from sos_rational.model.reading import read
+from sos_rational.model.reading import read_any
 from sos_rational.moves.prepare import Prepared, prepare
-from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Program, Settings
@@ -22,6 +22,7 @@ from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
 from sos_rational.search.driver import Task
 from sos_rational.search.limits import show_bytes
+from sos_rational.search.restating import Original
 from sos_rational.search.result import Result
 from sos_rational.search.run import run
 
@@ -45,7 +46,8 @@ def relax(
 ) -> "Relaxation":
     """Set up the relaxation at one order without solving it.
 
-    `sense` is "min" or "max". The other arguments are those of `minimize`.
+    `sense` is "min" or "max". The other arguments are those of `minimize`. Roots, extremes and
+    integers become polynomial constraints, which the summary lists.
 
     Examples
     --------
@@ -53,18 +55,26 @@ def relax(
     >>> relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).block_sizes
     [4, 2, 2, 1]
     """
-    model = read(objective, constraints, sense, bounds=bounds)
+    model, original = for_hierarchy(read_any(objective, constraints, sense, bounds))
     structure = read_structure(model, method, symmetry, pivot, cliques)
     order = read_order("order", order, model, structure.method)
     with numerical_context():
         prepared = prepare(model, Settings(), order)
-        return Relaxation(prepared, structure, prepared.plan(order, structure))
+        return Relaxation(prepared, structure, prepared.plan(order, structure), original)
 
 
 class Relaxation:
     """One semidefinite relaxation of a problem. Get it from `relax`."""
 
-    def __init__(self, prepared: Prepared, structure: Structure, plan: Plan, /) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        structure: Structure,
+        plan: Plan,
+        original: Original | None = None,
+        /,
+    ) -> None:
+        self._original = original
         self._prepared, self._structure, self._plan = prepared, structure, plan
         self._model = prepared.model
         self._symbols = self._model.symbols_for(plan.scaled.source.size)
@@ -95,7 +105,13 @@ class Relaxation:
         The options are `solver`, `solver_options`, `tol`, `abs_tol`, `feasibility_tol`,
         `time_limit`, `memory_limit`, `threads` and `verbose`, as in `minimize`.
         """
-        task = Task(self._model, self._structure, read_options(**options), self._plan.order)
+        task = Task(
+            self._model,
+            self._structure,
+            read_options(**options),
+            self._plan.order,
+            original=self._original,
+        )
         return run(task, self._prepared, self._plan)
 
     def to_sos_problem(self) -> "SOSProblem":

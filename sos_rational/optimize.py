@@ -5,8 +5,8 @@ from typing import Any
 
 from sos_rational.errors import ModelError
 from sos_rational.model.problem import Model
-from sos_rational.model.reading import read
-from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.model.reading import read_any
+from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.driver import Task
 from sos_rational.search.result import Result
@@ -41,6 +41,7 @@ def minimize(
     ----------
     objective : sympy.Expr or list of pairs
         An expression, or `(numerator, denominator)` pairs, which are kept as given and in order.
+        It may have rational powers, `Abs`, `Min`, `Max` and integer symbols, as may constraints.
     constraints : relation, expression or iterable of them
         `<=`, `>=`, `sp.Eq`, or `sp.And` of these. A bare expression means `>= 0`. A strict
         inequality stands for its closure. Sign assumptions on symbols count as constraints.
@@ -152,7 +153,7 @@ def maximize(
 def read_task(
     objective: Any, constraints: Any, *, sense: str, bounds: object = None, **options: Any
 ) -> Task:
-    return task_for(lambda: read(objective, constraints, sense, bounds=bounds), **options)
+    return task_for(lambda: read_any(objective, constraints, sense, bounds), **options)
 
 
 def task_for(
@@ -168,6 +169,9 @@ def task_for(
 ) -> Task:
     """Read the options around a model, which is made once the clock of `time_limit` runs."""
     options, model = read_options(**others), make_model()
+    original = None
+    if order is not None or pivot is not None:
+        model, original = for_hierarchy(model)
     structure = read_structure(model, method, symmetry, pivot, cliques)
     fixed, last = (
         None if value is None else read_order(name, value, model, structure.method)
@@ -177,4 +181,4 @@ def task_for(
         raise ModelError(
             f"order is {fixed}, which is above max_order {last}. Pass only one of them."
         )
-    return Task(model, structure, options, fixed, last)
+    return Task(model, structure, options, fixed, last, original)

@@ -12,10 +12,12 @@ from sos_rational.errors import ModelError
 from sos_rational.model.expressions import as_expression, parse
 from sos_rational.model.problem import Model, shorten
 from sos_rational.model.reading import Reader
+from sos_rational.moves.rewriting import rewritten
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.sdp import solvers
 from sos_rational.sdp.threads import available_threads
 from sos_rational.search.limits import Options
+from sos_rational.search.restating import Original
 from sos_rational.structure.cliques import Clique, Holders, in_running_order
 
 
@@ -69,6 +71,14 @@ def _read_abs_tol(value: Any) -> float:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < math.inf):
         raise ModelError(f"abs_tol must be a finite number from 0 up, not {shorten(value)}.")
     return float(value)
+
+
+def for_hierarchy(model: Model) -> tuple[Model, Original | None]:
+    """Return a model that a relaxation can take, with the user's own if that is another."""
+    if model.is_expanded:
+        return model, None
+    plain, symbols = rewritten(model)
+    return plain, Original(model, symbols)
 
 
 def read_order(name: str, order: object, model: Model, method: str) -> int:

@@ -1,5 +1,6 @@
 """The steps of version 2 that narrow a region's ranges, or show the region to be empty."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
@@ -7,6 +8,7 @@ from typing import Any
 
 from sos_rational.checker import algebra, ranges
 from sos_rational.checker.algebra import Monomial, Poly, constant
+from sos_rational.checker.constants import LOG_ERROR, quick_log
 from sos_rational.checker.limits import (
     MAX_DEGREE,
     binary,
@@ -27,6 +29,8 @@ from sos_rational.errors import CertificateError
 Factor = tuple[int, int, Fraction | int]
 Product = tuple[Fraction, Fraction | int, list[Factor]]
 _EMPTY = Fact(constant(-1), ">=")
+# A power m/n is compared by exact powers up to this m + n, and beyond it by logarithms.
+EXACT_POWERS = 12
 _SIDES = {">": 0, "<": 1}
 
 
@@ -38,7 +42,9 @@ def _new_end(region: Region, words: Sequence[str]) -> tuple[int, int, Fraction]:
 
 
 def _set_end(region: Region, v: int, side: int, end: Fraction) -> bool:
-    """Move one end of a range. Return whether that leaves nothing of it."""
+    """Move one end of a range, for an integer to a whole number. Return whether that leaves nothing of it."""
+    if v in region.statement.integers:
+        end = Fraction(math.floor(end) if side else math.ceil(end))
     low, high = (region.box[v][0], (0, end)) if side else ((0, end), region.box[v][1])
     if low <= high:
         region.box[v] = low, high
@@ -48,24 +54,70 @@ def _set_end(region: Region, v: int, side: int, end: Fraction) -> bool:
 def propagate(region: Region, step: Any) -> None:
     """Cut off ends of ranges, each where one fact would fail."""
     for name, *words in entries(step, "ends"):
-        if name.startswith("-"):
-            g = {m: -c for m, c in region.fact(index(name[1:]), "=").items()}
-        else:
-            g = region.fact(index(name), ">=", ">", "=")
-        spend(len(g))
-        box = {v: region.box[v] for monomial in g for v in monomial}
         if not words:
-            most = ranges.highest(g, box, {})
+            g = _signed(region, name)
+            most = ranges.highest(g, {v: region.box[v] for m in g for v in m}, {})
             require(most is not None and most < 0, f"Fact {name} may hold on the ranges.")
-        else:
-            v, side, end = _new_end(region, words)
-            low, high = region.box[v]
-            box[v] = (max(low, (0, end)), high) if side else (low, min(high, (0, end)))
-            is_wider = (0, end) >= high if side else (0, end) <= low
-            require(is_wider or _fails(region, g, box, v, side), f"An end of v{v} does not follow.")
-        if not words or _set_end(region, v, side, end):
             region.facts.append(_EMPTY)
             return
+        v, side, end = _new_end(region, words)
+        low, high = region.box[v]
+        if name.startswith("^"):
+            follows = _follows_power(region, index(name[1:]), v, side, end)
+        elif not (follows := (0, end) >= high if side else (0, end) <= low):
+            box = {w: region.box[w] for monomial in _signed(region, name) for w in monomial}
+            box[v] = (max(low, (0, end)), high) if side else (low, min(high, (0, end)))
+            follows = _fails(region, _signed(region, name), box, v, side)
+        require(follows, f"An end of v{v} does not follow.")
+        if _set_end(region, v, side, end):
+            region.facts.append(_EMPTY)
+            return
+
+
+def _signed(region: Region, name: str) -> Poly:
+    """Return the fact "3" that is nonnegative, or for "-3" the negative of that equation."""
+    is_negated = name.startswith("-")
+    g = region.fact(index(name[is_negated:]), *(["="] if is_negated else [">=", ">", "="]))
+    spend(len(g))
+    return {monomial: -c for monomial, c in g.items()} if is_negated else g
+
+
+def _power_of(region: Region, variable: int) -> tuple[int, Fraction]:
+    """Return the base and the exponent of a variable that is defined as a power of another."""
+    match region.statement.definition(variable):
+        case ["^", str() as base, str() as exponent] if base.startswith("v"):
+            x = region.statement.index(base)
+            require(x < region.statement.first_constant, "The base of a power is a constant.")
+            require(region.box[x][0] >= ranges.ZERO, "The base of a power may be negative.")
+            return x, number(exponent)
+    raise CertificateError(f"v{variable} is not defined as a power of a variable.")
+
+
+def _compared(base: Fraction, exponent: Fraction, value: Fraction) -> int:
+    """Return the sign of base^exponent - value, where neither the base nor the value is negative."""
+    require(base >= 0 and value >= 0 and (base or exponent > 0), "A power is out of its domain.")
+    m, n = exponent.as_integer_ratio()
+    if not (base and value):
+        return bool(base) - bool(value)
+    if abs(m) + n > EXACT_POWERS:
+        difference, error = m * quick_log(base) - n * quick_log(value), (abs(m) + n) * LOG_ERROR
+        require(abs(difference) > error, "A power is too near its value to be compared.")
+    else:
+        spend(4, (abs(m) + n) * algebra.bits([base, value]))
+        difference = base**m - value**n
+    return (difference > 0) - (difference < 0)
+
+
+def _follows_power(region: Region, power: int, v: int, side: int, end: Fraction) -> bool:
+    """Whether a new end of a power, or of its base, follows from an end of the other."""
+    base, exponent = _power_of(region, power)
+    require(exponent and v in (power, base), "An end is not that of a power or of its base.")
+    is_infinite, other = region.box[power + base - v][side != (exponent < 0)]
+    if is_infinite:
+        return False
+    if v == power:
+        return _compared(other, exponent, end) * (1 - 2 * side) >= 0
+    return _compared(end, exponent, other) * (1 - 2 * side) * exponent <= 0
 
 
 def _fails(region: Region, g: Poly, box: dict[int, Range], v: int, side: int) -> bool:
@@ -122,7 +174,15 @@ def _products(region: Region, step: Any) -> Iterator[Product]:
 
 
 def factors_of(region: Region, word: str) -> list[Factor]:
-    """Read "3>" for v3 - low, "3<" for high - v3, or "3=c" for the square of v3 - c."""
+    """Read "3>" for v3 - low, "3<" for high - v3, "3=c" for (v3 - c)^2, or "3#k".
+
+    The last is (v3 - k)(v3 - k - 1), for an integer variable and a whole number k.
+    """
+    if "#" in word:
+        name, _, text = word.partition("#")
+        v, k = index(name), binary(text)
+        require(v in region.statement.integers and k.denominator == 1, "A step is not whole.")
+        return [(v, 1, k), (v, 1, k + 1)]
     if word[-1] not in _SIDES:
         name, _, point = word.partition("=")
         item(region.box, v := index(name))
@@ -182,27 +242,18 @@ def _whole(number: Fraction | int, unit: int) -> int:
 
 def line(region: Region, step: Any) -> None:
     """Add a tangent or a secant of a variable that is defined as a power of another."""
-    match region.statement.definition(v := get(step, "variable", int)):
-        case ["^", str() as base, str() as text] if base.startswith("v"):
-            x, exponent = region.statement.index(base), number(text)
-        case _:
-            raise CertificateError(f"v{v} is not defined as a power of a variable.")
-    require(x < region.statement.first_constant, "The base of a line is a constant.")
+    x, exponent = _power_of(region, v := get(step, "variable", int))
     points = [tuple(map(binary, words)) for words in entries(step, "points")]
     require(len(points) in (1, 2) and {2} == set(map(len, points)), "A line is malformed.")
     # The power is convex, or for an exponent between 0 and 1 concave.
     bend = -1 if 0 < exponent < 1 else 1
     side = bend if len(points) == 1 else -bend
-    (m, n), (low, high) = exponent.as_integer_ratio(), region.box[x]
     for at, value in points:
-        require(at > 0 or (at == 0 and m > 0 and len(points) == 2), "A line is out of its domain.")
-        spend(1, (abs(m) + n) * algebra.bits([at, value]))
-        require(
-            value >= 0 and side * (at**m - value**n) >= 0, "A line's value is on the wrong side."
-        )
+        require(side * _compared(at, exponent, value) >= 0, "A line's value is on the wrong side.")
+    low, high = region.box[x]
     (a, first), (b, last) = points[0], points[-1]
     if len(points) == 1:
-        require(low >= ranges.ZERO, "The base of a tangent may be negative.")
+        require(a > 0, "A tangent is not at a positive point.")
         slope = first * exponent / a
     else:
         require(a < b and (0, a) <= low and high <= (0, b), "A secant does not span the range.")

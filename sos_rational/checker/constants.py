@@ -12,6 +12,7 @@ Enclosure = tuple[Fraction, Fraction]
 BITS = 600
 MAX_ARGUMENT = 200
 _TINY = Fraction(1, 2**BITS)
+LOG_ERROR = Fraction(1, 2**110)
 
 
 def _outward(low: Fraction, high: Fraction) -> Enclosure:
@@ -83,3 +84,32 @@ def enclosure(tree: Any) -> Enclosure:
             power = _times(_log(enclosure(base)), enclosure(exponent))
             return _series(power, (1, 1, 1, 1), factorial=True)
     raise limits.UnreadableError(f"The proof has {tree!r:.60} where a constant belongs.")
+
+
+def root(base: Fraction, exponent: Fraction) -> Fraction:
+    """Return a positive number's power: exactly if that is a short fraction, and else nearly."""
+    power = _times(_log((base, base)), (exponent, exponent))
+    low, high = _series(power, (1, 1, 1, 1), factorial=True)
+    short = low.limit_denominator(2**200)
+    return short if low <= short <= high else low
+
+
+def quick_log(x: Fraction) -> Fraction:
+    """Return the logarithm of a positive number to within LOG_ERROR, by the series of `_log`.
+
+    The 45 terms are cut to 128 binary places. What they lose and leave is below 2^-120.
+    """
+    k = x.numerator.bit_length() - x.denominator.bit_length()
+    require_within(abs(k) < 2**20, "has a number that is too large")
+    limits.spend(30, abs(k))
+    y = x / Fraction(2) ** k
+    ratio = math.floor(abs(y - 1) / (y + 1) * 2**128)
+    term, total = ratio, 0
+    for odd in range(1, 90, 2):
+        total, term = total + term // odd, term * ratio * ratio >> 256
+    return Fraction(total if y > 1 else -total, 2**127) + k * _log_of_two()
+
+
+@cache
+def _log_of_two() -> Fraction:
+    return Fraction(math.floor(_inverse_tangent(3, 1)[0] * 2**161), 2**160)

@@ -11,7 +11,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from sos_rational.checker import constants, limits, steps
+from sos_rational.checker import limits, steps
 from sos_rational.checker.algebra import subtract
 from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
 from sos_rational.checker.region import Region
@@ -26,7 +26,7 @@ _NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOT
 class Point:
     """The best point, with its exact value and its largest miss of a constraint.
 
-    With irrational constants, both are only as exact as those constants' enclosures.
+    With irrational constants or roots, both are only as exact as their enclosures.
     """
 
     coordinates: dict[str, Fraction]
@@ -128,9 +128,10 @@ class Proof:
         statement, x = self.statement, list(map(number, get(self.document, "point", list)))
         require(len(x) == len(statement.names), "The point does not fit the variables.")
         with limits.work_for(self._size):
-            at = statement.completed(x, [constants.enclosure(c)[0] for c in statement.constants])
-            sides = ((statement.value(own, at), kind) for own, kind in statement.constraints)
+            at = statement.completed(x)
+            sides = ((statement.value(own, at), kind) for own, kind in statement.given)
             misses = [abs(side) if kind == "=" else -side for side, kind in sides]
+            misses += [abs(x[v] - round(x[v])) for v in statement.integers]
             value = statement.sign * statement.value(statement.objective, at)
         return Point(
             dict(zip(map(shown, statement.names), x, strict=True)),

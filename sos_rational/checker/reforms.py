@@ -1,6 +1,7 @@
 """The steps of version 2 that restate the problem: in fewer degrees, or at one scale."""
 
 import operator
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -82,27 +83,48 @@ def _is_nonnegative(tree: Any) -> bool:
     return False
 
 
-def row(region: Region, tree: Any) -> Row | None:
-    """Return a summand as a row, if it has that form."""
-    if (split := square_and_weight(tree)) is None:
-        return None
-    (p, q), (top, bottom) = (region.quotient([part]) for part in split)
-    if list(top) != [()]:
-        return None
-    d = algebra.times(algebra.product([q, q, bottom]), 1 / top[()])
-    whole, unit = algebra.integers([*p.values(), *d.values()])
-    below = [c * unit for c in whole[len(p) :]]
-    return Row(dict(zip(p, whole, strict=False)), dict(zip(d, below, strict=True)))
+def rows_of(region: Region, trees: Iterable[Any]) -> tuple[list[Row], Fraction] | None:
+    """Write summands as rows plus a constant, if they all have that form.
+
+    Summands w (c + R/Q)^2 that differ only in the numbers w and c are one row about their mean.
+    """
+    groups: dict[Any, list[tuple[Fraction, Fraction]]] = {}
+    for place, tree in enumerate(trees):
+        if (split := square_and_weight(tree)) is None:
+            return None
+        (p, q), (top, bottom) = (region.quotient([part]) for part in split)
+        if list(top) != [()]:
+            return None
+        c = p.get(lead := algebra.leading(q), 0) / q[lead]
+        rest = algebra.subtract(p, algebra.times(q, c))
+        weight, bottom = (top[()] / bottom[()], ONE) if list(bottom) == [()] else (top[()], bottom)
+        key = (*(frozenset(own.items()) for own in (rest, q, bottom)), bottom != ONE and place + 1)
+        groups.setdefault(key, []).append((weight, c))
+    rows, constants = [], []
+    for (*parts, _), members in groups.items():
+        (rest, q, bottom), weight, mean = map(dict, parts), Fraction(0), Fraction(0)
+        for w, c in members:
+            weight, mean = weight + w, mean + w * c
+            spend(1, algebra.bits([weight, mean]))
+        mean /= weight
+        constants += [algebra.constant(w * (c - mean) ** 2) for w, c in members if c != mean]
+        p = algebra.add(rest, algebra.times(q, mean))
+        d = algebra.times(algebra.product([q, q, bottom]), 1 / weight)
+        p, d = dict(sorted(p.items())), dict(sorted(d.items()))
+        whole, unit = algebra.integers([*p.values(), *d.values()])
+        below = [c * unit for c in whole[len(p) :]]
+        rows.append(Row(dict(zip(p, whole, strict=False)), dict(zip(d, below, strict=True))))
+    return rows, algebra.add(*constants).get((), Fraction(0))
 
 
 def tangents(region: Region, step: Any) -> None:
     """Add the cutoff with 2 m P - m^2 D in the place of each row P^2 / D, which is no more."""
-    words, summands = get(step, "multipliers", str).split(), region.statement.objective
-    require(len(words) == len(summands), "The multipliers do not match the summands.")
-    if (key := tuple(word != "-" for word in words)) not in region.rows:
-        region.rows[key] = _columns(region, key)
-    rest, linear, quadratic = region.rows[key]
-    whole, unit = algebra.integers(binary(word) for word in words if word != "-")
+    others = tuple(limits.typed(place, int) for place in get(step, "others", list, optional=True))
+    if others not in region.rows:
+        region.rows[others] = _columns(region, set(others))
+    count, rest, linear, quadratic = region.rows[others]
+    whole, unit = algebra.integers(map(binary, get(step, "multipliers", str).split()))
+    require(len(whole) <= count, "There are more multipliers than rows.")
     parts = [rest]
     for columns, factors, below in (
         (linear, [2 * m for m in whole], unit),
@@ -110,24 +132,25 @@ def tangents(region: Region, step: Any) -> None:
     ):
         size = max(map(abs, factors), default=0).bit_length()
         for monomial, (column, length) in columns.items():
-            spend(1 + len(column) // 10, size + length)
+            spend(1 + len(factors) // 10, size + length)
             parts.append({monomial: Fraction(sum(map(operator.mul, factors, column)), below)})
     region.cut_off(step, algebra.add(*parts))
 
 
-def _columns(region: Region, is_row: tuple[bool, ...]) -> tuple[Any, ...]:
-    """Return the summands that are no rows, and each monomial's coefficients in all P and D."""
-    pairs = list(zip(region.statement.objective, is_row, strict=True))
-    rows = [row(region, tree) for tree, own in pairs if own]
-    rest, below = region.quotient(tree for tree, own in pairs if not own)
-    require(all(rows) and below == ONE, "A summand is neither a row nor a polynomial.")
+def _columns(region: Region, others: set[int]) -> tuple[Any, ...]:
+    """Return the number of rows, all else, and each monomial's coefficients in all P and all D."""
+    summands = region.statement.objective
+    found = rows_of(region, (tree for place, tree in enumerate(summands) if place not in others))
+    rest, below = region.quotient(item(summands, place) for place in others)
+    if found is None or below != ONE:
+        raise CertificateError("A summand is neither a row nor a polynomial.")
     sides = []
-    for side in ([own[k] for own in rows if own] for k in (0, 1)):
+    for side in ([row[k] for row in found[0]] for k in (0, 1)):
         monomials = {monomial for polynomial in side for monomial in polynomial}
         spend(len(monomials) * len(side) // 5)
         columns = {m: [polynomial.get(m, 0) for polynomial in side] for m in monomials}
         sides.append({m: (own, max(map(abs, own)).bit_length()) for m, own in columns.items()})
-    return rest, *sides
+    return len(found[0]), algebra.add(rest, algebra.constant(found[1])), *sides
 
 
 def normalize(region: Region, step: Any) -> None:
@@ -157,7 +180,9 @@ def ignores_scale(statement: Statement) -> bool:
                 return degrees[statement.index(tree)]
             case str():
                 return Fraction(0) if number(tree) else None
-            case ["+", *terms] if len(own := set(map(degree, terms)) - {None}) < 2:
+            case ["+" | "abs" | "max" | "min", *terms] if (
+                len(own := set(map(degree, terms)) - {None}) < 2
+            ):
                 return own.pop() if own else None
             case ["*", *factors]:
                 known = [d for d in map(degree, factors) if d is not None]
@@ -172,7 +197,7 @@ def ignores_scale(statement: Statement) -> bool:
             degrees[v] = degree(tree)
         for summands, _ in statement.constraints:
             degree(["+", *summands])
-        return not degree(["+", *statement.objective]) and any(poles)
+        return not degree(["+", *statement.objective]) and any(poles) and not statement.integers
     except limits.UnreadableError:
         raise
     except CertificateError:

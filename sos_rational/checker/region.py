@@ -47,7 +47,7 @@ class Region:
         self.objective: Poly | None = None
         # Monomials that shorter ones stand for, and the objective's rows of each `tangents` step.
         self.replacements: dict[algebra.Monomial, algebra.Monomial] = {}
-        self.rows: dict[tuple[bool, ...], Any] = {}
+        self.rows: dict[tuple[int, ...], Any] = {}
         self.may_normalize = True
 
     def branch(self, fact: Poly) -> "Region":

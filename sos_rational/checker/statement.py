@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
-from sos_rational.checker import algebra, limits
+from sos_rational.checker import algebra, constants, limits
 from sos_rational.checker.algebra import ONE, Poly, multiply
 from sos_rational.checker.limits import UnreadableError, get, require
 
@@ -56,6 +56,30 @@ def leaves(tree: Any) -> Iterator[str]:
         yield tree
 
 
+def is_root(tree: Any) -> bool:
+    """Whether an expression is a power whose exponent is not whole."""
+    match tree:
+        case ["^", _, exponent]:
+            return limits.number(exponent).denominator > 1
+    return False
+
+
+def defining(name: str, tree: Any) -> list[tuple[list[Any], str]]:
+    """Return the constraints that say that a variable is an expression. The equation is last."""
+    match tree:
+        case ["^", base, exponent] if is_root(tree):
+            m, n = map(str, limits.number(exponent).as_integer_ratio())
+            equation = [["^", name, n], ["*", "-1", ["^", base, m]]]
+            return [([name], ">="), ([base], ">="), (equation, "=")]
+        case ["abs", part]:
+            return defining(name, ["max", part, ["*", "-1", part]])
+        case ["max" | "min" as kind, _, *_]:
+            sign, other = ("1", "-1") if kind == "max" else ("-1", "1")
+            gaps = [[["*", sign, name], ["*", other, part]] for part in tree[1:]]
+            return [*((gap, ">=") for gap in gaps), ([["*", *(["+", *gap] for gap in gaps)]], "=")]
+    return [([name, ["*", "-1", tree]], "=")]
+
+
 def _depth(tree: Any, depths: dict[str, int]) -> int:
     if isinstance(tree, list):
         return 1 + max((_depth(part, depths) for part in tree[1:]), default=0)
@@ -82,15 +106,17 @@ class Statement:
     """The problem as a minimum, with the summands of its objective and of its constraints.
 
     After the user's variables come those that `definitions` name, and then the constants. `size`
-    counts them all. The equations of the definitions follow the user's constraints.
+    counts them all. The constraints of the definitions follow the user's, which are `given`.
     """
 
     def __init__(self, record: Any, version: int = 1) -> None:
-        later = ("definitions",) if version > 1 else ()
+        later = ("definitions", "integers") if version > 1 else ()
         _only(record, "variables", "constants", "sense", "objective", "constraints", *later)
         self._record, self.constants = record, get(record, "constants", list)
         self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
         self.definitions = get(record, "definitions", list, optional=True)
+        listed = get(record, "integers", list, optional=True)
+        self.integers = {v for v in listed if limits.item(self.names, v) is not None}
         self.version, self.first_constant = version, len(self.names) + len(self.definitions)
         self.size = self.first_constant + len(self.constants)
         if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in (
@@ -106,11 +132,12 @@ class Statement:
                 raise UnreadableError("The statement has a relation other than >= and =.")
             summands = _summands(own.get("left"), 1) + _summands(own.get("right"), -1)
             self.constraints.append((summands, own["relation"]))
+        self.given = self.constraints.copy()
         if self.definitions:
             self._define()
 
     def _define(self) -> None:
-        """Add each definition's equation. One that is unused could hide a constraint."""
+        """Add each definition's constraints. One that is unused could hide a constraint."""
         used = set(leaves(["+", *self.objective, *(t for own, _ in self.constraints for t in own)]))
         depths: dict[str, int] = {}
         for v, tree in enumerate(self.definitions, len(self.names)):
@@ -119,7 +146,7 @@ class Statement:
                 raise UnreadableError("A definition refers to itself or to a later one.")
             depths[f"v{v}"] = depth = 1 + _depth(tree, depths)
             limits.require_within(depth <= limits.MAX_EXPRESSION_DEPTH, "nests its definitions")
-            self.constraints.append(([f"v{v}", ["*", "-1", tree]], "="))
+            self.constraints += defining(f"v{v}", tree)
         if not used.issuperset(depths):
             raise UnreadableError("The statement has a definition that it does not use.")
 
@@ -128,12 +155,25 @@ class Statement:
         is_defined = len(self.names) <= variable < self.first_constant
         return self.definitions[variable - len(self.names)] if is_defined else None
 
-    def completed(self, point: list[Fraction], constants: list[Fraction]) -> list[Fraction]:
-        """Return the values of all variables, from those of the user's and of the constants."""
-        values = [*point, *[Fraction(0)] * len(self.definitions), *constants]
+    def completed(self, point: list[Fraction]) -> list[Fraction]:
+        """Return the values of all variables, from those of the user's."""
+        values = [*point, *[Fraction(0)] * len(self.definitions)]
+        values += [constants.enclosure(tree)[0] for tree in self.constants]
         for v, tree in enumerate(self.definitions, len(point)):
-            values[v] = self.value([tree], values)
+            values[v] = self._defined_value(tree, values)
         return values
+
+    def _defined_value(self, tree: Any, values: list[Fraction]) -> Fraction:
+        """A root is only as exact as its enclosure."""
+        match tree:
+            case ["abs" | "max" | "min" as kind, *parts]:
+                own = [self.value([part], values) for part in parts]
+                return abs(own[0]) if kind == "abs" else max(own) if kind == "max" else min(own)
+            case ["^", part, exponent] if is_root(tree):
+                base = self.value([part], values)
+                require(base > 0 or (base == 0 < limits.number(exponent)), "A root is not real.")
+                return base and constants.root(base, limits.number(exponent))
+        return self.value([tree], values)
 
     def index(self, name: str) -> int:
         if not (re.fullmatch("v[0-9]{1,9}", name) and int(name[1:]) < self.size):
@@ -161,11 +201,22 @@ class Statement:
                 f"{self._show(own.get('left'))} {own['relation']} {self._show(own.get('right'))}"
             )
             lines.append(f"{'' if number else 'subject to':10} {relation}")
+        if self.integers:
+            lines.append(
+                f"{'integers':10} " + ", ".join(shown(self.names[v]) for v in sorted(self.integers))
+            )
         return "\n".join(lines)
 
     def _written(self, tree: Any) -> Any:
         is_variable = isinstance(tree, str) and tree.startswith("v")
         return (is_variable and self.definition(self.index(tree))) or tree
+
+    def _arguments(self, tree: Any) -> Iterator[Any]:
+        """List a function's arguments, with a maximum of maxima as one."""
+        for part in tree[1:]:
+            own = self._written(part)
+            is_alike = isinstance(own, list) and own[:1] == tree[:1] != ["abs"]
+            yield from self._arguments(own) if is_alike else [part]
 
     def _show(self, tree: Any, binding: int = 0, *, is_constant: bool = False) -> str:
         """Write an expression, in brackets if its operation binds no tighter than `binding`."""
@@ -194,6 +245,10 @@ class Statement:
                 written = factors if is_constant else map(self._written, factors)
                 pairs = [(f[1], "/") if _is_inverse(f) else (f, "*") for f in written]
                 text, level = _product(pairs, show), 2
+            case ["abs" | "max" | "min" as kind, _, *_] if not is_constant and self.version > 1:
+                return f"{kind.title()}({', '.join(map(show, self._arguments(tree)))})"
+            case ["^", base, "1/2"] if not is_constant and self.version > 1:
+                return f"sqrt({show(base)})"
             case ["^", base, "-1"]:
                 text, level = f"1/{show(base, 2)}", 2
             case ["^", base, exponent]:

@@ -36,6 +36,10 @@ CANCELLED = fmpq(1, 10 ** (DIGITS - 20))
 VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 
+class NotRationalError(ModelError):
+    """A problem has a function or an integer, which cannot be multiplied out."""
+
+
 class Parsed(NamedTuple):
     """A tree with the symbol of each slot.
 
@@ -140,7 +144,7 @@ class _Walker:
         check_depth(depth, self._nodes)
         if node.is_Add or node.is_Mul:
             return "+" if node.is_Add else "*", *[self.walk(arg, depth + 1) for arg in node.args]
-        if node.is_Pow and (power := _whole(node.exp)) is not None:
+        if node.is_Pow and (power := whole_power(node.exp)) is not None:
             return "^", self.walk(node.base, depth + 1), power
         if isinstance(node, sp.Sum | sp.Product):
             return self.walk(unfold(node), depth + 1)
@@ -151,7 +155,7 @@ class _Walker:
             return "^", self.walk(split[0], depth + 1), split[1]
         self.inexact |= not node.is_Float
         self.has_floats |= node.is_Float
-        value = _constant(node)
+        value = constant_value(node)
         self.is_rounded = self.is_rounded or (node.is_Float and is_computed(float(value)))
         return "c", *value.as_integer_ratio()
 
@@ -164,7 +168,7 @@ def check_depth(depth: int, nodes: int = 0) -> None:
         )
 
 
-def _whole(exponent: sp.Expr) -> int | None:
+def whole_power(exponent: sp.Expr) -> int | None:
     if exponent.is_Integer:
         return exponent.p
     return int(exponent) if exponent.is_Float and float(exponent).is_integer() else None
@@ -177,11 +181,11 @@ def _not_real(thing: object) -> ModelError:
     )
 
 
-def _constant(node: sp.Expr) -> Fraction:
+def constant_value(node: sp.Expr) -> Fraction:
     if not node.is_number:
-        raise ModelError(
+        raise NotRationalError(
             f"{shorten(node)} is not a rational function. Only +, -, *, / and whole powers are "
-            "allowed. Name it by a new variable t with polynomial constraints, such as "
+            "allowed here. Name it by a new variable t with polynomial constraints, such as "
             "sp.Eq(t**2, x), t >= 0 for sqrt(x), or sp.Eq(s**2 + c**2, 1) for sin and cos."
         )
     if node is sp.zoo:

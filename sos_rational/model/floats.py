@@ -22,12 +22,16 @@ def exact_value(number: sp.Float) -> Fraction:
     """
     binary, bits = number._mpf_, max(number._prec, DOUBLE_BITS)
     if bits == DOUBLE_BITS:
-        text = f"{float(number):.{DOUBLE_DIGITS}g}"
-        is_typed = float(text) == float(number)
-    else:
-        text = libmp.to_str(binary, libmp.prec_to_dps(bits))
-        is_typed = libmp.from_str(text, bits, libmp.round_nearest) == binary
+        return float_value(float(number))
+    text = libmp.to_str(binary, libmp.prec_to_dps(bits))
+    is_typed = libmp.from_str(text, bits, libmp.round_nearest) == binary
     return Fraction(Decimal(text)) if is_typed else Fraction(*map(int, libmp.to_rational(binary)))
+
+
+def float_value(number: float) -> Fraction:
+    """Do the same for a float of Python's."""
+    text = f"{number:.{DOUBLE_DIGITS}g}"
+    return Fraction(Decimal(text)) if float(text) == number else Fraction(number)
 
 
 def is_computed(number: float) -> bool:

@@ -4,10 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sos_rational.checker.algebra import Monomial
 from sos_rational.checker.reforms import Row
+from sos_rational.model.tape import Tape
 from sos_rational.sdp.program import Array
 
 # The first fact says that the objective is at most the cutoff.
@@ -30,7 +34,7 @@ class Lifted:
     `rows`. The first `originals` variables are the user's, and the facts `ties` define the
     others. The `nonzero` ones are denominators.
     `box` has a row of lower and a row of upper ends. `sources` has the user's variables that each
-    variable is a function of.
+    variable is a function of. `named` gives the values of the user's and the defined variables.
     """
 
     originals: int
@@ -42,10 +46,21 @@ class Lifted:
     powers: Sequence[Power]
     rows: Sequence[Row]
     sources: Sequence[frozenset[int]]
+    integers: frozenset[int]
+    named: Tape
 
     @property
     def size(self) -> int:
         return int(self.box.shape[1])
+
+    @cached_property
+    def is_integer(self) -> Array:
+        return np.isin(np.arange(self.size), list(self.integers))
+
+    def rounded(self, variables: Any, sides: Any, ends: Any) -> Array:
+        """Move the new ends of integer variables inwards to whole numbers, as the checker does."""
+        whole = np.where(sides, np.floor(ends), np.ceil(ends))
+        return np.where(self.is_integer[variables], whole, ends)
 
 
 def is_bound(fact: dict[Monomial, float]) -> bool:

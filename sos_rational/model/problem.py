@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -78,6 +78,9 @@ class Model:
     denominator), and the constraints as (left, right, is an equality) for left >= right.
     `seeds` are starts for the search for points. With a `vector_field`, "real" or "complex", the
     symbols are the parts of one vector. `has_phase` says that its phase changes nothing.
+
+    A model with roots, extremes, integers or rows of data is not expanded. Its `problem` is empty,
+    and only the search can take it. Its objective may be given as the statement's `summands`.
     """
 
     symbols: tuple[sp.Expr, ...]
@@ -93,6 +96,8 @@ class Model:
     seeds: Sequence[Array] = ()
     vector_field: str | None = None
     has_phase: bool = False
+    is_expanded: bool = True
+    summands: Sequence[Any] | None = None
 
     def least_order(self, method: str) -> int:
         denominators = [q for _, q, _ in self.problem.ratios if method == "epigraph"]

@@ -26,10 +26,13 @@ PROGRESS, GROWTH = 0.1, 2.0
 MAX_MOVES = 12
 # In an empty region, open ranges can push each other outwards until floats see nothing there.
 MAX_OUTWARDS = 1
+ROOT_ROUNDS = 4
 
 
 class Ends(NamedTuple):
     """New ends in their order. A negative fact ~k is the negative of the equation k.
+
+    The number of facts plus v stands for the definition of the root v.
 
     A side is 0 for a lower end and 1 for an upper one. The variable -1 says that the fact fails.
     """
@@ -38,6 +41,10 @@ class Ends(NamedTuple):
     variables: Array
     sides: Array
     values: Array
+
+
+def _joined(first: Ends, second: Ends) -> Ends:
+    return Ends(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 class Propagation:
@@ -57,13 +64,53 @@ class Propagation:
             offsets(map(len, watchers)),
             np.array([index for own in watchers for index in own], np.int64),
             np.isin(np.arange(lifted.size), list(lifted.nonzero)),
+            lifted.is_integer,
         )
+        self._lifted, roots = lifted, [own for own in lifted.powers if own.exponent.denominator > 1]
+        self._roots = np.array([own[:2] for own in roots], np.int64).reshape(-1, 2).T
+        self._exponents = np.array([float(own.exponent) for own in roots])
 
     def __call__(self, box: Array, cutoff: float, moved: Array | None = None) -> tuple[Ends, bool]:
         """Narrow a box in place, and say whether it is empty.
 
         `moved` lists the variables whose ranges have changed since the last call on this box.
         """
+        ends, is_empty = self._by_facts(box, cutoff, moved)
+        for _ in range(ROOT_ROUNDS if len(self._exponents) else 0):
+            if is_empty or not len((by_roots := self._by_roots(box)).values):
+                break
+            is_empty, ends = bool((box[0] > box[1]).any()), _joined(ends, by_roots)
+            if not is_empty:
+                by_facts, is_empty = self._by_facts(
+                    box, cutoff, by_roots.variables.astype(np.int64)
+                )
+                ends = _joined(ends, by_facts)
+        return ends, is_empty
+
+    def _by_roots(self, box: Array) -> Ends:
+        """Carry each end of a root's base to the root, and back. Those are monotone."""
+        exponents = np.concatenate([self._exponents, 1 / self._exponents])
+        targets, others = self._roots.ravel(), self._roots[::-1].ravel()
+        sides = np.array([[0], [1]])
+        known = np.where(exponents > 0, box[:, others], box[::-1, others])
+        error = LAST_DIGIT * (1 + np.abs(exponents)) * (1 + np.abs(np.log(np.maximum(known, TINY))))
+        values = known**exponents * (1 + (2 * sides - 1) * error)
+        is_new = is_progress(*box[:, targets], sides, values) & (values > 0) & (known > 0)
+        is_new &= np.tile(box[0, self._roots[1]] >= 0, 2)
+        found = []
+        for side, k in zip(*np.nonzero(is_new), strict=True):
+            v, value = targets[k], values[side, k]
+            # Several roots may share a base. An end from a narrower range still follows.
+            if (box[side, v] - value) * (2 * side - 1) > 0:
+                root = self._roots[0, k % len(self._exponents)]
+                found.append((self._count + root, v, side, value))
+                box[side, v] = self._lifted.rounded(v, side, value)
+                if box[0, v] > box[1, v]:
+                    break
+        *codes, new = np.array(found).reshape(-1, 4).T
+        return Ends(*np.array(codes, np.int32), new)
+
+    def _by_facts(self, box: Array, cutoff: float, moved: Array | None) -> tuple[Ends, bool]:
         waiting = np.full(self._count, moved is None)
         waiting[CUTOFF] = True
         room = MAX_MOVES * self._size + 2 * self._count + 1
@@ -79,6 +126,7 @@ class Completion:
 
     def __init__(self, lifted: Lifted) -> None:
         facts = [{}, *(lifted.facts[k] for k in lifted.ties)]
+        self._named, lifted = lifted.named, replace(lifted, powers=(), integers=frozenset())
         ties = replace(lifted, facts=facts, is_equation=[False] + [True] * len(lifted.ties))
         self._propagate, self._box = Propagation(ties), np.empty(lifted.box.shape)
         # A constant's excess is no function of the others, and is next to zero.
@@ -87,7 +135,8 @@ class Completion:
 
     def __call__(self, x: Array) -> Array:
         box = self._box.copy()
-        box[:, : len(x)] = x
+        named = self._named.values(x)
+        box[:, : len(named)] = np.where(np.isfinite(named), named, box[:, : len(named)])
         self._propagate(box, math.inf)
         return (box[0] + box[1]) / 2
 
@@ -149,6 +198,7 @@ def _narrow(
     watcher_starts: Any,
     watchers: Any,
     nonzero: Any,
+    is_integer: Any,
 ) -> int:
     """Return the number of new ends, which go into `codes` and `values`."""
     for v in moved:
@@ -204,8 +254,9 @@ def _narrow(
                     if abs(end) < TINY:
                         end = 0.0 if end >= 0 else -TINY
                     width = high - low if high - low < math.inf else abs(low)
+                    whole = np.ceil(end) if is_integer[v] else end
                     is_worth = is_plain[fact] and fact != CUTOFF
-                    is_worth |= end > GROWTH * max(low, 0.0)
+                    is_worth |= end > GROWTH * max(low, 0.0) or (is_integer[v] and width < 100)
                     if not (end > max(low, -HUGE) and (end - low >= PROGRESS * width or is_worth)):
                         continue
                     outwards[v] += high == math.inf and low > 0
@@ -213,10 +264,10 @@ def _narrow(
                         continue
                     if count == len(values) - 1:
                         return count
-                    box[side, v] = values[count] = flip * end
+                    box[side, v], values[count] = flip * whole, flip * end
                     codes[0, count], codes[1, count], codes[2, count] = code, v, side
                     count += 1
-                    if end > high:
+                    if whole > high:
                         return count
                     for other in range(watcher_starts[v], watcher_starts[v + 1]):
                         waiting[watchers[other]] |= watchers[other] != fact

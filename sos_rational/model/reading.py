@@ -1,18 +1,35 @@
 """The user's objective and constraints to a `Model`."""
 
 import re
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError
+from sos_rational.model.algebraic import Algebraic
 from sos_rational.model.bounds import derive_box
-from sos_rational.model.expressions import Parsed, as_expression, check_depth, expand, parse, unfold
+from sos_rational.model.expressions import (
+    NotRationalError,
+    Parsed,
+    as_expression,
+    check_depth,
+    expand,
+    parse,
+    unfold,
+)
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
 from sos_rational.model.problem import Constraint, Model, Problem, Ratio, shorten
-from sos_rational.model.relations import Relation, assumptions, is_collection, ranges, relations
+from sos_rational.model.relations import (
+    Listed,
+    Relation,
+    assumptions,
+    is_collection,
+    ranges,
+    relations,
+)
 from sos_rational.model.signs import cheap_sign
 from sos_rational.model.written import Written
 
@@ -29,17 +46,11 @@ def read(
     only: Container[sp.Expr] | None = None,
 ) -> Model:
     """`only` names the variables, where other symbols are parameters whose assumptions are moot."""
-    if not isinstance(sense, str) or sense not in ("min", "max"):
-        raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
-    sign = 1 if sense == "min" else -1
-    from_pairs = is_collection(objective) and getattr(objective, "size", 0) != 1
-    terms = (
-        _pairs(objective) if from_pairs else _summands(as_expression(objective, "The objective"))
-    )
+    sign, terms, from_pairs = _objective(objective, sense)
     given = [*relations(constraints), *ranges(bounds)]
     parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
     parsed_relations = [_difference(relation) for relation in given]
-    symbols = _ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
+    symbols = ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
     assumed = [
         relation for s in symbols if only is None or s in only for relation in assumptions(s)
     ]
@@ -54,8 +65,6 @@ def read(
         Constraint(*reader.ratio(parsed, cancel=True)[:2], is_equality, reader.written(parsed))
         for parsed, (_, _, is_equality) in zip(parsed_relations, given, strict=True)
     )
-    shown = ", ".join(f"{left} >= {right}" for left, right, _ in assumed[:8])
-    notes = (f"Sign assumptions taken as constraints: {shown}{', ...' * (len(assumed) > 8)}.",)
     return Model(
         symbols,
         _constrained(problem, typed),
@@ -65,9 +74,56 @@ def read(
         tuple(terms),
         tuple(given),
         from_pairs,
-        notes if assumed else (),
+        _notes(assumed),
         any(parsed.inexact for parsed in parsed_terms + parsed_relations),
     )
+
+
+def read_any(objective: object, constraints: object, sense: object, bounds: object) -> Model:
+    """Read a problem that may have roots, extremes and integers."""
+    # A generator can be read only once.
+    objective = list(objective) if isinstance(objective, Iterator) else objective
+    given = [*relations(constraints), *ranges(bounds)]
+    with suppress(NotRationalError):
+        return read(objective, Listed(given), sense)
+    sign, terms, _ = _objective(objective, sense)
+    return unexpanded(sign, terms, given)
+
+
+def unexpanded(
+    sign: int, terms: Sequence[Term], given: Sequence[Relation], more: Iterable[sp.Expr] = ()
+) -> Model:
+    """Return a model that is not multiplied out. `more` are further variables."""
+    walker = Algebraic()
+    terms = [(walker.checked(p), walker.checked(q)) for p, q in terms]
+    given = [(walker.checked(a), walker.checked(b), is_equality) for a, b, is_equality in given]
+    symbols = ordered([*walker.symbols, *more])
+    assumed = [relation for s in symbols for relation in assumptions(s, may_be_integer=True)]
+    return Model(
+        symbols,
+        Problem(len(symbols)),
+        sign,
+        terms=tuple(terms),
+        relations=(*given, *assumed),
+        notes=_notes(assumed),
+        is_expanded=False,
+    )
+
+
+def _objective(objective: object, sense: object) -> tuple[int, list[Term], bool]:
+    """Return the sign that makes it a minimum, the terms, and whether they came as pairs."""
+    if not isinstance(sense, str) or sense not in ("min", "max"):
+        raise ModelError(f"sense must be 'min' or 'max', not {shorten(sense)}.")
+    sign = 1 if sense == "min" else -1
+    if is_collection(objective) and getattr(objective, "size", 0) != 1:
+        return sign, _pairs(objective), True
+    return sign, _summands(as_expression(objective, "The objective")), False
+
+
+def _notes(assumed: Sequence[Relation]) -> tuple[str, ...]:
+    shown = ", ".join(f"{left} >= {right}" for left, right, _ in assumed[:8])
+    note = f"Sign assumptions taken as constraints: {shown}{', ...' * (len(assumed) > 8)}."
+    return (note,) if assumed else ()
 
 
 class Reader:
@@ -147,7 +203,7 @@ def _difference(relation: Relation) -> Parsed:
     return parse((relation[0], 1), (relation[1], -1), operation="+")
 
 
-def _ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
+def ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
     """By name, with x2 before x10, so that nothing depends on how sympy orders a sum."""
     named: dict[tuple[str, int], sp.Expr] = {}
     for symbol in dict.fromkeys(symbols):

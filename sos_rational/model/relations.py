@@ -8,13 +8,22 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.model.expressions import VARIABLE_TYPES, as_expression, check_depth
+from sos_rational.model.expressions import (
+    VARIABLE_TYPES,
+    NotRationalError,
+    as_expression,
+    check_depth,
+)
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.problem import shorten
 
 # left >= right, or left = right if the flag is set.
 Relation = tuple[sp.Expr, sp.Expr, bool]
 BOUNDS_EXAMPLE = "bounds={x: (0, 1), y: (None, 5)}"
+
+
+class Listed(list[Relation]):
+    """Constraints that have been read already."""
 
 
 def is_collection(thing: object) -> bool:
@@ -27,7 +36,9 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
     check_depth(depth)
     if item is None and depth == 0:
         return
-    if item is sp.false:
+    if isinstance(item, Listed):
+        yield from item
+    elif item is sp.false:
         yield sp.S.NegativeOne, sp.S.Zero, False
     elif isinstance(item, bool | np.bool_) and not item:
         raise ModelError(
@@ -163,16 +174,26 @@ def _end(symbol: sp.Expr, given: object, side: int) -> sp.Expr | None:
     return end
 
 
-def assumptions(symbol: sp.Expr) -> Iterator[Relation]:
+def assumptions(symbol: sp.Expr, *, may_be_integer: bool = False) -> Iterator[Relation]:
     """List the signs that a symbol is assumed to have. sympy turns those constraints into True."""
     # What was stated, with its consequences. Asking `is_integer` would start a slow deduction.
     known = symbol.assumptions0.get
-    if known("integer") or known("real") is False or known("commutative") is False:
-        raise ModelError(
-            f"The symbol {symbol} is assumed to be an integer, or not a real number. Variables are "
-            "real: drop the assumption, and state a finite set of values by an equation such as "
+    if known("real") is False or known("commutative") is False:
+        raise ModelError(f"The symbol {symbol} is assumed not to be a real number. Drop that.")
+    if known("integer") and not may_be_integer:
+        raise NotRationalError(
+            f"The symbol {symbol} is assumed to be an integer, and variables are real here. Drop "
+            "the assumption, and state a finite set of values by an equation such as "
             "sp.Eq(x*(x - 1), 0)."
         )
+    if may_be_integer and (known("even") or known("odd") or known("prime") or known("composite")):
+        raise ModelError(
+            f"The symbol {symbol} is assumed to be even, odd, prime or composite. Write it in "
+            "terms of a plain integer, such as 2*k + 1."
+        )
+    if known("integer") and (known("positive") or known("negative")):
+        yield (symbol if known("positive") else -symbol), sp.S.One, False
+        return
     if known("negative") is False:
         yield symbol, sp.S.Zero, False
     if known("positive") is False:

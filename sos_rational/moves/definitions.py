@@ -1,6 +1,6 @@
 """Name the inner parts of a statement, so that no constraint needs a common denominator.
 
-Each ratio, each power but a square, and each sum inside a product becomes a variable of its own.
+Each ratio, each power but a square, each extreme and each sum inside a product becomes a variable.
 The statement still prints as the user typed it, since the checker writes the definitions out.
 """
 
@@ -8,23 +8,29 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from sos_rational.checker.statement import leaves
+from sos_rational.checker.statement import is_root, leaves
+
+EXTREMES = "abs", "max", "min"
 
 
-def with_definitions(record: dict[str, Any], kept: frozenset[int]) -> dict[str, Any]:
+def with_definitions(
+    record: dict[str, Any], kept: frozenset[int]
+) -> tuple[dict[str, Any], set[int]]:
     """Return a statement whose objective and constraints are polynomials in named parts.
 
-    The objective's summands with the numbers `kept` stay as they are.
+    The objective's summands with the numbers `kept` stay as they are. Also return the variables for
+    extremes that are pushed away from their arguments, so that inequalities do not suffice.
     """
-    namer = _Namer(len(record["variables"]))
+    namer, push = _Namer(len(record["variables"])), -1 if record["sense"] == "min" else 1
     objective = [
-        namer.with_constants(tree) if number in kept else namer.polynomial(tree)
+        namer.rational(tree) if number in kept else namer.polynomial(tree, push)
         for number, tree in enumerate(record["objective"][1:])
     ]
-    constraints = [
-        own | {side: namer.polynomial(own[side]) for side in ("left", "right")}
-        for own in record["constraints"]
-    ]
+    constraints = []
+    for own in record["constraints"]:
+        push = int(own["relation"] != "=")
+        left, right = namer.polynomial(own["left"], push), namer.polynomial(own["right"], -push)
+        constraints.append(own | {"left": left, "right": right})
     first_constant = namer.originals + len(namer.definitions)
 
     def numbered(tree: Any) -> Any:
@@ -32,11 +38,8 @@ def with_definitions(record: dict[str, Any], kept: frozenset[int]) -> dict[str, 
             return [tree[0], *map(numbered, tree[1:])]
         return f"v{first_constant + int(tree[1:])}" if tree.startswith("c") else tree
 
-    return record | {
-        "definitions": list(map(numbered, namer.definitions)),
-        "objective": ["+", *objective],
-        "constraints": constraints,
-    }
+    members = {"objective": ["+", *objective], "constraints": constraints}
+    return record | members | {"definitions": list(map(numbered, namer.definitions))}, namer.pushed
 
 
 def _is_number(tree: Any) -> bool:
@@ -64,11 +67,15 @@ def _is_linear(tree: Any) -> bool:
 
 
 class _Namer:
-    """Until the definitions are counted, the constant k is called ck."""
+    """Until the definitions are counted, the constant k is called ck.
+
+    A `push` is 1 where the problem gains from a larger value, -1 from a smaller, and else 0.
+    """
 
     def __init__(self, originals: int) -> None:
         self.originals, self.definitions = originals, list[Any]()
         self._names: dict[str, str] = {}
+        self.pushed: set[int] = set()
 
     def _named(self, tree: Any) -> str:
         if isinstance(tree, str) and tree.startswith("v"):
@@ -84,27 +91,41 @@ class _Namer:
             return self._named(f"c{number}")
         return text
 
-    def with_constants(self, tree: Any) -> Any:
+    def rational(self, tree: Any) -> Any:
+        """Name only the irrational constants."""
         if isinstance(tree, str):
             return self._leaf(tree)
-        return [tree[0], *map(self.with_constants, tree[1:])]
+        return [tree[0], *map(self.rational, tree[1:])]
 
-    def _variable(self, tree: Any) -> str:
-        return self._named(self.polynomial(tree))
+    def _variable(self, tree: Any, push: int = 0) -> str:
+        return self._named(self.polynomial(tree, push))
 
-    def polynomial(self, tree: Any) -> Any:
+    def polynomial(self, tree: Any, push: int = 0) -> Any:
         if isinstance(tree, str):
             return self._leaf(tree)
-        if _is_number(tree):
+        if tree[0] in EXTREMES:
+            return self._extreme(tree[0], tree[1:], push)
+        if _is_number(tree) and not is_root(tree):
             return tree
         if tree[0] == "+":
-            return ["+", *map(self.polynomial, tree[1:])]
+            return ["+", *(self.polynomial(part, push) for part in tree[1:])]
         if tree[0] == "*":
-            return self._product(list(_factors(tree)))
+            return self._product(list(_factors(tree)), push)
         power = ["^", self._variable(tree[1]), tree[2]]
         return power if tree[2] in ("1", "2") else self._named(power)
 
-    def _product(self, factors: list[Any]) -> Any:
+    def _extreme(self, kind: str, parts: list[Any], push: int) -> str:
+        is_pushed = push != (1 if kind == "min" else -1)
+        if is_pushed and len(parts) > 2:
+            # The equation of an extreme has the degree of its number of arguments.
+            halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+            parts = [[kind, *half] if len(half) > 1 else half[0] for half in halves]
+        argument = self._variable if is_pushed else self.polynomial
+        name = self._named([kind, *(argument(part, push * (kind != "abs")) for part in parts)])
+        self.pushed |= {int(name[1:])} if is_pushed else set()
+        return name
+
+    def _product(self, factors: list[Any], push: int) -> Any:
         varying = [tree for tree in factors if not _is_number(tree)]
         above = [tree for tree in varying if not _is_divisor(tree)]
         # A sum is multiplied out where that shows a square, as in x (1 - x).
@@ -115,12 +136,16 @@ class _Namer:
         )
         is_ratio = len(varying) > 1 and any(map(self._is_below, varying))
 
+        numbers = [tree for tree in factors if _is_number(tree)]
+        is_plain = len(varying) == 1 and all(isinstance(tree, str) for tree in numbers)
+        push *= is_plain and (-1) ** sum(tree.startswith("-") for tree in numbers)
+
         def factor(tree: Any) -> Any:
             if is_ratio and tree in varying and self._is_below(tree):
                 return ["^", self._variable(tree[1]), tree[2]]
             is_sum = tree in varying and isinstance(tree, list) and tree[0] == "+"
             is_alone = stays and (is_ratio or len(above) == len(varying))
-            return self._variable(tree) if is_sum and not is_alone else self.polynomial(tree)
+            return self._variable(tree) if is_sum and not is_alone else self.polynomial(tree, push)
 
         product = ["*", *map(factor, factors)]
         return self._named(product) if is_ratio else product
@@ -128,4 +153,5 @@ class _Namer:
     @staticmethod
     def _is_below(tree: Any) -> bool:
         """Whether a factor joins a ratio's denominator. A variable's power is convex by itself."""
-        return _is_divisor(tree) and (tree[2] == "-1" or not isinstance(tree[1], str))
+        is_whole = _is_divisor(tree) and not is_root(tree)
+        return is_whole and (tree[2] == "-1" or not isinstance(tree[1], str))

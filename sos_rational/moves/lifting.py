@@ -16,11 +16,12 @@ import numpy as np
 from sos_rational.checker import algebra, reforms
 from sos_rational.checker.algebra import Monomial, Poly
 from sos_rational.checker.reforms import Row
-from sos_rational.checker.statement import Statement, leaves
+from sos_rational.checker.statement import Statement, defining, is_root, leaves
 from sos_rational.errors import TooLargeError
 from sos_rational.model.bounds import derive_box
 from sos_rational.model.lifted import Lifted, Power, outward
 from sos_rational.model.propagation import Completion
+from sos_rational.model.tape import Tape
 from sos_rational.moves import quadratic, residuals
 from sos_rational.moves.definitions import with_definitions
 from sos_rational.moves.facts import replay_box
@@ -31,6 +32,8 @@ from sos_rational.sdp.program import Array
 SMALLEST, LARGEST = 1e-100, 1e100
 # An end from exact arithmetic moves out by this share, to cover the data's last digits.
 WIDENING = Fraction(1, 10**6)
+# A root whose equation has a higher degree is bounded by its tangents and secants alone.
+MAX_ROOT_DEGREE = 2
 # Lower than any cutoff, for the steps that are written before the bound is known.
 _NO_BOUND = Fraction(-(2**1100))
 
@@ -38,7 +41,7 @@ _NO_BOUND = Fraction(-(2**1100))
 class Lifting:
     """`numbers` has the proof's number for each of the lifted facts but the cutoff.
 
-    `row_places` has the place of each row among the objective's summands. More is done for the `wide`
+    More is done for the `wide`
     variables, which a first region has left without bounds. That rests on the `cutoff`, so no higher
     bound can be proved.
     """
@@ -46,18 +49,23 @@ class Lifting:
     def __init__(
         self, record: dict[str, Any], cutoff: float = math.inf, wide: Iterable[int] = ()
     ) -> None:
-        self.row_places = residuals.row_places(record)
-        self.record = with_definitions(record, frozenset(self.row_places))
+        places = frozenset(residuals.row_places(record))
+        self.record, pushed = with_definitions(record, places)
         self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
         statement, region = writer.statement, writer.region
-        self.numbers = [-1, *map(self._take, range(len(statement.constraints)))]
+        given = [{"step": "constraint", "index": k} for k in range(len(statement.given))]
+        self.numbers = [-1, *map(writer.take, given)]
+        self._define(pushed)
         self._power = self._normalize()
 
-        rows = [reforms.row(region, statement.objective[place]) for place in self.row_places]
-        places = set(self.row_places)
-        others = (tree for place, tree in enumerate(statement.objective) if place not in places)
-        objective = region.quotient(others)[0]
-        self._abbreviate(objective, list(filter(None, rows)))
+        summands = list(enumerate(statement.objective))
+        self._others = [place for place, _ in summands if place not in places]
+        found = reforms.rows_of(region, (tree for place, tree in summands if place in places))
+        rows, spread = found or ([], Fraction(0))
+        self.has_rows = bool(rows)
+        objective = region.quotient(statement.objective[place] for place in self._others)[0]
+        objective = algebra.add(objective, algebra.constant(spread))
+        self._abbreviate(objective, rows)
         self.objective = region.replaced(objective)
         self._strengthen()
         if not rows:
@@ -79,8 +87,10 @@ class Lifting:
             [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
             frozenset(region.nonzero_variables()),
             list(self._powers()),
-            [Row(*(self._replaced(side) for side in row)) for row in rows if row],
+            [Row(*(self._replaced(side) for side in row)) for row in rows],
             self._sources(),
+            frozenset(statement.integers),
+            self._tape(),
         )
 
     def completed(self, x: Array) -> Array:
@@ -94,17 +104,30 @@ class Lifting:
 
     def cutoff_step(self, value: Fraction, multipliers: Iterable[str] = ()) -> Step:
         """Return the step for the cutoff, with the rows' multipliers or else without the rows."""
-        if not self.row_places:
+        if not self.has_rows:
             return {"step": "cutoff", "value": str(value)}
-        words, given = ["-"] * len(self.writer.statement.objective), iter(multipliers)
-        for place in self.row_places:
-            words[place] = next(given, "0")
-        return {"step": "tangents", "value": str(value), "multipliers": " ".join(words)}
+        step = {"step": "tangents", "value": str(value), "multipliers": " ".join(multipliers)}
+        return step | ({"others": self._others} if self._others else {})
 
-    def _take(self, index: int) -> int:
-        if index < len(self.record["constraints"]):
-            return self.writer.take({"step": "constraint", "index": index})
-        return self.writer.take({"step": "clear", "index": index}) - 1
+    def _define(self, pushed: set[int]) -> None:
+        """Take those constraints of the definitions that are needed, and have a low degree."""
+        writer, index = self.writer, len(self.writer.statement.given)
+        for v, tree in enumerate(writer.statement.definitions, len(writer.statement.names)):
+            last = index + len(defining(f"v{v}", tree)) - 1
+            signs = [writer.take({"step": "constraint", "index": k}) for k in range(index, last)]
+            self.numbers += signs
+            index = last + 1
+            if v in pushed:
+                product = writer.take({"step": "constraint", "index": last})
+                self.numbers += quadratic.either_zero(writer, signs[0], signs[-1], product)
+            elif not signs or (is_root(tree) and _is_low(Fraction(tree[2]))):
+                self.numbers.append(writer.take({"step": "clear", "index": last}) - 1)
+
+    def _tape(self) -> Tape:
+        statement = self.writer.statement
+        offsets = [float(Fraction(own["low"])) for own in self.writer.enclosures]
+        names = [f"v{v}" for v in range(statement.first_constant)]
+        return Tape(names, len(statement.names), [*statement.definitions, *offsets])
 
     def _normalize(self) -> int | None:
         """Fix the scale of a problem that depends only on the ratios of its variables.
@@ -191,6 +214,10 @@ class Lifting:
         for v, tree in enumerate(statement.definitions, len(statement.names)):
             if isinstance(tree, list) and tree[0] == "^" and tree[2] not in ("0", "1", "2"):
                 yield Power(v, statement.index(tree[1]), Fraction(tree[2]))
+
+
+def _is_low(exponent: Fraction) -> bool:
+    return max(abs(exponent.numerator), exponent.denominator) <= MAX_ROOT_DEGREE
 
 
 def _rounded(polynomial: Poly) -> dict[Monomial, float]:

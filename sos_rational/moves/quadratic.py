@@ -99,6 +99,28 @@ def _equation(writer: Writer, multipliers: dict[int, Poly]) -> int:
     return writer.take({"step": "equate", "fact": first, "opposite": second})
 
 
+def either_zero(writer: Writer, first: int, second: int, product: int) -> Iterator[int]:
+    """Name two nonnegative facts whose product is zero. Yield the facts that then say so.
+
+    With d e = 0 goes (d + e)^2 = (d - e)^2, which bounds the sum by the difference.
+    """
+    a, b = writer.fact(first), writer.fact(second)
+    sides = a, b, algebra.add(a, b), algebra.subtract(a, b)
+    d, e, s, w = (variable(len(writer.region.box) + k) for k in range(4))
+    steps = ({"step": "define", "numerator": text(own), "denominator": "1"} for own in sides)
+    ties = [writer.take(step) - 1 for step in steps]
+    yield from ties
+    yield _equation(writer, {ties[0]: e, ties[1]: a, product: algebra.ONE})
+    squares = {
+        ties[2]: algebra.add(s, sides[2]),
+        ties[3]: algebra.times(algebra.add(w, sides[3]), -1),
+    }
+    yield _equation(writer, squares | {product: algebra.constant(4)})
+    for new, fact, tie in ((d, first, ties[0]), (e, second, ties[1])):
+        yield writer.take(lemma(new, [term([fact])], [zero(tie, algebra.ONE)]))
+    yield _equation(writer, {ties[2]: algebra.ONE, **dict.fromkeys(ties[:2], algebra.constant(-1))})
+
+
 def _forms(polynomial: Poly) -> Iterator[Poly]:
     """Split the terms of degree 2 into forms that share no variable."""
     terms = {monomial: c for monomial, c in polynomial.items() if len(monomial) == 2}

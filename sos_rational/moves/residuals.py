@@ -6,7 +6,7 @@ import sympy as sp
 
 from sos_rational.checker import reforms
 from sos_rational.checker.region import Region
-from sos_rational.checker.statement import Statement, leaves
+from sos_rational.checker.statement import Statement, is_root, leaves
 from sos_rational.model.problem import Model
 from sos_rational.proofs.writer import enclosures
 
@@ -25,17 +25,28 @@ def is_least_squares(model: Model) -> bool:
 
 def row_places(record: dict[str, Any]) -> list[int]:
     """Return the places of the objective's squared ratios, if they outnumber their variables."""
-    statement = Statement(record)
+    statement = Statement(record, 2)
     splits = enumerate(map(reforms.square_and_weight, statement.objective))
-    places = [place for place, split in splits if split and _is_plain_weight(split[1])]
+    places = [
+        place
+        for place, split in splits
+        if split and _is_rational(statement.objective[place]) and _is_plain_weight(split[1])
+    ]
     variables = {name for place in places for name in leaves(statement.objective[place])}
-    if len(places) <= len(variables) or not variables:
+    if len(places) < len(variables) + (len(places) < len(statement.objective)) or not variables:
         return []
     largest = max(places, key=lambda place: _degrees(statement.objective[place]))
     if sum(_degrees(statement.objective[largest])) > MAX_DEGREE:
         return []
-    row = reforms.row(Region(statement, enclosures(statement), None), statement.objective[largest])
-    return places if row and sum(map(len, row)) <= MAX_MONOMIALS else []
+    region = Region(statement, enclosures(statement), None)
+    found = reforms.rows_of(region, [statement.objective[largest]])
+    return places if found and sum(map(len, found[0][0])) <= MAX_MONOMIALS else []
+
+
+def _is_rational(tree: Any) -> bool:
+    if isinstance(tree, str):
+        return True
+    return tree[0] in "+*^" and not is_root(tree) and all(map(_is_rational, tree[1:]))
 
 
 def _is_plain_weight(tree: Any) -> bool:

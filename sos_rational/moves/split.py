@@ -15,11 +15,16 @@ from sos_rational.sdp.program import Array
 NARROWEST, FARTHEST = 1e-11, 1e25
 # A range whose ends differ by this factor is split at its geometric middle.
 DECADES = 100.0
+# What an integer that is not whole adds to a blame, which is about 1 at most.
+FRACTIONAL = 0.3
 
 
 class Split(NamedTuple):
+    """An integer is split halfway between two whole numbers."""
+
     variable: int
     point: float
+    is_integer: bool = False
 
 
 class Splitter:
@@ -35,7 +40,7 @@ class Splitter:
         self.is_nonlinear[relaxation.powers.bases] = True
         if relaxation.rows:
             self.is_nonlinear[relaxation.rows.variables] = True
-        self.is_nonlinear = self.is_nonlinear[:-1]
+        self.is_nonlinear = self.is_nonlinear[:-1] | lifted.is_integer
         self._blame = Blame(relaxation)
         # For each side of each variable, the gains of its splits and their number.
         self._gains, self._counts = np.zeros((2, 2, lifted.size))
@@ -49,8 +54,19 @@ class Splitter:
         widths, nearest = program.box[1] - program.box[0], np.abs(program.frame.origin)
         can_split = (widths > np.maximum(NARROWEST * nearest, 1e-40)) & (nearest < FARTHEST)
         shares = np.minimum(widths / self._widths, 1e3) * can_split
+        if program.unready.any():
+            # Only a free variable gains an end by a split.
+            return (
+                program.unready
+                * program.frame.is_free
+                * float((program.frame.is_free >= program.unready).all())
+            )
         if solved.values is not None and solved.weights is not None and solved.level > -math.inf:
             blame = self._blame(program, solved.values, solved.weights, shares, gap)
+            if self._relaxation.lifted.integers:
+                x = program.at(solved.values)
+                away = np.abs(x - np.rint(x)) * self._relaxation.lifted.is_integer
+                blame += (away > 1e-6) * (blame + FRACTIONAL + away)
             return can_split * (blame + 1e-6 * np.minimum(shares, 1) * self.is_nonlinear)
         # With no bound to go by, the open ranges go first, and the user's variables among them.
         is_open, nearness = program.frame.is_open, 1 / np.log(2 + nearest / self._lengths)
@@ -77,12 +93,18 @@ class Splitter:
         near = None if x is None else float(x[v])
         length = float(self._lengths[v])
         is_wide = high - low > DECADES * length
-        if low < 0 < high and (is_wide or v in self._relaxation.lifted.nonzero):
-            return Split(v, 0.0)
-        if high <= 0:
+        is_integer = v in self._relaxation.lifted.integers
+        if is_integer and near is not None and abs(near - round(near)) > 1e-6:
+            point = near
+        elif low < 0 < high and (is_wide or v in self._relaxation.lifted.nonzero):
+            point = 0.0
+        elif high <= 0:
             point = -self._point(v, -high, -low, near and -near)
         else:
             point = self._point(v, low, high, near)
+        if is_integer:
+            point = min(max(math.floor(point), low), high - 1) + 0.5
+            return Split(v, point, True) if low < point < high and abs(point) < 2**51 else None
         return Split(v, point) if low < point < high else None
 
     def _point(self, v: int, low: float, high: float, near: float | None) -> float:

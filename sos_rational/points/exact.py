@@ -7,14 +7,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq
+from mpmath import libmp
 
 from sos_rational.checker import constants
 from sos_rational.checker.statement import Statement, leaves
 from sos_rational.model.polynomial import ONE, Polynomial, to_fmpq
+from sos_rational.model.tape import Tape
 from sos_rational.points.feasibility import CUSHION, Feasibility
 from sos_rational.points.judge import STEADY, Point, rounded_sum
-from sos_rational.points.tape import Tape
+from sos_rational.points.written import constraints_of
 from sos_rational.sdp.program import Array
+
+_EXTREMES: dict[str, Any] = {"abs": abs, "max": lambda *own: max(own), "min": lambda *own: min(own)}
+ROOT_BITS = 120
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """A root is exact if it is rational, and else has ROOT_BITS. A negative base counts as zero."""
+    m, n = int(exponent.p), int(exponent.q)
+    if n == 1:
+        return base**m
+    if base <= 0:
+        return fmpq(0) ** m
+    if n <= ROOT_BITS and (root := fmpq(base.p.root(n), base.q.root(n))) ** n == base:
+        return root**m
+    near = (libmp.from_rational(int(own.p), int(own.q), 2 * ROOT_BITS) for own in (base, exponent))
+    return fmpq(*map(int, libmp.to_rational(libmp.mpf_pow(*near, ROOT_BITS))))
 
 
 class _Sum:
@@ -36,7 +54,9 @@ class _Sum:
             if isinstance(tree, str):
                 return values[int(tree[1:])] if tree.startswith("v") else number(tree)
             if tree[0] == "^":
-                return value(tree[1]) ** int(tree[2])
+                return _power(value(tree[1]), number(tree[2]))
+            if tree[0] in _EXTREMES:
+                return _EXTREMES[tree[0]](*map(value, tree[1:]))
             parts = map(value, tree[1:])
             return sum(parts, fmpq(0)) if tree[0] == "+" else math.prod(parts, start=fmpq(1))
 
@@ -73,10 +93,14 @@ class WrittenJudge:
         size = len(statement.names)
         known = [to_fmpq(constants.enclosure(tree)[0]) for tree in statement.constants]
         self._objective = _Sum(statement.objective, size, known)
-        sums = ((_Sum(own, size, known), kind == "=") for own, kind in statement.constraints)
+        sums = ((_Sum(own, size, known), kind == "=") for own, kind in constraints_of(statement))
         constraints = [_Typed(own, ONE, is_equation, own) for own, is_equation in sums]
         self._feasibility = Feasibility(constraints, box, self._own_size, tolerance)
-        self._lengths = np.ones(size)
+        self._bases = [own[0] for own in constraints[len(statement.given) :]]
+        self._lengths, self._is_real = (
+            np.ones(size),
+            ~np.isin(np.arange(size), list(statement.integers)),
+        )
 
     def _own_size(self, constraint: _Sum, x: Array) -> float:
         """Return the size of a constraint's terms, which a short step away are not all zero."""
@@ -88,10 +112,13 @@ class WrittenJudge:
     def __call__(self, x: Array, lengths: Array) -> Point | None:
         """Return a feasible point at or next to x, if there is one where no denominator is zero."""
         self._lengths, objective = lengths, self._objective
+        x, lengths = np.where(self._is_real, x, np.rint(x)), lengths * self._is_real
         if (found := self._feasibility(x, lengths)) is None:
             return None
         found = self._feasibility.inside(found, lengths) if found.violation else found
         try:
+            if any(base.value(found.exact) < 0 for base in self._bases):
+                return None
             terms = objective.terms(found.exact)
             value, size = rounded_sum(terms), math.fsum(abs(float(term)) for term in terms)
         except (OverflowError, ZeroDivisionError):

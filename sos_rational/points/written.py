@@ -12,14 +12,15 @@ from scipy import optimize
 
 from sos_rational.checker import constants, reforms
 from sos_rational.checker.statement import Statement, leaves
+from sos_rational.model.tape import Tape
 from sos_rational.points.local import BARRIER, DENSE_VARIABLES, independent_rows, minimized
-from sos_rational.points.tape import Tape
 from sos_rational.sdp.program import Array
 
 # A point that misses no constraint by more than this share of its slope is worth an exact test.
 NEARLY = 1e-6
 # What one evaluation takes, beside the tape's own operations.
 STEP_SECONDS = 1.2e-4
+MAX_STEPS = 12
 
 
 class WrittenSearch:
@@ -30,9 +31,12 @@ class WrittenSearch:
         size = len(statement.names)
         self._constants = [float(constants.enclosure(tree)[0]) for tree in statement.constants]
         self.box, general = np.array([[-np.inf] * size, [np.inf] * size]).reshape(2, size), []
-        for summands, relation in statement.constraints:
+        for summands, relation in constraints_of(statement):
             if not self._as_bound(summands, relation):
                 general.append((["+", *summands], relation == "="))
+        self.is_integer = np.isin(np.arange(size), list(statement.integers))
+        whole = np.array([np.ceil(self.box[0]), np.floor(self.box[1])])
+        self.box = np.where(self.is_integer, np.sort(whole, axis=0), self.box)
         self._is_equation = np.array([own for _, own in general], bool)
         self._tape = self._tape_of([["+", *statement.objective], *(tree for tree, _ in general)])
 
@@ -62,6 +66,10 @@ class WrittenSearch:
             return None
         return self._tape_of([["*", e, ["^", w, "1/2"]] for e, w in filter(None, splits)])
 
+    @property
+    def is_least_squares(self) -> bool:
+        return self._residuals is not None
+
     @cached_property
     def _summands(self) -> Tape:
         return self._tape_of(self._statement.objective)
@@ -82,8 +90,37 @@ class WrittenSearch:
         self.seconds += 2e-5 + 2e-9 * count + 2e-8 * len(tape)
         return tape.with_slopes(x)
 
+    def rounded(self, x: Array) -> Array:
+        return np.clip(np.where(self.is_integer, np.rint(x), x), *self.box)
+
     def polish(self, start: Array, lengths: Array) -> Array:
         """Return a local minimizer near the start, if all goes well. The caller judges it."""
+        if not self.is_integer.any():
+            return self._polish(start, lengths)
+        continuous = lengths * ~self.is_integer
+        x = self._polish(self.rounded(start), continuous)
+        repaired = self._by_steps(x, lengths)
+        return x if (repaired == x).all() else self._polish(repaired, continuous)
+
+    def _by_steps(self, x: Array, lengths: Array) -> Array:
+        """Move one integer by 1 at a time, towards the constraints first and then downhill."""
+        norms = np.maximum(np.abs(self._tape.with_slopes(x)[1][1:]) @ lengths, 1e-300)
+
+        def merit(point: Array) -> tuple[float, float]:
+            self.seconds += 3e-5
+            values = self._tape.values(point)
+            misses = np.where(self._is_equation, np.abs(values[1:]), -values[1:]) / norms
+            return np.nan_to_num([misses[misses > 1e-9].sum(), values[0]], nan=np.inf).tolist()
+
+        steps = np.eye(len(x))[self.is_integer]
+        for _ in range(MAX_STEPS):
+            best = min([x, *np.clip(x + np.vstack([steps, -steps]), *self.box)], key=merit)
+            if best is x or time.monotonic() > self._deadline:
+                break
+            x = best
+        return x
+
+    def _polish(self, start: Array, lengths: Array) -> Array:
         x = np.clip(start, *self.box)
         if not (lengths := lengths * (self.box[0] < self.box[1])).any():
             return x
@@ -178,6 +215,17 @@ class WrittenSearch:
             options={"maxiter": 100 + 2 * len(free), "ftol": 1e-13},
         )
         return moved(found) if np.isfinite(found).all() else x
+
+
+def constraints_of(statement: Statement) -> list[tuple[list[Any], str]]:
+    """List the constraints, and that each root's base is not negative."""
+    stack, bases = [*statement.objective, *(t for own, _ in statement.given for t in own)], {}
+    while stack:
+        if isinstance(tree := stack.pop(), list):
+            stack += tree[1:]
+            if tree[0] == "^" and "/" in tree[2]:
+                bases[repr(tree[1])] = [tree[1]], ">="
+    return [*statement.given, *bases.values()]
 
 
 def _is_variable(tree: Any) -> bool:

@@ -1,26 +1,29 @@
 """A model as the statement of a proof file."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
 
 from sos_rational.errors import CertificateError
+from sos_rational.model.algebraic import exponent_of
 from sos_rational.model.expressions import VARIABLE_TYPES, unfold
 from sos_rational.model.floats import exact_value
 from sos_rational.model.problem import Model, shorten
 
 _FUNCTIONS = {sp.exp: "exp", sp.log: "log", sp.sin: "sin", sp.cos: "cos"}
+_EXTREMES = {sp.Abs: "abs", sp.Max: "max", sp.Min: "min"}
 
 
 def statement_of(model: Model) -> dict[str, Any]:
     """Return the statement. The objective's summands are the model's terms, in their order."""
-    trees, names = _Trees(model), {}
+    trees, names = Trees(model.symbols), {}
     for symbol in model.symbols:
         name = str(symbol)
         while name in names:
             name += "_"
         names[name] = symbol
-    terms = [
+    terms = model.summands or [
         trees.of(p) if q is sp.S.One else ["*", trees.of(p), ["^", trees.of(q), "-1"]]
         for p, q in model.terms
     ]
@@ -28,20 +31,22 @@ def statement_of(model: Model) -> dict[str, Any]:
         {"left": trees.of(left), "relation": "=" if is_equality else ">=", "right": trees.of(right)}
         for left, right, is_equality in model.relations
     ]
+    integers = [v for v, symbol in enumerate(model.symbols) if symbol.assumptions0.get("integer")]
+    integers = [] if model.is_expanded else integers
     return {
         "variables": list(names),
         "constants": list(map(_constant, trees.constants)),
         "sense": "min" if model.sign > 0 else "max",
         "objective": ["+", *terms],
         "constraints": constraints,
-    }
+    } | ({"integers": integers} if integers else {})
 
 
-class _Trees:
+class Trees:
     """Numbers the symbols, and after them each largest part that is an irrational constant."""
 
-    def __init__(self, model: Model) -> None:
-        self._numbers = {symbol: number for number, symbol in enumerate(model.symbols)}
+    def __init__(self, symbols: Sequence[sp.Expr]) -> None:
+        self._numbers = {symbol: number for number, symbol in enumerate(symbols)}
         self.constants: dict[sp.Expr, int] = {}
 
     def of(self, node: sp.Expr) -> Any:
@@ -56,6 +61,10 @@ class _Trees:
         is_whole = node.is_Pow and node.exp.is_Number and float(node.exp).is_integer()
         if is_whole and (node.base.is_Number or not node.is_number):
             return ["^", self.of(node.base), str(int(node.exp))]
+        if node.func in _EXTREMES and not node.is_number:
+            return [_EXTREMES[node.func], *map(self.of, node.args)]
+        if node.is_Pow and not node.is_number:
+            return ["^", self.of(node.base), str(exponent_of(node))]
         return f"v{len(self._numbers) + self.constants.setdefault(node, len(self.constants))}"
 
 

@@ -13,9 +13,9 @@ from sos_rational.sdp.program import Array
 TANGENTS = 3
 
 
-def square_rows(points: Array) -> Array:
-    """Return the coefficients of (t - point)^2 on 1, t and t^2."""
-    return np.stack([points * points, -2 * points, np.ones_like(points)], axis=-1)
+def square_rows(first: Array, second: Array) -> Array:
+    """Return the coefficients of (t - first)(t - second) on 1, t and t^2."""
+    return np.stack([first * second, -first - second, np.ones_like(first)], axis=-1)
 
 
 class Powers:

@@ -135,10 +135,15 @@ class LinearRelaxation:
         count, (_, _, tangents, lines, _) = len(self.squares), self.kinds
         if count:
             scale = frame.scale[self.squares, None]
-            offset = points[:count] - frame.origin[self.squares, None]
-            rows = cuts.square_rows(offset / np.where(scale, scale, np.inf)).ravel()
-            entries.values[first:middle] = rows
-            entries.errors[first:middle] = self.rounding * np.abs(rows)
+            # No whole number lies between two neighbours, which is more than a tangent says.
+            is_integer, own = self.lifted.is_integer[self.squares, None], points[:count]
+            first_root = np.where(is_integer, np.floor(own), own) - frame.origin[self.squares, None]
+            roots = np.array([first_root, first_root + is_integer]) / np.where(scale, scale, np.inf)
+            rows = cuts.square_rows(*roots)
+            entries.values[first:middle] = rows.ravel()
+            entries.errors[first:middle] = (
+                self.rounding * np.abs(cuts.square_rows(*abs(roots))).ravel()
+            )
             entries.holds[tangents:lines] = np.repeat(scale != 0, TANGENTS)
         if middle < last:
             entries.lines[:], exists = self.powers.lines(box, points[count:])

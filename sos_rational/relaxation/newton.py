@@ -14,6 +14,8 @@ from sos_rational.sdp.program import Array
 MAX_ITERATIONS = 50
 # The gap at which it stops, relative to the distance from the cutoff, and at least to the cutoff.
 LOOSE, TIGHT = 0.02, 1e-8
+# From this many rows on, every so many-th is tried alone first.
+MANY_ROWS, STRIDE = 2000, 16
 
 
 class Convex(NamedTuple):
@@ -33,6 +35,18 @@ class Least(NamedTuple):
 
 
 def least(problem: Convex, start: Array, cutoff: float, goal: Array | None = None) -> Least:
+    """Like `_least`, but a few of many rows go first, which is enough far from a good fit."""
+    if goal is None and len(problem.p) >= MANY_ROWS and cutoff < np.inf:
+        few = problem._replace(p=problem.p[::STRIDE].copy(), d=problem.d[::STRIDE].copy())
+        found = _least(few, start, cutoff)
+        if few.cost @ found.y + found.multipliers @ (few.p @ found.y) > 1.1 * cutoff:
+            multipliers = np.zeros(len(problem.p))
+            multipliers[::STRIDE] = found.multipliers
+            return found._replace(multipliers=multipliers)
+    return _least(problem, start, cutoff, goal)
+
+
+def _least(problem: Convex, start: Array, cutoff: float, goal: Array | None = None) -> Least:
     """With a `goal`, minimize goal . y instead, where the function is at most the cutoff.
 
     Every d y must be positive at the start.

@@ -85,9 +85,12 @@ class RegionProgram:
         self.least: newton.Least | None = None
         self.seconds = CALL_SECONDS
         rows = self._relaxation.rows
-        self._framed = (
-            rows.framed(frame) if rows and not frame.is_open[rows.variables].any() else None
-        )
+        # With no end to count from, or a denominator with no bound, the rows show nothing.
+        self.unready = np.zeros(len(frame.scale), bool)
+        if rows:
+            self.unready[rows.variables] = frame.is_free[rows.variables]
+            self.unready[rows.splittable] = frame.is_open[rows.splittable]
+        self._framed = rows.framed(frame) if rows and not self.unready.any() else None
         self._plain_cutoff = [own[: self._relaxation.starts[1]].copy() for own in self.entries[:2]]
 
     def at(self, values: Array) -> Array:
@@ -120,6 +123,9 @@ class RegionProgram:
             return False
         x, powers, (_, _, tangents, lines, _) = self.at(values), relaxation.powers, relaxation.kinds
         off = values[1 + relaxation.squares] ** 2 - values[relaxation.square_columns]
+        if relaxation.lifted.integers:
+            part = x[relaxation.squares] % 1 * relaxation.lifted.is_integer[relaxation.squares]
+            off += part * (1 - part) / np.maximum(self.frame.scale[relaxation.squares] ** 2, 1)
         weights, at = solved.weights[tangents:lines].reshape(-1, TANGENTS), x[relaxation.curves]
         if len(powers.bases):
             own = solved.weights[lines:].reshape(-1, TANGENTS + 1)[:, :TANGENTS]
@@ -262,7 +268,12 @@ class RegionProgram:
         sides = slopes * scale < 0
         margin = 4 * EPSILON * (np.abs(origin) + np.abs(scale * t))
         ends = origin + scale * t + np.where(sides, margin, -margin)
-        is_new = (np.abs(slopes) > 4 * doubts) & (scale != 0) & is_progress(*self.box, sides, ends)
+        whole = (
+            relaxation.lifted.rounded(slice(None), sides, ends)
+            if relaxation.lifted.integers
+            else ends
+        )
+        is_new = (np.abs(slopes) > 4 * doubts) & (scale != 0) & is_progress(*self.box, sides, whole)
         variables = np.flatnonzero(is_new & (level <= self._cutoff))
         if level == -math.inf and not len(variables):
             return None

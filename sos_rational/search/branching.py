@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from sos_rational.moves.lifting import Lifting
+from sos_rational.sdp.program import Array
 from sos_rational.sdp.threads import Workers
 from sos_rational.search import regions
 from sos_rational.search.limits import Options
@@ -35,13 +36,18 @@ class Branching:
     """`seconds` estimates the work done from its sizes alone, so that runs repeat."""
 
     def __init__(
-        self, record: dict[str, Any], scout: Scout, tolerance: Tolerance, options: Options
+        self,
+        record: dict[str, Any],
+        scout: Scout,
+        tolerance: Tolerance,
+        options: Options,
+        seeds: Iterable[Array] = (),
     ) -> None:
         self._record, self._scout = record, scout
         self._tolerance, self._options = tolerance, options
         self.seconds, self._has_tried_exactly = 0.0, False
         lifting = Lifting(record)
-        scout.wander(scout.search.box)
+        scout.wander(seeds)
         self._start(lifting)
 
     def _start(self, lifting: Lifting) -> None:
@@ -82,7 +88,7 @@ class Branching:
             return
         cutoff = best.value - CUTOFF_SHARE * self._tolerance.gap_at(best.value)
         tree.cutoff = min(tree.cutoff, cutoff)
-        if self.lifting.row_places and not (self._centre and best.value > 0.9 * self._centre.value):
+        if self.lifting.has_rows and not (self._centre and best.value > 0.9 * self._centre.value):
             self._centre = best
             self.explorer.recentre(self.lifting.completed(best.x))
 

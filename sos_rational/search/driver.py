@@ -24,6 +24,7 @@ from sos_rational.search.climb import MAX_IDLE_ORDERS, Climb, Rung
 from sos_rational.search.ledger import Ledger
 from sos_rational.search.limits import OUT_OF_TIME, PATIENCE_SECONDS, Options
 from sos_rational.search.progress import Reporter
+from sos_rational.search.restating import Original
 from sos_rational.search.result import Attempt
 from sos_rational.search.tolerance import Tolerance
 
@@ -52,23 +53,31 @@ HIGH_ORDER, HEAD_START = 20, 5.0
 SETUP_SECONDS = 1e-3
 # The history gains a row when the gap has shrunk to this share.
 NEW_ROW = 0.8
+LAST_WANDERS = 10
 
 
 @dataclass(frozen=True)
 class Task:
-    """A problem, with the hierarchy and the orders that it is to be solved at."""
+    """A problem, with the hierarchy and the orders that it is to be solved at.
+
+    If the model was rewritten for the hierarchy, `original` is the user's.
+    """
 
     model: Model
     structure: Structure
     options: Options
     order: int | None = None
     max_order: int | None = None
+    original: Original | None = None
 
     @property
     def may_search(self) -> bool:
         """An order or a pivot names a relaxation, and `max_order` alone asks for little work."""
+        if not self.model.is_expanded:
+            return True
         is_capped = self.max_order is not None and math.isinf(self.options.max_nodes)
-        return self.order is None and self.structure.pivot is None and not is_capped
+        names_one = self.order is not None or self.structure.pivot is not None or self.original
+        return not (names_one or is_capped)
 
 
 class Driver:
@@ -104,6 +113,8 @@ class Driver:
     def solve(self, plan: Plan | None = None) -> str:
         """Work until the problem is settled or a limit is met. Return advice on how to go on."""
         task = self._task
+        if not task.model.is_expanded:
+            return self._finish("")
         if self._starts_with_search():
             self._search(HEAD_START)
             if self.ledger.is_settled() or self._is_late() or not self._is_worth_climbing():
@@ -237,6 +248,11 @@ class Driver:
         ledger, options = self.ledger, self._options
         if self._may_search and not self._is_late():
             self._search(math.inf)
+        if self._scout and not self._climb:
+            # Where the regions give out, only more starts can improve the point.
+            for _ in range(0 if ledger.is_settled() else LAST_WANDERS):
+                self._scout.wander()
+            self._scout.finish()
         if self._climb and ledger.finds.best is None and not ledger.rounds:
             self._climb.wander()
         if self._is_late():
@@ -263,8 +279,12 @@ class Driver:
         ledger = self.ledger
         try:
             self._scout = Scout(self._record, self._options, ledger.finds, self._climb is None)
-            return Branching(self._record, self._scout, ledger.tolerance, self._options)
+            return Branching(
+                self._record, self._scout, ledger.tolerance, self._options, self._task.model.seeds
+            )
         except (TooLargeError, CertificateError) as error:
+            if not self._task.model.is_expanded:
+                raise
             self._reporter.say(f"no search: {error}")
             self._may_search = False
             return None

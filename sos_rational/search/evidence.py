@@ -74,36 +74,14 @@ class Evidence:
                 if (searched := self._by_search()) is None:
                     raise
                 return searched
-            if own.bound is None or own.statement.sign * own.bound >= self._least:
+            least = self.claimed - 0.99 * self.allowance(self.claimed)
+            if own.bound is None or own.statement.sign * own.bound >= least:
                 return own
             return self._by_search() or own
 
-    @property
-    def _least(self) -> float:
-        """The lowest bound that counts as a proof of the claimed one."""
-        return self.claimed - (
-            0.99 * self.allowance(self.claimed) if self.claimed < math.inf else 0
-        )
-
     def _by_search(self) -> Proof | None:
-        """Search for a proof, as if a point had the claimed value."""
-        from sos_rational.search.branching import Branching
-        from sos_rational.search.scout import Scout
-
-        record, options = statement_of(self.prepared.model), Options(deadline=self.deadline)
-        scout, allowance = Scout(record, options, Finds(), lacks_judge=False), 0.0
-        if self.claimed < math.inf:
-            x = np.clip(0, *scout.search.box) if self.point is None else np.array(self.point)
-            scout.finds.best, allowance = (
-                Point(False, self.claimed, 0.0, x),
-                self.allowance(self.claimed),
-            )
-        with suppress(TooLargeError):
-            search = Branching(record, scout, Tolerance(lambda: 0.0, 0.0, allowance), options)
-            search.run(SEARCH_SECONDS, lambda: False)
-            if (found := search.outcome).value >= self._least:
-                return found.proof(found.value, self.point)
-        return None
+        allowance = self.allowance(self.claimed) if self.claimed < math.inf else 0.0
+        return _by_search(self.prepared.model, self.claimed, allowance, self.point, self.deadline)
 
     @property
     def is_routine(self) -> bool:
@@ -130,7 +108,7 @@ class SearchEvidence:
     point: list[float] | None = None
 
     def statement(self) -> str:
-        return Statement(statement_of(self.model)).text()
+        return Statement(statement_of(self.model), 2).text()
 
     def identities(self) -> tuple[Identity, ...]:
         return (
@@ -147,3 +125,52 @@ class SearchEvidence:
 
     def allowance(self, bound: float) -> float:
         return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class LateEvidence:
+    """A bound that was found for another form of the problem, and is proved only when asked for."""
+
+    model: Model
+    claimed: float
+    allowed: float
+    point: list[float] | None
+
+    def statement(self) -> str:
+        return Statement(statement_of(self.model), 2).text()
+
+    def identities(self) -> tuple[Identity, ...]:
+        return leaf_identities(self._proof, list(self.model.symbols))
+
+    def proof(self) -> Proof:
+        return self._proof
+
+    @cached_property
+    def _proof(self) -> Proof:
+        with numerical_context():
+            if proof := _by_search(self.model, self.claimed, self.allowed, self.point, math.inf):
+                return proof
+        raise CertificateError("A short search did not prove the bound. Leave out order.")
+
+    def allowance(self, bound: float) -> float:
+        return self.allowed
+
+
+def _by_search(
+    model: Model, claimed: float, allowance: float, point: list[float] | None, deadline: float
+) -> Proof | None:
+    """Search for the proof of a bound, as if a point had that value."""
+    from sos_rational.search.branching import Branching
+    from sos_rational.search.scout import Scout
+
+    record, options = statement_of(model), Options(deadline=deadline)
+    scout = Scout(record, options, Finds(), lacks_judge=False)
+    if claimed < math.inf:
+        x = np.clip(0, *scout.search.box) if point is None else np.array(point)
+        scout.finds.best = Point(False, claimed, 0.0, x)
+    with suppress(TooLargeError):
+        search = Branching(record, scout, Tolerance(lambda: 0.0, 0.0, allowance), options)
+        search.run(SEARCH_SECONDS, lambda: False)
+        if (found := search.outcome).value >= claimed - allowance:
+            return found.proof(found.value, point)
+    return None

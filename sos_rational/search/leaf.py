@@ -12,6 +12,8 @@ from sos_rational.checker.limits import binary, entries
 from sos_rational.checker.proof import Proof
 from sos_rational.search.certificate import GramBlock, Identity
 
+_FUNCTIONS = {"+": sp.Add, "*": sp.Mul, "^": sp.Pow, "abs": sp.Abs, "max": sp.Max, "min": sp.Min}
+
 
 def leaf_identities(proof: Proof, symbols: list[sp.Expr]) -> tuple[Identity, ...]:
     """Return the last sum of facts in the region of the best point, in the user's symbols."""
@@ -37,7 +39,7 @@ class _Path:
     def _expression(self, tree: Any) -> sp.Expr:
         if isinstance(tree, str):
             return self._values[int(tree[1:])] if tree[0] == "v" else sp.Rational(Fraction(tree))
-        return {"+": sp.Add, "*": sp.Mul, "^": sp.Pow}[tree[0]](*map(self._expression, tree[1:]))
+        return _FUNCTIONS[tree[0]](*map(self._expression, tree[1:]))
 
     def _polynomial(self, polynomial: algebra.Poly) -> sp.Expr:
         terms = polynomial.items()

@@ -52,7 +52,7 @@ class Region:
         """Yield the part below a split, and then the one above it."""
         for side in (1, 0):
             box = self.box.copy()
-            box[side, split.variable] = split.point
+            box[side, split.variable] = split.point + split.is_integer * (0.5 - side)
             yield Region(box, self.points.copy(), self.basis, self.bound, split.variable, side)
 
 
@@ -203,7 +203,8 @@ class Explorer:
             return False
         found.events.append(combination)
         region.bound = max(region.bound, combination.level)
-        region.box[combination.sides, combination.variables] = combination.values
+        at = combination.variables, combination.sides
+        region.box[at[::-1]] = self.relaxation.lifted.rounded(*at, combination.values)
         is_closed = combination.level > cutoff or combination.level == math.inf
         found.is_closed = is_closed or bool((region.box[0] > region.box[1]).any())
         return found.is_closed

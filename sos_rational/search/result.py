@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sos_rational.search import display
 from sos_rational.search.certificate import Certificate
-from sos_rational.search.evidence import Evidence, SearchEvidence
+from sos_rational.search.evidence import Evidence, LateEvidence, SearchEvidence
 
 SHOWN_VARIABLES = 12
 
@@ -104,7 +104,7 @@ class Result:
     order: int | None = None
     history: tuple[Attempt, ...] = ()
     nodes: int = 0
-    _evidence: Evidence | SearchEvidence | None = field(default=None)
+    _evidence: Evidence | SearchEvidence | LateEvidence | None = field(default=None)
 
     @property
     def gap(self) -> float:

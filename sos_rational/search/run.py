@@ -13,6 +13,7 @@ from sos_rational.search.driver import Driver, Task
 from sos_rational.search.evidence import Evidence
 from sos_rational.search.limits import OUT_OF_TIME
 from sos_rational.search.progress import Reporter
+from sos_rational.search.restating import restated
 from sos_rational.search.result import Result, Status
 
 
@@ -26,13 +27,19 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
             except TimeoutError:
                 advice = OUT_OF_TIME
             if driver.prepared and driver.prepared.box.empty:
-                return _confirmed(_contradiction(driver.prepared), math.inf)
-            return _confirmed(driver.ledger.result(advice), task.options.deadline)
+                return _final(_contradiction(driver.prepared), task, driver, math.inf)
+            return _final(driver.ledger.result(advice), task, driver, task.options.deadline)
         except KeyboardInterrupt as interrupt:
             driver.interrupt()
             result = driver.ledger.result("The solve was interrupted.")
-            vars(interrupt)["result"] = _confirmed(result, -math.inf)
+            vars(interrupt)["result"] = _final(result, task, driver, -math.inf)
             raise
+
+
+def _final(result: Result, task: Task, driver: Driver, deadline: float) -> Result:
+    if task.original is None:
+        return _confirmed(result, deadline)
+    return restated(result, task.original, driver.ledger.tolerance, task.options)
 
 
 def _confirmed(result: Result, deadline: float) -> Result:

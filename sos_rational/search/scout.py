@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Scout:
     def __init__(
         self, record: dict[str, Any], options: Options, finds: Finds, lacks_judge: bool
     ) -> None:
-        statement, self._deadline = Statement(record), options.deadline
+        statement, self._deadline = Statement(record, 2), options.deadline
         self.search = WrittenSearch(statement, options.deadline)
         self.finds = finds
         if lacks_judge:
@@ -43,26 +44,30 @@ class Scout:
         """Return a share of the objective's usual size, on the box or near the origin if less."""
         box, generator = self.search.box, np.random.default_rng(3)
         nearest = np.clip(0, *box)
+        # A sum of squared residuals has the size of the data where the model is near zero.
+        usual = np.nanmin if self.search.is_least_squares else np.nanmedian
         sizes = (
-            np.nanmedian(
-                [self.search.size_at(random_point(own, generator)) for _ in range(SAMPLES)]
+            usual(
+                [
+                    np.inf,
+                    *(self.search.size_at(random_point(own, generator)) for _ in range(SAMPLES)),
+                ]
             )
             for own in (box, np.clip([nearest - 1, nearest + 1], *box))
         )
-        return SMALL_SHARE * min(
-            (float(size) for size in sizes if 0 < size < math.inf), default=1.0
-        )
+        return SMALL_SHARE * min((float(s) for s in sizes if 0 < s < math.inf), default=1.0)
 
     @property
     def _value(self) -> float:
         best = self.finds.best
         return math.inf if best is None or best.is_loose else best.value
 
-    def wander(self, box: Array) -> None:
-        """Polish the best of some random points of a box."""
+    def wander(self, seeds: Iterable[Array] = ()) -> None:
+        """Polish some seeds, and the best of some random points."""
+        box = self.search.box
         starts = [random_point(box, self._generator) for _ in range(SAMPLES)]
         starts.sort(key=lambda x: self.search.value_if_near(x, self._lengths(x, box)))
-        for start in starts[:FIRST_STARTS]:
+        for start in [*seeds, *starts[:FIRST_STARTS]]:
             self.polish(start, box)
 
     def follow(self, x: Array, box: Array, seconds: float) -> None:
@@ -71,8 +76,9 @@ class Scout:
         # The ends of a region that was shown empty may have crossed.
         x, box = x[:size], np.sort(box[:, :size], axis=0)
         share = IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * 0.5 ** (self._failures / PATIENCE)
-        if self._improves(self.search.value_if_near(x, self._lengths(x, box)), 1e-6):
-            self.finds.offer(np.clip(x, *self.search.box), self._lengths(x, box))
+        whole, lengths = self.search.rounded(x), self._lengths(x, box)
+        if self._improves(self.search.value_if_near(whole, lengths), 1e-6):
+            self.finds.offer(whole, lengths)
             if self._failures < 3 * PATIENCE or self.search.seconds < EAGER_SHARE * seconds:
                 self.polish(x, box)
         elif self.search.seconds < share * seconds:
@@ -87,6 +93,11 @@ class Scout:
         # A solution of a linear program is often a saddle of the problem.
         blend = generator.choice([0.01, 0.3])
         return (1 - blend) * x + blend * other
+
+    def finish(self) -> None:
+        """Polish the best point to its last digits, which the tolerance alone does not ask for."""
+        if self.finds.best is not None:
+            self.polish(self.finds.best.x, self.search.box)
 
     def polish(self, start: Array, box: Array) -> None:
         if time.monotonic() > self._deadline:

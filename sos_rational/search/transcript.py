@@ -89,7 +89,7 @@ class _Transcript:
             if is_closed or node.is_closed or node.split is None:
                 record["closed_by"] = count
                 continue
-            v, point = node.split
+            v, point, _ = node.split
             record["split"] = f"1 v{v}, {-Fraction(point)}"
             for name, place, sign in (("below", node.below, "<"), ("above", node.below + 1, ">")):
                 ends = f"{count} {v} {sign} {binary(point)}"
@@ -114,6 +114,9 @@ class _Transcript:
 
     def _ends(self, ends: Ends) -> Iterator[str]:
         for code, v, side, value in zip(*(own.tolist() for own in ends), strict=True):
+            if (root := code - len(self._numbers)) >= 0:
+                yield f"^{root} {_end(v, side, value)}"
+                continue
             fact = f"-{self._numbers[~code]}" if code < 0 else str(self._numbers[code])
             self.work += self._lengths[max(code, ~code)]
             yield fact if v < 0 else f"{fact} {_end(v, side, value)}"
@@ -139,7 +142,9 @@ class _Transcript:
                 products.append(" ".join([weight, *(f"{v}{'><'[bool(s)]}" for v, s in sides)]))
             elif row < first_line:
                 v = relaxation.squares[(row - first_tangent) // TANGENTS]
-                products.append(f"{weight} {v}={binary(next(data)[0])}")
+                point, is_integer = next(data)[0], relaxation.lifted.is_integer[v]
+                factor = f"#{math.floor(point)}" if is_integer else f"={binary(point)}"
+                products.append(f"{weight} {v}{factor}")
             else:
                 power, kind = divmod(row - first_line, TANGENTS + 1)
                 x0, u0, x1, u1 = map(binary, next(data))

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from sos_rational.model.propagation import Ends
 from sos_rational.moves.split import Split
 from sos_rational.search.regions import Event, Explored, Region
@@ -100,5 +102,5 @@ class Tree:
 def _numbers_in(event: Event) -> int:
     if isinstance(event, Ends):
         return len(event.values)
-    multipliers = 0 if event.multipliers is None else len(event.multipliers)
+    multipliers = 0 if event.multipliers is None else np.count_nonzero(event.multipliers)
     return len(event.rows) + len(event.values) + 6 * len(event.data) + multipliers

@@ -10,17 +10,19 @@ import numpy as np
 from sos_rational.sdp.jit import compiled
 from sos_rational.sdp.program import Array
 
-VARIABLE, NUMBER, ADD, MULTIPLY, POWER = range(5)
+VARIABLE, NUMBER, ADD, MULTIPLY, POWER, ROOT, MAXIMUM, MINIMUM = range(8)
+_CODES = {"+": ADD, "*": MULTIPLY, "max": MAXIMUM, "min": MINIMUM}
 
 
 class Tape:
     """Expressions as one list of operations, in which equal parts are worked out once.
 
-    The variables from the number `size` on are the `constants`.
+    The variables from the number `size` on stand for the `known` expressions or floats. The base
+    of a root counts as zero where it is negative.
     """
 
-    def __init__(self, trees: Sequence[Any], size: int, constants: Sequence[float]) -> None:
-        self._size, self._constants = size, constants
+    def __init__(self, trees: Sequence[Any], size: int, known: Sequence[Any]) -> None:
+        self._size, self._known, self._leaves = size, known, dict[str, int]()
         self._places: dict[tuple[int, int, int, float], int] = {}
         self._outputs = np.array([self._place(tree) for tree in trees], np.int64)
         self._codes = np.array([key[:3] for key in self._places], np.int64).reshape(-1, 3)
@@ -33,19 +35,31 @@ class Tape:
         return self._places.setdefault((code, first, second, number), len(self._places))
 
     def _place(self, tree: Any) -> int:
+        if isinstance(tree, float):
+            return self._add(NUMBER, number=tree)
         if isinstance(tree, str):
-            if not tree.startswith("v"):
-                return self._add(NUMBER, number=_to_float(tree))
-            if (v := int(tree[1:])) < self._size:
-                return self._add(VARIABLE, v)
-            return self._add(NUMBER, number=self._constants[v - self._size])
+            if tree not in self._leaves:
+                self._leaves[tree] = self._leaf(tree)
+            return self._leaves[tree]
         if tree[0] == "^":
-            return self._add(POWER, self._place(tree[1]), number=_to_float(tree[2]))
-        code, places = ADD if tree[0] == "+" else MULTIPLY, list(map(self._place, tree[1:]))
+            code = ROOT if "/" in tree[2] else POWER
+            return self._add(code, self._place(tree[1]), number=_to_float(tree[2]))
+        if tree[0] == "abs":
+            place = self._place(tree[1])
+            return self._add(MAXIMUM, place, self._add(MULTIPLY, place, self._place("-1")))
+        code, places = _CODES[tree[0]], list(map(self._place, tree[1:]))
         total = places[0] if places else self._add(NUMBER, number=float(code == MULTIPLY))
         for place in places[1:]:
             total = self._add(code, total, place)
         return total
+
+    def _leaf(self, text: str) -> int:
+        if not text.startswith("v"):
+            return self._add(NUMBER, number=_to_float(text))
+        v = int(text[1:])
+        return (
+            self._add(VARIABLE, v) if v < self._size else self._place(self._known[v - self._size])
+        )
 
     def values(self, x: Array) -> Array:
         return _run(self._codes, self._numbers, x, np.empty((len(self), 0)))[self._outputs]
@@ -81,9 +95,19 @@ def _run(codes: Any, numbers: Any, x: Any, slopes: Any) -> Any:
             values[k] = values[a] + values[b]
         elif code == MULTIPLY:
             values[k], by_a, by_b = values[a] * values[b], values[b], values[a]
-        else:
+        elif code == POWER:
             values[k], b = values[a] ** numbers[k], a
             by_a, by_b = numbers[k] * values[a] ** (numbers[k] - 1), 0.0
+        elif code == ROOT:
+            values[k], b = max(values[a], 0.0) ** numbers[k], a
+            # At zero the slope is infinite, and a steep one serves a local search better.
+            by_a, by_b = (
+                numbers[k] * (values[a] if values[a] > 0 else 1e-16) ** (numbers[k] - 1),
+                0.0,
+            )
+        else:
+            is_first = (values[a] >= values[b]) == (code == MAXIMUM)
+            values[k], by_a, by_b = values[a if is_first else b], 1.0 * is_first, 1.0 - is_first
         for j in range(slopes.shape[1]):
             slopes[k, j] = by_a * slopes[a, j] + by_b * slopes[b, j]
     return values

@@ -1,0 +1,124 @@
+"""A model with its data and its fitted parameters, in floats: predictions and their errors."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sos_rational.errors import ModelError
+from sos_rational.fitting.equations import Columns, evaluate, symbols_in
+from sos_rational.fitting.table import Table, of_one_length
+from sos_rational.sdp.program import Array
+
+# A direction is undetermined below this share of the largest slope, once each has the length 1.
+UNDETERMINED = 1e-10
+POLE_SAMPLES = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Each equation has its observed side on the left, if it has one."""
+
+    equations: Sequence[sp.Eq]
+    columns: Columns
+    sigmas: Sequence[Array | None]
+    parameters: Mapping[sp.Expr, float]
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def at(self, node: sp.Expr, columns: Columns | None = None) -> Array:
+        columns = self.columns if columns is None else columns
+        with np.errstate(all="ignore"):
+            values = evaluate(node, {**columns, **self.parameters})
+        return values + np.zeros(max(map(len, columns.values()), default=1))
+
+    def is_explicit(self, equation: sp.Eq) -> bool:
+        return not any(s in self.parameters for s in symbols_in(equation.lhs))
+
+    def inputs(self, equation: sp.Eq) -> list[sp.Expr]:
+        side = equation.rhs if self.is_explicit(equation) else equation
+        return [s for s in self.columns if s in set(symbols_in(side))]
+
+    @cached_property
+    def residuals(self) -> list[Array]:
+        return [self.at(own.lhs) - self.at(own.rhs) for own in self.equations]
+
+    def predict(self, data: Any) -> list[Array]:
+        table = Table(data)
+        if implicit := [own for own in self.equations if not self.is_explicit(own)]:
+            raise ModelError(f"{implicit[0]} has parameters on both sides, so it predicts nothing.")
+        inputs = {s: None for own in self.equations for s in self.inputs(own)}
+        if missing := [str(s) for s in inputs if str(s) not in table]:
+            raise ModelError(f"The data lack the column {missing[0]!r}, which the model needs.")
+        named = of_one_length({str(s): table.column(str(s)) for s in inputs})
+        return [self.at(own.rhs, {s: named[str(s)] for s in inputs}) for own in self.equations]
+
+    def _stacked(self, rows: Sequence[Array]) -> Array:
+        """Weigh each equation's rows, and join them all as real numbers."""
+        parts = []
+        for own, sigma, residual in zip(rows, self.sigmas, self.residuals, strict=True):
+            weighted = own if sigma is None else own / sigma
+            parts += (
+                [weighted.real, weighted.imag] if np.iscomplexobj(residual) else [weighted.real]
+            )
+        return np.concatenate(parts)
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        """The lengths of the Jacobian's columns, and its singular values and vectors without them."""
+        differences = [own.lhs - own.rhs for own in self.equations]
+        columns = [
+            self._stacked([self.at(e.diff(p)) for e in differences]) for p in self.parameters
+        ]
+        jacobian = np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
+        lengths = np.linalg.norm(jacobian, axis=0)
+        lengths[lengths == 0] = 1
+        filler = np.zeros((len(lengths),) * 2)
+        return lengths, *np.linalg.svd(np.vstack([jacobian / lengths, filler]), False)[1:]
+
+    @cached_property
+    def is_undetermined(self) -> Array:
+        _, values, vectors = self._slopes
+        flat = vectors[values <= UNDETERMINED * values[0]]
+        return np.linalg.norm(flat, axis=0) > 1e-4
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The inverse of J'J times the residuals' variance, as in `curve_fit`."""
+        (lengths, values, vectors), residuals = self._slopes, self._stacked(self.residuals)
+        if len(residuals) <= len(lengths):
+            return np.full((len(lengths),) * 2, np.inf)
+        kept = values > UNDETERMINED * values[0]
+        root = vectors[kept] / values[kept, None] / lengths
+        covariance = root.T @ root * (residuals @ residuals) / (len(residuals) - len(lengths))
+        covariance[self.is_undetermined] = covariance[:, self.is_undetermined] = np.inf
+        return covariance
+
+    def along(self, variable: sp.Expr, count: int) -> Array:
+        """Return points that span one input's range, and are densest where the data are."""
+        known = np.unique(self.columns[variable].real)
+        by_rank = np.interp(np.linspace(0, len(known) - 1, count), np.arange(len(known)), known)
+        return np.union1d(by_rank, np.linspace(known[0], known[-1], count))
+
+    def poles(self) -> Iterator[str]:
+        """Say where a denominator of the fitted model changes sign within the data's range."""
+        for equation in self.equations:
+            inputs, columns = self.inputs(equation), self.columns
+            if is_plain := len(inputs) == 1 and np.isrealobj(columns[inputs[0]]):
+                columns = {inputs[0]: self.along(inputs[0], POLE_SAMPLES)}
+            powers = (own for own in equation.rhs.atoms(sp.Pow) if own.exp.is_negative)
+            for base in sorted({own.base for own in powers}, key=str):
+                values = self.at(base, columns)
+                if np.iscomplexobj(values) or not len(
+                    changes := np.flatnonzero(values[1:] * values[0] <= 0)
+                ):
+                    continue
+                place = (
+                    f", near {inputs[0]} = {columns[inputs[0]][changes[0]]:.4g}" if is_plain else ""
+                )
+                yield f"The fitted curve has a pole inside the data's range: {base} is zero{place}."
