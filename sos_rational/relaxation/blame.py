@@ -14,6 +14,8 @@ from sos_rational.sdp.program import Array
 VIOLATION_SHARE = 0.3
 # The share of a new variable's blame that goes to the user's variables behind it as well.
 INHERITED = 0.3
+# How much the spread of the rows' denominators counts beside the duals.
+SPREAD_SHARE = 10.0
 
 
 class Blame:
@@ -46,7 +48,7 @@ class Blame:
         unit = max(weights[0] * gap if math.isfinite(gap) else 0.0, by_duals.max(), 1e-9)
         total = by_duals / unit + VIOLATION_SHARE * by_misses / max(by_misses.max(), 1e-9)
         total[~np.isfinite(total)] = 0
-        return total + INHERITED * inherited(total)
+        return total + INHERITED * inherited(total) + SPREAD_SHARE * self._of_rows(program) * (shares > 0)
 
     def behind(self, is_chosen: Array) -> Array:
         """Tell the user's variables that some chosen new variables are functions of."""
@@ -69,6 +71,19 @@ class Blame:
         for sizes in (np.abs(entries) * (places > 0), effects):
             misses /= np.maximum(np.bincount(rows, sizes), 1e-150)
         return [by_duals, np.bincount(places, effects * misses[rows], len(true))]
+
+    def _of_rows(self, program: RegionProgram) -> Array:
+        """Return the share of the rows' denominators that varies with each variable, squared.
+
+        Where that is large the relaxation can fit any data, and its duals say nothing.
+        """
+        if program.framed is None or (rows := self._relaxation.rows) is None:
+            return np.zeros(self._size)
+        sizes = np.abs(program.framed.d[:: 1 + len(rows) // 200])
+        by_column = (sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)).mean(axis=0)
+        factors = self._relaxation.columns.factors[:, rows.columns]
+        each = by_column / np.maximum((factors < self._size).sum(axis=0), 1)
+        return np.bincount(factors.ravel(), np.tile(each, len(factors)), self._size + 1)[:-1] ** 2
 
     def _of_secants(self, x: Array, weights: Array) -> Array:
         powers = self._relaxation.powers

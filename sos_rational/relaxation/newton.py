@@ -100,6 +100,10 @@ def _least(problem: Convex, start: Array, cutoff: float, goal: Array | None = No
                 target = max((1 - reach) ** 2, 1e-3) * max(gap, 0.1 * error) / len(slack)
                 aim = (target - reach * slack_step * dual_step) / slack - duals
         length = 0.99 / max(fastest, -1.4 * (d[:, 1:] @ step / below).min())
-        y[1:] += length * step
+        moved = y + length * np.append(0.0, step)
+        # Rounding may lose a denominator that nearly vanishes.
+        if not (d @ moved > 0).all():
+            break
+        y = moved
         slack, duals = slack + length * slack_step, duals + length * dual_step
     return Least(y, multipliers, hessian.diagonal(), iteration + 1)

@@ -90,7 +90,7 @@ class RegionProgram:
         if rows:
             self.unready[rows.variables] = frame.is_free[rows.variables]
             self.unready[rows.splittable] = frame.is_open[rows.splittable]
-        self._framed = rows.framed(frame) if rows and not self.unready.any() else None
+        self.framed = rows.framed(frame) if rows and not self.unready.any() else None
         self._plain_cutoff = [own[: self._relaxation.starts[1]].copy() for own in self.entries[:2]]
 
     def at(self, values: Array) -> Array:
@@ -100,7 +100,7 @@ class RegionProgram:
 
     def lowest(self) -> Solved:
         """Bound the objective."""
-        if self._framed is None:
+        if self.framed is None:
             solved = self._solve(None)
         else:
             self.least = self._follow_rows(None)
@@ -112,7 +112,7 @@ class RegionProgram:
         """Bound one side of a variable, among the points below the cutoff."""
         goal = np.zeros(len(self._is_open))
         goal[1 + variable] = (1 - 2 * side) * math.copysign(1, self.frame.scale[variable])
-        if self._framed is not None and self._cutoff < math.inf:
+        if self.framed is not None and self._cutoff < math.inf:
             self._follow_rows(goal)
         return self._solve(goal)
 
@@ -144,7 +144,7 @@ class RegionProgram:
 
     def _follow_rows(self, goal: Array | None) -> newton.Least:
         """Put the best tangent of the squared ratios into the cutoff's row."""
-        relaxation, entries, framed = self._relaxation, self.entries, self._framed
+        relaxation, entries, framed = self._relaxation, self.entries, self.framed
         rows, count, length = relaxation.rows, len(self._is_open), relaxation.starts[1]
         if rows is None or framed is None:
             raise TypeError("the problem has no rows")
