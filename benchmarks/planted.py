@@ -8,6 +8,7 @@ import random
 import re
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from itertools import product
 
 import instances
 import records
@@ -19,7 +20,8 @@ class Case:
 
     `attained` is the value of a feasible point, to within the share `slack`. It is the optimum if
     `is_planted`. `pole` is a denominator that changes sign on the set. `box` holds (low, high) for
-    each variable, with None for an open end. Squares that hide a pole must not be expanded.
+    each variable, with None for an open end. Squares that hide a pole must not be expanded. The first
+    `integers` variables are whole.
     """
 
     objective: str
@@ -31,6 +33,7 @@ class Case:
     is_empty: bool = False
     pole: str | None = None
     may_expand: bool = True
+    integers: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Form:
                     wide = end + side * (self.widening - 1)
                     constraints += [f"x{i} {relation} {self.shifts[i] + self.units[i] * wide}"]
         variables = [
-            {"name": f"x{i}", "low": None, "high": None, "integer": False}
+            {"name": f"x{i}", "low": None, "high": None, "integer": i < case.integers}
             for i in range(len(case.box))
         ]
         objective = f"({self.factor})*({self.text(case.objective)})"
@@ -82,6 +85,8 @@ def forms(case, seed):
     plain = Form([0] * size, [1] * size)
     shifts = [generator.choice([-3, -1, 1, 2]) * power(1, 6) / 4 for _ in range(size)]
     units = [power(-4, 4) for _ in range(size)]
+    for i in range(case.integers):
+        shifts[i], units[i] = round(shifts[i]), 1
     return {
         "plain": plain,
         "shifted": replace(plain, shifts=shifts),
@@ -344,12 +349,50 @@ def _reciprocals(generator):
     return Case(objective, constraints, [(0, 50)] * draw.size, draw.at_point(objective))
 
 
+def _roots(generator):
+    """Powers above or below their tangents at the point, and a root that limits the set."""
+    draw = _Draw(generator, generator.randint(1, 3))
+    exponent = Fraction(generator.choice(["1/2", "1/3", "67/100", "3/2", "-1/2", "8532/10000"]))
+    line, sign = draw.line(), -1 if 0 < exponent < 1 else 1
+    gap = f"({sign})*((1 + {line})**({exponent}) - 1 - ({exponent})*{line})"
+    nested = f"sqrt(1 + sqrt(9 + {draw.line()}**2)) - 2"
+    case = draw.planted(extra=[gap, nested, f"{draw.line()}**2*sqrt({draw.line()} + 1/2)"])
+    return replace(case, may_expand=False)
+
+
+def _extremes(generator):
+    """Absolute values, minima and maxima, in both directions."""
+    draw = _Draw(generator, generator.randint(2, 3))
+    first, second, third = (draw.line() for _ in range(3))
+    tent = f"min({first}, {second}, {third}, 1)"
+    extra = [f"abs({draw.curve()})", f"max({first}, {second}) - {first}", f"{first} - {tent}"]
+    constraints = [f"abs({draw.line()} + 1) >= 1", f"max({second}, {third}) >= 0"]
+    return replace(draw.planted(constraints, extra), may_expand=False)
+
+
+def _integers(generator):
+    """Any objective on a grid, whose optimum is found by enumeration."""
+    draw = _Draw(generator, generator.randint(2, 3))
+    objective, side = draw.any_objective(), f"{draw.curve()} + 2"
+    box = [
+        (round(c) - generator.randint(0, 4), round(c) + generator.randint(1, 4)) for c in draw.point
+    ]
+    trees = records.tree(objective), records.tree(side)
+    grid = product(*(range(low, high + 1) for low, high in box))
+    points = ({f"u{i}": Fraction(k) for i, k in enumerate(own)} for own in grid)
+    pairs = [[records.value(tree, records.EXACT, point) for tree in trees] for point in points]
+    least = min((value for value, room in pairs if room >= 0), default=None)
+    limits = [f"(u{i} - ({low}))*({high} - u{i}) >= 0" for i, (low, high) in enumerate(box)]
+    constraints = [f"{side} >= 0", *limits]
+    return Case(objective, constraints, box, least, is_empty=least is None, integers=draw.size)
+
+
 FAMILIES = {
     make.__name__.removeprefix("_"): make
     for make in (
         *(_equalities, _varieties, _ratios, _far, _wide, _open, _thin, _point),
         *(_empty, _zero, _decimals, _poles, _touching, _snug),
-        *(_fits, _scales, _polytopes, _reciprocals),
+        *(_fits, _scales, _polytopes, _reciprocals, _roots, _extremes, _integers),
     )
 }
 

@@ -11,6 +11,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Context
 from fractions import Fraction
 from pathlib import Path
 
@@ -40,20 +41,31 @@ def _sympy_power(base, exponent):
 def _exact_power(base, exponent):
     if exponent.denominator == 1:
         return base ** int(exponent)
-    return Fraction(math.pow(base, exponent))
+    context = Context(40)
+    base, exponent = (context.divide(*own.as_integer_ratio()) for own in (base, exponent))
+    return Fraction(context.power(base, exponent))
 
 
 SYMPY = Arithmetic(
     _sympy_number,
     lambda terms: sp.Add(*terms),
     _sympy_power,
-    {"sqrt": sp.sqrt, "abs": sp.Abs, "pi": sp.pi},
+    {"sqrt": sp.sqrt, "abs": sp.Abs, "max": sp.Max, "min": sp.Min, "pi": sp.pi},
 )
 EXACT = Arithmetic(
     lambda value: Fraction(repr(value)),
     sum,
     _exact_power,
-    {"sqrt": lambda x: Fraction(math.sqrt(x)), "abs": abs, "pi": Fraction(math.pi)},
+    {
+        "Abs": abs,
+        "Max": max,
+        "Min": min,
+        "sqrt": lambda x: _exact_power(x, Fraction(1, 2)),
+        "abs": abs,
+        "max": max,
+        "min": min,
+        "pi": Fraction(math.pi),
+    },
 )
 
 

@@ -91,6 +91,8 @@ def _about_point(case, record, answer):
     # The terms are those that the solver was given, after sympy has spread constant factors.
     given = (f"{c.lhs} {c.rel_op} {c.rhs}" for c in records.in_sympy(record)[1])
     miss = max((records.relative_miss(text, point) for text in given), default=0)
+    if any(point[v["name"]].denominator > 1 for v in record["variables"] if v["integer"]):
+        yield "an integer is not whole"
     if miss > FEASIBILITY:
         yield f"the point misses a constraint by {miss:.1e}"
     if abs(_at(record["objective"], point) - Fraction(value)) > 1e-12 * abs(value):

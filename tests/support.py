@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import cvxpy as cp
@@ -45,3 +46,11 @@ def python(code, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def assert_proved(result, value, sign=1, accuracy=1e-6):
+    assert (result.status, result.guarantee) == ("optimal", "checked"), result
+    assert result.value == pytest.approx(value, rel=accuracy, abs=1e-9)
+    proved = result.certificate.verify()
+    assert proved == Fraction(result.bound)
+    assert 0 <= sign * (value - float(proved)) <= 1.01e-5 * abs(value) + 1e-7

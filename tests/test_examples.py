@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 from support import ROOT, THREE_RATIOS
 
+
+def is_closed(result, *others):
+    """Whether a result is optimal and checked, and some other numbers agree with its value."""
+    agree = all(other == pytest.approx(result.value, rel=1.1e-5, abs=0) for other in others)
+    return agree and (result.status, result.guarantee) == ("optimal", "checked")
+
+
 CLAIMS = {
     "quickstart": lambda e: e["proved"] == pytest.approx(THREE_RATIOS),
     "switch_one_import": lambda e: e["problem"].value == pytest.approx(-1.0316285),
@@ -16,6 +23,13 @@ CLAIMS = {
     "fit_mgh09": lambda e: (
         e["result"].status == "optimal" and e["local"].fun > 1.1 * e["result"].value
     ),
+    "fit_kinetics": lambda e: is_closed(e["fitted"]) and e["local"] >= e["fitted"].bound,
+    "fit_impedance": lambda e: (
+        is_closed(e["fitted"]) and e["fitted"].parameters[e["C"]] == pytest.approx(47e-12, rel=0.02)
+    ),
+    "sharpe_ratio": lambda e: is_closed(e["result"], e["reference"], e["proved"]),
+    "power_control": lambda e: is_closed(e["result"], e["low"], e["proved"]),
+    "gear_train": lambda e: is_closed(e["result"], e["least"], e["proved"]),
     "epigraph_comparison": lambda e: (
         sum(row.status == "optimal" for row in e["comparison"].rows) == 10
     ),

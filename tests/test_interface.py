@@ -45,6 +45,8 @@ SIGNATURES = {
     "SOSProblem.add_rational_constraint": f"self, expr, {SET}",
     "SOSProblem.set_rational_objective": f"self, direction, expr, {SET}, {STRUCTURE}",
     "SOSProblem.verify": "self",
+    "fit": "model, data, *, bounds=None, constraints=(), sigma=None, loss='squares', **options",
+    "Fit.predict": "self, data",
     "load_certificate": "path",
     "Certificate.save": "self, path",
     "SOSProblem.solve": "self, **extra_options",
@@ -64,6 +66,8 @@ SIGNATURES = {
 ATTRIBUTES = {
     sos_rational.Result: "bound certificate gap guarantee history message nodes order point "
     "points status value vector violation",
+    sos_rational.Fit: "bound covariance guarantee history message nodes order parameters plot point "
+    "points predict residuals standard_errors status value vector violation",
     sos_rational.Status: "BOUNDED INACCURATE INFEASIBLE NO_BOUND OPTIMAL",
     sos_rational.Relaxation: "block_sizes cliques plot solve summary "
     "to_cvxpy to_sos_problem write_sdpa",
@@ -78,7 +82,7 @@ ATTRIBUTES = {
 }
 OTHERS = (
     "Basis basis_hom basis_inhom matrix_variable prod round_sympy_expr SOSProblem SOSConstraint "
-    "Result Status Relaxation Comparison Certificate SOSRationalError ModelError DenominatorError "
+    "Fit Result Status Relaxation Comparison Certificate SOSRationalError ModelError DenominatorError "
     "TooLargeError SolverError CertificateError"
 )
 

@@ -66,10 +66,6 @@ class WrittenSearch:
             return None
         return self._tape_of([["*", e, ["^", w, "1/2"]] for e, w in filter(None, splits)])
 
-    @property
-    def is_least_squares(self) -> bool:
-        return self._residuals is not None
-
     @cached_property
     def _summands(self) -> Tape:
         return self._tape_of(self._statement.objective)

@@ -48,7 +48,11 @@ class Blame:
         unit = max(weights[0] * gap if math.isfinite(gap) else 0.0, by_duals.max(), 1e-9)
         total = by_duals / unit + VIOLATION_SHARE * by_misses / max(by_misses.max(), 1e-9)
         total[~np.isfinite(total)] = 0
-        return total + INHERITED * inherited(total) + SPREAD_SHARE * self._of_rows(program) * (shares > 0)
+        return (
+            total
+            + INHERITED * inherited(total)
+            + SPREAD_SHARE * self._of_rows(program) * (shares > 0)
+        )
 
     def behind(self, is_chosen: Array) -> Array:
         """Tell the user's variables that some chosen new variables are functions of."""

@@ -94,7 +94,8 @@ class Driver:
 
     def _small_value(self) -> float:
         if self.prepared is None and self._scout is not None:
-            return self._scout.small_value()
+            model = self._task.model
+            return self._scout.small_value(is_fit=bool(model.summands) or is_least_squares(model))
         return self._prepare().small_value
 
     def _prepare(self) -> Prepared:

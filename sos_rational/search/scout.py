@@ -40,22 +40,20 @@ class Scout:
             finds.take_judge(Finds(judge, lambda x: bool(np.abs(x).max(initial=0) < REMOTE)))
         self._generator, self._failures = np.random.default_rng(2), 0
 
-    def small_value(self) -> float:
-        """Return a share of the objective's usual size, on the box or near the origin if less."""
+    def small_value(self, *, is_fit: bool) -> float:
+        """Return a share of the objective's usual size, on the box or near the origin if less.
+
+        For a fit it is the size of the data, which shows where some factor of the model is zero.
+        """
         box, generator = self.search.box, np.random.default_rng(3)
-        nearest = np.clip(0, *box)
-        # A sum of squared residuals has the size of the data where the model is near zero.
-        usual = np.nanmin if self.search.is_least_squares else np.nanmedian
-        sizes = (
-            usual(
-                [
-                    np.inf,
-                    *(self.search.size_at(random_point(own, generator)) for _ in range(SAMPLES)),
-                ]
-            )
-            for own in (box, np.clip([nearest - 1, nearest + 1], *box))
-        )
-        return SMALL_SHARE * min((float(s) for s in sizes if 0 < s < math.inf), default=1.0)
+        nearest, sizes = np.clip(0, *box), []
+        for own in (box, np.clip([nearest - 1, nearest + 1], *box)):
+            points = [random_point(own, generator) for _ in range(SAMPLES)]
+            if is_fit:
+                points += [np.where(generator.random(len(x)) < 0.5, nearest, x) for x in points]
+            found = [size for x in points if 0 < (size := self.search.size_at(x)) < math.inf]
+            sizes += [min(found) if is_fit else float(np.median(found))] if found else []
+        return SMALL_SHARE * min(sizes, default=1.0)
 
     @property
     def _value(self) -> float:
