@@ -20,8 +20,8 @@ class Case:
 
     `attained` is the value of a feasible point, to within the share `slack`. It is the optimum if
     `is_planted`. `pole` is a denominator that changes sign on the set. `box` holds (low, high) for
-    each variable, with None for an open end. Squares that hide a pole must not be expanded. The first
-    `integers` variables are whole.
+    each variable, with None for an open end. Squares that hide a pole must not be expanded. The
+    first `integers` variables are whole.
     """
 
     objective: str

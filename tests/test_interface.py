@@ -66,8 +66,8 @@ SIGNATURES = {
 ATTRIBUTES = {
     sos_rational.Result: "bound certificate gap guarantee history message nodes order point "
     "points status value vector violation",
-    sos_rational.Fit: "bound covariance guarantee history message nodes order parameters plot point "
-    "points predict residuals standard_errors status value vector violation",
+    sos_rational.Fit: "bound covariance guarantee history message nodes order parameters plot "
+    "point points predict residuals standard_errors status value vector violation",
     sos_rational.Status: "BOUNDED INACCURATE INFEASIBLE NO_BOUND OPTIMAL",
     sos_rational.Relaxation: "block_sizes cliques plot solve summary "
     "to_cvxpy to_sos_problem write_sdpa",
@@ -82,8 +82,8 @@ ATTRIBUTES = {
 }
 OTHERS = (
     "Basis basis_hom basis_inhom matrix_variable prod round_sympy_expr SOSProblem SOSConstraint "
-    "Fit Result Status Relaxation Comparison Certificate SOSRationalError ModelError DenominatorError "
-    "TooLargeError SolverError CertificateError"
+    "Fit Result Status Relaxation Comparison Certificate SOSRationalError ModelError "
+    "DenominatorError TooLargeError SolverError CertificateError"
 )
 
 

@@ -25,9 +25,9 @@ from sos_rational.checker.ranges import Range
 from sos_rational.checker.region import Fact, Region
 from sos_rational.errors import CertificateError
 
-# A variable v, a sign and a point stand for sign * (v - point). A product has two numbers before it.
+# A variable v, a sign and a point stand for sign * (v - point). A product has two numbers first.
 Factor = tuple[int, int, Fraction | int]
-Product = tuple[Fraction, Fraction | int, list[Factor]]
+Product = tuple[Fraction, Fraction | int, Sequence[Factor]]
 _EMPTY = Fact(constant(-1), ">=")
 # A power m/n is compared by exact powers up to this m + n, and beyond it by logarithms.
 EXACT_POWERS = 12
@@ -42,7 +42,7 @@ def _new_end(region: Region, words: Sequence[str]) -> tuple[int, int, Fraction]:
 
 
 def _set_end(region: Region, v: int, side: int, end: Fraction) -> bool:
-    """Move one end of a range, for an integer to a whole number. Return whether that leaves nothing of it."""
+    """Move one end of a range, for an integer to a whole number. Say whether nothing is left."""
     if v in region.statement.integers:
         end = Fraction(math.floor(end) if side else math.ceil(end))
     low, high = (region.box[v][0], (0, end)) if side else ((0, end), region.box[v][1])
@@ -94,7 +94,7 @@ def _power_of(region: Region, variable: int) -> tuple[int, Fraction]:
 
 
 def _compared(base: Fraction, exponent: Fraction, value: Fraction) -> int:
-    """Return the sign of base^exponent - value, where neither the base nor the value is negative."""
+    """Return the sign of base^exponent - value, for a base and a value that are not negative."""
     require(base >= 0 and value >= 0 and (base or exponent > 0), "A power is out of its domain.")
     m, n = exponent.as_integer_ratio()
     if not (base and value):
@@ -207,18 +207,18 @@ class _AtCorner:
         self.unit = unit = _common_denominator([*ends, *(point for _, _, point in factors)])
         self.box: dict[int, Any] = {}
         self.corners: dict[int, int] = {}
-        for v, own in used.items():
-            whole = [(kind, _whole(x, unit)) for kind, x in own]
+        for v, pair in used.items():
+            whole = [(kind, _whole(x, unit)) for kind, x in pair]
             self.corners[v] = corner = min((x for kind, x in whole if not kind), key=abs, default=0)
             self.box[v] = tuple((kind, x if kind else x - corner) for kind, x in whole)
 
-        below = [_common_denominator(own[k] for own in products) for k in (0, 1)]
+        below = [_common_denominator(numbers) for numbers in list(zip(*products, strict=True))[:2]]
         degree = max((len(own) for _, _, own in products), default=0)
         require_within(degree <= MAX_DEGREE, "has too high a degree")
         sums: dict[Monomial, Any] = defaultdict(int)
         spend(len(products), degree * unit.bit_length())
         for weight, c, own in products:
-            terms = {
+            terms: dict[Monomial, int] = {
                 (): _whole(weight, below[0]) * _whole(c, below[1]) * unit ** (degree - len(own))
             }
             for v, sign, point in sorted(own):

@@ -70,7 +70,7 @@ class Curve:
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array, Array]:
-        """The lengths of the Jacobian's columns, and its singular values and vectors without them."""
+        """The lengths of the Jacobian's columns, and its decomposition once those are all 1."""
         differences = [own.lhs - own.rhs for own in self.equations]
         columns = [
             self._stacked([self.at(e.diff(p)) for e in differences]) for p in self.parameters

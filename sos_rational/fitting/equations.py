@@ -155,7 +155,7 @@ class Residual:
             squares = self.squares(sigma)
             yield from (["^", ["+", *pair], "1/2"] for pair in zip(squares, squares, strict=True))
             return
-        weights = [str(1 / Fraction(text)) for text in _texts(sigma)] or [None] * self.count
+        weights = [str(1 / Fraction(text)) for text in _texts(sigma)] or [""] * self.count
         for [e], weight in zip(self.trees(self.expression), weights, strict=True):
             yield ["*", weight, ["abs", e]] if weight else ["abs", e]
 

@@ -55,7 +55,7 @@ def fit(
         Each row's residual is divided by it, as in `curve_fit`. With a list of equations it may be
         a list of one of those for each.
     loss : {"squares", "absolute", "max"}
-        The sum of the residuals' squares, the sum of their absolute values, or the largest of those.
+        The sum of the residuals' squares, the sum of their sizes, or the largest size.
     **options
         `tol`, `abs_tol`, `feasibility_tol`, `max_nodes`, `time_limit`, `memory_limit`, `threads`
         and `verbose`, as in `minimize`.
@@ -75,7 +75,7 @@ def fit(
     >>> data = {"s": [1, 2, 4, 8], "v": [2.4, 4.1, 5.7, 7.3]}
     >>> fitted = fit(sp.Eq(v, vmax * s / (k + s)), data, bounds={vmax: (0, 1e3), k: (0, 1e3)})
     >>> print(fitted.status, round(fitted.parameters[k], 3))
-    optimal 2.986
+    optimal 3.044
     """
     choice("loss", loss, ("squares", "absolute", "max"))
     if unknown := sorted(options.keys() - _OPTIONS.split()):

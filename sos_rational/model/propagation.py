@@ -95,7 +95,7 @@ class Propagation:
         known = np.where(exponents > 0, box[:, others], box[::-1, others])
         error = LAST_DIGIT * (1 + np.abs(exponents)) * (1 + np.abs(np.log(np.maximum(known, TINY))))
         values = known**exponents * (1 + (2 * sides - 1) * error)
-        is_new = is_progress(*box[:, targets], sides, values) & (values > 0) & (known > 0)
+        is_new = is_progress(box[:, targets], sides, values) & (values > 0) & (known > 0)
         is_new &= np.tile(box[0, self._roots[1]] >= 0, 2)
         found = []
         for side, k in zip(*np.nonzero(is_new), strict=True):
@@ -107,8 +107,8 @@ class Propagation:
                 box[side, v] = self._lifted.rounded(v, side, value)
                 if box[0, v] > box[1, v]:
                     break
-        *codes, new = np.array(found).reshape(-1, 4).T
-        return Ends(*np.array(codes, np.int32), new)
+        table = np.array(found).reshape(-1, 4).T
+        return Ends._make([*table[:3].astype(np.int32), table[3]])
 
     def _by_facts(self, box: Array, cutoff: float, moved: Array | None) -> tuple[Ends, bool]:
         waiting = np.full(self._count, moved is None)
@@ -117,7 +117,7 @@ class Propagation:
         codes, values = np.empty((3, room), np.int32), np.empty(room)
         moved = np.zeros(0, np.int64) if moved is None else moved
         count = _narrow(box, cutoff, moved, waiting, codes, values, *self._tables)
-        ends = Ends(*codes[:, :count].copy(), values[:count].copy())
+        ends = Ends._make([*codes[:, :count].copy(), values[:count].copy()])
         return ends, bool(count and (ends.variables[-1] < 0 or (box[0] > box[1]).any()))
 
 
@@ -141,8 +141,9 @@ class Completion:
         return (box[0] + box[1]) / 2
 
 
-def is_progress(low: Any, high: Any, side: Any, end: Any) -> Any:
+def is_progress(box: Array, side: Any, end: Any) -> Any:
     """Whether a new end is worth its place in a proof. This works on arrays too."""
+    low, high = box
     old, gain = np.where(side, high, low), np.where(side, high - end, end - low)
     width, inwards = np.where(np.isinf(high - low), np.abs(old), high - low), 1 - 2 * side
     is_worth = (gain >= PROGRESS * width) | (inwards * end > GROWTH * np.maximum(inwards * old, 0))

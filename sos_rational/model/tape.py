@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational.errors import TooLargeError
 from sos_rational.sdp.jit import compiled
 from sos_rational.sdp.program import Array
 
 VARIABLE, NUMBER, ADD, MULTIPLY, POWER, ROOT, MAXIMUM, MINIMUM = range(8)
 _CODES = {"+": ADD, "*": MULTIPLY, "max": MAXIMUM, "min": MINIMUM}
+MAX_SLOPES = 50_000_000
 
 
 class Tape:
@@ -65,6 +67,11 @@ class Tape:
         return _run(self._codes, self._numbers, x, np.empty((len(self), 0)))[self._outputs]
 
     def with_slopes(self, x: Array) -> tuple[Array, Array]:
+        if len(self) * self._size > MAX_SLOPES:
+            raise TooLargeError(
+                f"The search cannot take {self._size:,} variables in {len(self):,} operations. "
+                "Use fewer, or solve the parts that share no variable on their own."
+            )
         slopes = np.zeros((len(self), self._size))
         return _run(self._codes, self._numbers, x, slopes)[self._outputs], slopes[self._outputs]
 

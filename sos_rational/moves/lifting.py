@@ -5,7 +5,7 @@ with outward rounding, the checker can follow.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
@@ -41,15 +41,14 @@ _NO_BOUND = Fraction(-(2**1100))
 class Lifting:
     """`numbers` has the proof's number for each of the lifted facts but the cutoff.
 
-    More is done for the `wide`
-    variables, which a first region has left without bounds. That rests on the `cutoff`, so no higher
-    bound can be proved.
+    More is done for the `wide` variables, which a first region has left without bounds. That rests
+    on the `cutoff`, so no higher bound can be proved.
     """
 
     def __init__(
-        self, record: dict[str, Any], cutoff: float = math.inf, wide: Iterable[int] = ()
+        self, record: dict[str, Any], cutoff: float = math.inf, wide: Collection[int] = ()
     ) -> None:
-        places = frozenset(residuals.row_places(record))
+        places = frozenset(residuals.row_places(record, is_open=bool(wide)))
         self.record, pushed = with_definitions(record, places)
         self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
         statement, region = writer.statement, writer.region
@@ -71,9 +70,9 @@ class Lifting:
         if not rows:
             writer.take({"step": "objective"})
         self.highest_bound = cutoff
-        if wide := set(wide):
+        if wide:
             present = {monomial for g in [self.objective, *self.facts()] for monomial in g}
-            self.numbers += quadratic.around_products(writer, present, wide)
+            self.numbers += quadratic.around_products(writer, present, set(wide))
             self._bound_exactly(cutoff)
         # The tie q z - n of a new variable comes just before the fact q != 0.
         denominators = {k for k, fact in enumerate(region.facts) if fact.relation == "!="}

@@ -14,8 +14,8 @@ from sos_rational.checker.algebra import Monomial, Poly, variable
 from sos_rational.model.quadratics import complete_squares
 from sos_rational.proofs.writer import Step, Writer, from_model, lemma, term, text, to_model, zero
 
-# Completing the squares of a larger form takes too many digits.
-MAX_FORM = 40
+# Completing the squares of a larger form takes more digits than a proof may have.
+MAX_FORM, MAX_BITS = 40, 3000
 
 
 class Products:
@@ -57,7 +57,7 @@ class Products:
 
         A time constant R C is then one variable to split, and the rows have a lower degree.
         """
-        listed, groups = sorted(set(denominators)), defaultdict(list)
+        listed, groups = sorted(set(denominators)), defaultdict[Monomial, list[int]](list)
         for v in sorted({v for monomial in listed for v in monomial}):
             column = [monomial.count(v) for monomial in listed]
             unit = math.gcd(*column)
@@ -156,8 +156,8 @@ def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
         if not (sign := _curvature(form)) or (key := to_model(form).monic()) in done:
             continue
         done.add(key)
-        multipliers = {}
-        for weight, square in complete_squares(to_model(form).times(sign))[1]:
+        multipliers, squares = {}, complete_squares(to_model(form).times(sign))[1]
+        for weight, square in squares if algebra.bits(w for w, _ in squares) < MAX_BITS else ():
             if len(square.variables) == 1:
                 continue
             side = from_model(square.monic())
@@ -192,5 +192,5 @@ def around_products(writer: Writer, present: set[Monomial], wide: set[int]) -> I
     """Bound each product of two variables without ranges by their squares: (x +- y)^2 >= 0."""
     for a, b in sorted(m for m in present if len(set(m)) == len(m) == 2 and wide.issuperset(m)):
         for sign in (1, -1):
-            side = {(a,): Fraction(1), (b,): Fraction(sign)}
+            side: Poly = {(a,): Fraction(1), (b,): Fraction(sign)}
             yield writer.take(lemma(algebra.multiply(side, side), [term([], 1, side)]))

@@ -10,21 +10,29 @@ from sos_rational.checker.statement import Statement, is_root, leaves
 from sos_rational.model.problem import Model
 from sos_rational.proofs.writer import enclosures
 
-# A row with more monomials, or a higher degree, is cheaper to bound by naming its parts.
-MAX_MONOMIALS, MAX_DEGREE = 300, 40
+# Rows with more variables, monomials or degrees are cheaper to bound by naming their parts.
+MAX_VARIABLES, MAX_MONOMIALS, MAX_DEGREE = 20, 400, 40
+SAMPLE = 20
 
 
 def is_least_squares(model: Model) -> bool:
     """Whether all terms but constants are squared ratios, and outnumber the variables."""
     ratios, symbols = model.problem.ratios, model.symbols
-    if model.sign < 0 or model.from_pairs or len(ratios) <= len(symbols):
+    if (
+        model.sign < 0
+        or model.from_pairs
+        or not len(symbols) <= min(len(ratios) - 1, MAX_VARIABLES)
+    ):
         return False
     factors = (sp.Mul.make_args(term) for term, _ in model.terms if term.free_symbols)
     return all(any(own.is_Pow and own.exp == 2 for own in term) for term in factors)
 
 
-def row_places(record: dict[str, Any]) -> list[int]:
-    """Return the places of the objective's squared ratios, if they outnumber their variables."""
+def row_places(record: dict[str, Any], *, is_open: bool) -> list[int]:
+    """Return the places of the objective's squared ratios, if they are many in few variables.
+
+    On an open set, squared polynomials are better named, since the cutoff then bounds each.
+    """
     statement = Statement(record, 2)
     splits = enumerate(map(reforms.square_and_weight, statement.objective))
     places = [
@@ -35,12 +43,15 @@ def row_places(record: dict[str, Any]) -> list[int]:
     variables = {name for place in places for name in leaves(statement.objective[place])}
     if len(places) < len(variables) + (len(places) < len(statement.objective)) or not variables:
         return []
-    largest = max(places, key=lambda place: _degrees(statement.objective[place]))
-    if sum(_degrees(statement.objective[largest])) > MAX_DEGREE:
+    sample = [statement.objective[place] for place in places[:: 1 + len(places) // SAMPLE]]
+    degrees = [_degrees(statement.objective[place]) for place in places]
+    if len(variables) > MAX_VARIABLES or max(map(sum, degrees)) > MAX_DEGREE:
         return []
-    region = Region(statement, enclosures(statement), None)
-    found = reforms.rows_of(region, [statement.objective[largest]])
-    return places if found and sum(map(len, found[0][0])) <= MAX_MONOMIALS else []
+    if is_open and not any(below for _, below in degrees):
+        return []
+    rows, _ = reforms.rows_of(Region(statement, enclosures(statement), None), sample) or ([], 0)
+    monomials = {monomial for row in rows for side in row for monomial in side}
+    return places if 0 < len(monomials) <= MAX_MONOMIALS else []
 
 
 def _is_rational(tree: Any) -> bool:

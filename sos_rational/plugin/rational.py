@@ -34,6 +34,7 @@ from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Array, Settings
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.driver import Task
+from sos_rational.search.evidence import Evidence
 from sos_rational.search.limits import Options
 from sos_rational.search.result import Status
 from sos_rational.search.run import run
@@ -78,7 +79,7 @@ class RationalConstraint:
         """Return the checked bound of a fixed expression, if it is the relaxation's own value."""
         task = Task(self._prepared.model, self._structure, options, self._plan.order)
         result = run(task, self._prepared, self._plan)
-        found = result._evidence and result._evidence.bound
+        found = result._evidence.bound if isinstance(result._evidence, Evidence) else None
         loss = found.loss if found else math.inf
         is_accurate = loss <= options.tol * max(abs(result.bound), self._prepared.small_value)
         if result.status in (Status.OPTIMAL, Status.INFEASIBLE) or is_accurate:

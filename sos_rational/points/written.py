@@ -49,11 +49,12 @@ class WrittenSearch:
         mentioned = [v for tree in summands for name in leaves(tree) if (v := int(name[1:])) < size]
         if len(mentioned) != 1 or not any(f"v{mentioned[0]}" in leaves(tree) for tree in bare):
             return False
-        [value], slopes = self._tape_of([["+", *summands]]).with_slopes(np.zeros(size))
-        [v], end = mentioned, -value / slopes[0, mentioned[0]] + 0.0
-        if relation == "=" or slopes[0, v] > 0:
+        [v], tape = mentioned, self._tape_of([["+", *summands]])
+        sign = 1 if f"v{v}" in bare else -1
+        end = -sign * tape.values(np.zeros(size))[0] + 0.0
+        if relation == "=" or sign > 0:
             self.box[0, v] = max(self.box[0, v], end)
-        if relation == "=" or slopes[0, v] < 0:
+        if relation == "=" or sign < 0:
             self.box[1, v] = min(self.box[1, v], end)
         self.box[1, v] = self.box[:, v].max()
         return True
@@ -174,7 +175,7 @@ class WrittenSearch:
         def at(t: Array) -> tuple[Array, Array]:
             if (key := t.tobytes()) not in last:
                 last.clear()
-                self.seconds += STEP_SECONDS
+                self.seconds += STEP_SECONDS + 3e-10 * len(t) ** 2 * (len(t) + len(is_equation))
                 values, slopes = self._evaluate(self._tape, moved(t))
                 values, slopes = values / norms, slopes[:, free] * lengths[free] / norms[:, None]
                 if not (np.isfinite(values).all() and np.isfinite(slopes).all()):

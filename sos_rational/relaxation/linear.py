@@ -54,7 +54,8 @@ class LinearRelaxation:
             for near, far, terms in end_products(monomial)
             if (1 if near else -1) in pushes.get(monomial, (1, -1))
         ]
-        self._near, self._far = (padded([own[k] for own in self.products], size) for k in (0, 1))
+        self._near = padded([near for near, _, _ in self.products], size)
+        self._far = padded([far for _, far, _ in self.products], size)
 
         patterns, self._terms = self._fact_patterns(sources)
         patterns += [[0, *(columns.number[m] for m in terms if m)] for _, _, terms in self.products]

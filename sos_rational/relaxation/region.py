@@ -59,12 +59,12 @@ class Solved(NamedTuple):
 class Shared:
     """What the programs of all regions share. `lengths` scale the variables with open ranges."""
 
-    def __init__(self, relaxation: LinearRelaxation, lengths: Array) -> None:
+    def __init__(self, relaxation: LinearRelaxation, lengths: Array, deadline: float) -> None:
         self.relaxation, self.lengths = relaxation, lengths
         self.is_varying = relaxation.entry_columns > 0
         starts = relaxation.starts - np.arange(len(relaxation.starts))
         indices = relaxation.entry_columns[self.is_varying] - 1
-        self.simplex = Simplex(starts, indices, len(relaxation.columns) - 1)
+        self.simplex = Simplex(starts, indices, len(relaxation.columns) - 1, deadline)
 
 
 class RegionProgram:
@@ -273,7 +273,7 @@ class RegionProgram:
             if relaxation.lifted.integers
             else ends
         )
-        is_new = (np.abs(slopes) > 4 * doubts) & (scale != 0) & is_progress(*self.box, sides, whole)
+        is_new = (np.abs(slopes) > 4 * doubts) & (scale != 0) & is_progress(self.box, sides, whole)
         variables = np.flatnonzero(is_new & (level <= self._cutoff))
         if level == -math.inf and not len(variables):
             return None

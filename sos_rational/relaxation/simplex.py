@@ -1,6 +1,7 @@
 """Linear programs through HiGHS, each started from an earlier one's basis."""
 
 import threading
+import time
 from typing import Any, NamedTuple
 
 import highspy
@@ -20,6 +21,7 @@ _OPTIONS = {
 }
 # Each solve may take this many iterations for each row and column.
 PATIENCE = 10
+LEAST_SECONDS = 0.05
 _local = threading.local()
 
 
@@ -34,7 +36,8 @@ class Vertex(NamedTuple):
 class Simplex:
     """Minimizes cost . y where the rows and the columns lie in their ranges."""
 
-    def __init__(self, starts: Array, indices: Array, columns: int) -> None:
+    def __init__(self, starts: Array, indices: Array, columns: int, deadline: float) -> None:
+        self._deadline = deadline
         self._starts, self._indices = starts[:-1].astype(np.int32), indices.astype(np.int32)
         self._columns, self._kinds = np.arange(columns, dtype=np.int32), np.zeros(columns, np.int32)
 
@@ -59,6 +62,9 @@ class Simplex:
     def solve(self, cost: Array) -> Vertex:
         highs = self._highs
         highs.changeColsCost(len(cost), self._columns, cost)
+        # The limit is on the time of all runs so far.
+        left = max(self._deadline - time.monotonic(), LEAST_SECONDS)
+        highs.setOptionValue("time_limit", highs.getRunTime() + left)
         highs.run()
         status = highs.getModelStatus()
         known, count = highs.getInfoValue("simplex_iteration_count")

@@ -46,15 +46,14 @@ class Branching:
         self._record, self._scout = record, scout
         self._tolerance, self._options = tolerance, options
         self.seconds, self._has_tried_exactly = 0.0, False
-        lifting = Lifting(record)
         scout.wander(seeds)
-        self._start(lifting)
+        self._start(Lifting(record))
 
     def _start(self, lifting: Lifting) -> None:
         self._centre = best = self._scout.finds.best
         x = np.clip(0, *self._scout.search.box) if best is None else best.x
         explorer = Explorer(lifting.lifted, lifting.completed(x), self._options.deadline)
-        tree = Tree(explorer.root())
+        tree = Tree(explorer.root(), lifting.lifted)
         tree.cutoff = lifting.highest_bound
         self.lifting, self.explorer, self.tree = lifting, explorer, tree
         self.seconds += 2e-5 * sum(map(len, lifting.lifted.facts))
@@ -146,6 +145,10 @@ class Branching:
             lifting = Lifting(
                 self._record, self.tree.cutoff, np.flatnonzero(np.isinf(box).any(axis=0)).tolist()
             )
-            has_more = len(lifting.numbers) > len(self.lifting.numbers)
-            if has_more or (np.isinf(box) & np.isfinite(lifting.lifted.box)).any():
+            has_more = len(lifting.numbers) != len(self.lifting.numbers)
+            if (
+                has_more
+                or lifting.has_rows != self.lifting.has_rows
+                or (np.isinf(box) & np.isfinite(lifting.lifted.box)).any()
+            ):
                 self._start(lifting)

@@ -49,11 +49,11 @@ class _Path:
         region, first = self._region, len(self._region.facts)
         steps.take(region, step)
         if step["step"] == "normalize":
-            size = sum(x ** step["power"] for x in self._values[: len(self._proof.statement.names)])
-            scale = size ** sp.Rational(-1, step["power"])
-            self._values = [
-                own.xreplace({x: scale * x for x in size.free_symbols}) for own in self._values
-            ]
+            size = sp.Add(
+                *(x ** step["power"] for x in self._values[: len(self._proof.statement.names)])
+            )
+            scaled = {x: x * size ** sp.Rational(-1, step["power"]) for x in size.free_symbols}
+            self._values = [own.xreplace(scaled) for own in self._values]
         # Each new variable z comes with the facts q z - n and q.
         for k, z in enumerate(range(len(self._values), len(region.box))):
             tie, below = (region.facts[first + 2 * k + j].polynomial for j in (0, 1))
@@ -61,7 +61,7 @@ class _Path:
             self._values.append(self._polynomial(above) / self._polynomial(below))
 
     def identity(self) -> Identity:
-        node, cutoffs, parts = self._proof.document["proof"], set(), ([], [])
+        node, cutoffs, parts = self._proof.document["proof"], set[int](), (list[Any](), list[Any]())
         while True:
             for step in node["steps"]:
                 is_last = step is node["steps"][-1] and step["step"] == "combine"
@@ -89,8 +89,8 @@ class _Path:
             g, relation = self._region.facts[index]
             pair = self._polynomial(g), float(weight / unit)
             (equalities if relation == "=" else weighted).append(pair)
-        for weight, *words in entries(step, "products") if unit else ():
+        for text, *words in entries(step, "products") if unit else ():
             factors = (own for word in words for own in factors_of(self._region, word))
             product = sp.Mul(*(s * (self._values[v] - sp.Rational(c)) for v, s, c in factors))
-            weighted.append((product, float(binary(weight) / unit)))
+            weighted.append((product, float(binary(text) / unit)))
         return weighted, equalities

@@ -35,6 +35,8 @@ NARROWING_EFFORT = Effort(3, 4, 4)
 TANGENT_GAIN = 0.05
 # A region is bounded anew if the ranges that cost its bound have shrunk by this share.
 SHRINKAGE = 0.25
+# After this much estimated work on one region, it is split.
+REGION_SECONDS = 1.0
 
 
 @dataclass
@@ -86,7 +88,7 @@ class Explorer:
         # A value near zero says little about a variable that may have either sign.
         spans_zero = (box[0] < 0) & (box[1] > 0)
         self._lengths[spans_zero] = np.maximum(self._lengths, np.minimum(widths, 1))[spans_zero]
-        self._shared = Shared(self.relaxation, self._lengths)
+        self._shared = Shared(self.relaxation, self._lengths, deadline)
         self.rescale(box)
 
     def recentre(self, guess: Array) -> None:
@@ -122,7 +124,7 @@ class Explorer:
             moved = np.flatnonzero((region.box != program.box).any(axis=0))
             if found.is_closed or (len(moved) and self._narrow(found, cutoff, moved)):
                 return found
-            if _shrinkage(program.box, region.box, scores) < SHRINKAGE or self._is_late():
+            if _shrinkage(program.box, region.box, scores) < SHRINKAGE or self._is_over(found):
                 break
         left = np.nan_to_num(np.diff(region.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
         found.split = self.splitter.split(region.box, scores * np.maximum(left, 1e-3), found.x)
@@ -130,6 +132,9 @@ class Explorer:
 
     def _is_late(self) -> bool:
         return time.monotonic() > self._deadline
+
+    def _is_over(self, found: Explored) -> bool:
+        return found.seconds > REGION_SECONDS or self._is_late()
 
     def _program(self, region: Region, cutoff: float) -> RegionProgram:
         return RegionProgram(self._shared, region.box, region.points, cutoff, region.basis)
@@ -172,8 +177,8 @@ class Explorer:
         is_reached, before = np.zeros(box.shape, bool), box.copy()
         for v, side in ((v, side) for v in chosen for side in (0, 1)):
             if x is not None:
-                is_reached |= ~is_progress(*box, np.array([[0], [1]]), x)
-            if is_reached[side, v] or box[0, v] == box[1, v] or self._is_late():
+                is_reached |= ~is_progress(box, np.array([[0], [1]]), x)
+            if is_reached[side, v] or box[0, v] == box[1, v] or self._is_over(found):
                 continue
             program = program or self._program(region, cutoff)
             solved = program.extreme(v, side)

@@ -32,8 +32,8 @@ def restated(result: Result, original: Original, tolerance: Tolerance, options: 
     model, sign = original.model, original.model.sign
     scout = Scout(statement_of(model), options, Finds(), lacks_judge=True)
     if result.point is not None:
-        x = np.array([result.point.get(symbol, 0.0) for symbol in original.symbols])
-        scout.finds.offer(x, np.maximum(np.abs(x), 1e-6))
+        given = np.array([result.point.get(symbol, 0.0) for symbol in original.symbols])
+        scout.finds.offer(given, np.maximum(np.abs(given), 1e-6))
     best, status, bound = scout.finds.best, result.status, sign * result.bound
     if status in (Status.OPTIMAL, Status.BOUNDED):
         bound = min(bound, best.value if best else math.inf)

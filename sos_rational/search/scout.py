@@ -20,7 +20,7 @@ from sos_rational.search.limits import Options
 EAGER_SHARE, IDLE_SHARE = 0.5, 0.15
 # The share halves towards the idle one over this many failures.
 PATIENCE = 10
-FIRST_STARTS, SAMPLES = 4, 40
+FIRST_STARTS, SAMPLES, WANDER_SECONDS = 4, 40, 0.5
 
 
 class Scout:
@@ -65,8 +65,10 @@ class Scout:
         box = self.search.box
         starts = [random_point(box, self._generator) for _ in range(SAMPLES)]
         starts.sort(key=lambda x: self.search.value_if_near(x, self._lengths(x, box)))
+        end = self.search.seconds + WANDER_SECONDS
         for start in [*seeds, *starts[:FIRST_STARTS]]:
-            self.polish(start, box)
+            if self.search.seconds < end:
+                self.polish(start, box)
 
     def follow(self, x: Array, box: Array, seconds: float) -> None:
         """Start from a region's solution, as far as the search's work so far pays for that."""

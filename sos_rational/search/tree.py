@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sos_rational.model.lifted import Lifted
 from sos_rational.model.propagation import Ends
 from sos_rational.moves.split import Split
 from sos_rational.search.regions import Event, Explored, Region
@@ -42,12 +43,14 @@ class Open(NamedTuple):
 class Tree:
     """`nodes` is None once the record has outgrown a proof file. `count` regions were explored."""
 
-    def __init__(self, root: Region) -> None:
+    def __init__(self, root: Region, lifted: Lifted) -> None:
         self.nodes: list[Node] | None = [Node()]
         self.count, self.cutoff = 0, math.inf
         self._heap, self._stack = [Open(-math.inf, 0, 0, root)], list[Open]()
         self._taken: dict[int, Open] = {}
-        self._numbers, self._recorded, self._stuck = 1, 0, math.inf
+        self._numbers, self._recorded, self._stuck = 1, 10.0 * len(lifted.rows), math.inf
+        # A file is padded to pay for the work of checking long facts.
+        self._weight = 1 + max(map(len, lifted.facts)) / 100
         self._room = MAX_OPEN_BYTES / (1500 + 4 * root.box.nbytes + root.points.nbytes)
 
     def __len__(self) -> int:
@@ -80,7 +83,7 @@ class Tree:
         """Record a region's work, and open its two parts."""
         region, split = found.region, found.split if -taken.height < MAX_DEPTH else None
         node = Node(found.events, found.is_closed, split, self._numbers)
-        self._recorded += sum(map(_numbers_in, found.events)) + 10
+        self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
         if self._recorded > MAX_RECORD:
             self.nodes = None
         if self.nodes is not None:
@@ -102,5 +105,5 @@ class Tree:
 def _numbers_in(event: Event) -> int:
     if isinstance(event, Ends):
         return len(event.values)
-    multipliers = 0 if event.multipliers is None else np.count_nonzero(event.multipliers)
+    multipliers = 0 if event.multipliers is None else int(np.count_nonzero(event.multipliers))
     return len(event.rows) + len(event.values) + 6 * len(event.data) + multipliers

@@ -1,4 +1,4 @@
-"""The proof file: samples of version 1, files that people have handled, and forged ones."""
+"""The proof file: samples of each version, files that people have handled, and forged ones."""
 
 import json
 import random
@@ -13,9 +13,14 @@ from sos_rational import CertificateError, load_certificate
 from sos_rational.checker.proof import Proof
 from sos_rational.cli import main
 
-SAMPLES = Path(__file__).parent / "version_1"
+HERE = Path(__file__).parent
+SAMPLES = HERE / "version_1"
 # Each sample's statement, its bound, and a feasible point. These files must never change.
-EXPECTED = json.loads((SAMPLES / "expected.txt").read_text())
+EXPECTED = {
+    f"{folder}/{name}": own
+    for folder in ("version_1", "version_2")
+    for name, own in json.loads((HERE / folder / "expected.txt").read_text()).items()
+}
 TREE = (SAMPLES / "tree.json").read_text()
 
 
@@ -26,8 +31,8 @@ def status(content, tmp_path):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_sample_of_version_1(name):
-    certificate = load_certificate(SAMPLES / name)
+def test_sample(name):
+    certificate = load_certificate(HERE / name)
     assert certificate.statement == EXPECTED[name]["statement"]
     assert str(certificate.verify()) == EXPECTED[name]["bound"]
 
@@ -147,7 +152,7 @@ def mutate(document, generator):
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["point"]])
 def test_no_changed_proof_gives_a_bound_that_a_feasible_point_beats(name):
-    generator, text, accepted = random.Random(name), (SAMPLES / name).read_text(), 0
+    generator, text, accepted = random.Random(name), (HERE / name).read_text(), 0
     for attempt in range(150):
         document = json.loads(text) | {"point": EXPECTED[name]["point"]}
         if attempt % 2:

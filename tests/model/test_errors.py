@@ -14,8 +14,6 @@ from sos_rational import ModelError, SolverError, TooLargeError, minimize, probl
     ("objective", "constraints", "message"),
     [
         (sp.sin(x) + x, [], r"sin\(x\) is not a rational function.*new variable"),
-        (sp.sqrt(x), [], r"sqrt\(x\) is not"),
-        (x, [sp.Abs(x) <= 1], r"Abs\(x\) is not"),
         (x**y, [], r"x\*\*y is not"),
         (x + sp.nan, [], "nan, not a finite number"),
         ([(x, np.nan)], [], "nan, not a finite number"),
@@ -35,7 +33,6 @@ from sos_rational import ModelError, SolverError, TooLargeError, minimize, probl
         (x, [x**2 == 1], r"sp\.Eq"),
         (x, [sp.Or(x >= 1, x <= -1)], "not a conjunction"),
         (x, [sp.Symbol("x", real=True) >= 0], "Two different symbols are both named 'x'"),
-        (sp.Symbol("n", integer=True), [], "integer"),
         (None, [], "None"),
         ([], [], "empty"),
         ((x, 1 + x**2), [], "pairs"),
