@@ -2,6 +2,7 @@
 
 python benchmarks/published.py FILE [--seconds 10] [--jobs 1] [--only GROUP_OR_NAME ...]
                                     [--solvers ours scip] [--no-proofs] [--save OUT.jsonl]
+                                    [--plot OUT.png]
 
 records.py describes the file. Each problem gets a process of its own and one thread. Times leave
 out imports and the building of the expressions, and an open problem counts as the time limit.
@@ -172,6 +173,32 @@ def print_summary(rows, seconds):
         print(f"The median file has {median(sizes):,.0f} bytes, and the largest {max(sizes):,}.")
 
 
+def plot(rows, seconds, path):
+    """Draw how many problems of each group each solver has closed by a given time."""
+    from matplotlib.figure import Figure
+
+    groups = sorted({row["group"] for row in rows})
+    figure = Figure(figsize=(2.7 * len(groups), 3.1), layout="constrained")
+    styles = {
+        "ours": {"label": "sos-rational", "color": "#0b62a4"},
+        "scip": {"label": "SCIP", "color": "#c2570c", "linestyle": "--"},
+    }
+    for group, axes in zip(groups, figure.subplots(1, len(groups), squeeze=False)[0], strict=True):
+        for solver, style in styles.items():
+            if own := [row for row in rows if (row["group"], row["solver"]) == (group, solver)]:
+                times = sorted(min(row["seconds"], seconds) for row in own if row["closed"])
+                counts = [*range(len(times) + 1), len(times)]
+                axes.step([0, *times, seconds], counts, where="post", **style)
+                axes.set(title=f"{group}, {len(own)} problems", ylim=(0, 1.02 * len(own)))
+        axes.set(xscale="log", xlim=(0.01, seconds), xlabel="seconds")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.yaxis.get_major_locator().set_params(integer=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("problems closed")
+    figure.axes[-1].legend(frameon=False, loc="upper left")
+    figure.savefig(path, dpi=120)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file")
@@ -181,6 +208,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--no-proofs", action="store_true")
     parser.add_argument("--save", type=argparse.FileType("w"))
+    parser.add_argument("--plot")
     options = parser.parse_args()
     runs = [
         (record, solver, options.seconds, not options.no_proofs)
@@ -200,6 +228,8 @@ def main():
                 print(f"{row['name']}: not proved.", row["unproved"], flush=True)
     print()
     print_summary(rows, options.seconds)
+    if options.plot:
+        plot(rows, options.seconds, options.plot)
     return int(any(row["false"] for row in rows if row["solver"] == "ours"))
 
 

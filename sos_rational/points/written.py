@@ -21,6 +21,8 @@ NEARLY = 1e-6
 # What one evaluation takes, beside the tape's own operations.
 STEP_SECONDS = 1.2e-4
 MAX_STEPS = 12
+# One descent on a large problem stops after about this long, so that a bound gets its turn.
+DESCENT_SECONDS, MIN_ITERATIONS = 0.2, 20
 
 
 class WrittenSearch:
@@ -169,13 +171,16 @@ class WrittenSearch:
         norms[0] = np.clip(np.nan_to_num(abs(values[0]), posinf=0), 1e-2 * norms[0], norms[0])
         norms, last = np.where(norms > 0, norms, 1.0), dict[bytes, tuple[Array, Array]]()
 
+        each = STEP_SECONDS + 3e-10 * len(free) ** 2 * (len(free) + len(is_equation))
+        iterations = min(100 + 2 * len(free), max(int(DESCENT_SECONDS / each), MIN_ITERATIONS))
+
         def moved(t: Array) -> Array:
             return np.clip(x + lengths * np.bincount(free, t, len(x)), *self.box)
 
         def at(t: Array) -> tuple[Array, Array]:
             if (key := t.tobytes()) not in last:
                 last.clear()
-                self.seconds += STEP_SECONDS + 3e-10 * len(t) ** 2 * (len(t) + len(is_equation))
+                self.seconds += each
                 values, slopes = self._evaluate(self._tape, moved(t))
                 values, slopes = values / norms, slopes[:, free] * lengths[free] / norms[:, None]
                 if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
@@ -209,7 +214,7 @@ class WrittenSearch:
             self._deadline,
             method="SLSQP",
             constraints=constraints,
-            options={"maxiter": 100 + 2 * len(free), "ftol": 1e-13},
+            options={"maxiter": iterations, "ftol": 1e-13},
         )
         return moved(found) if np.isfinite(found).all() else x
 
