@@ -67,6 +67,8 @@ def warm_up():
         sos_rational.minimize(*problems.three_ratios(), order=order)
     x = sp.Symbol("x")
     sos_rational.minimize(x**16 - x, bounds={x: (0, 1)})
+    # A root sends the problem to the search, which has kernels of its own.
+    sos_rational.minimize(x**2 - sp.sqrt(x), bounds={x: (0, 1)})
 
 
 def _child(pipe, function, args, memory):

@@ -50,7 +50,7 @@ def by_us(record, seconds, prove):
         "message": result.message,
     }
     yield answer
-    if prove and result.status == "optimal":
+    if prove and result.status in ("optimal", "infeasible"):
         try:
             yield answer | _proved(result)
         except sos_rational.CertificateError as error:

@@ -44,7 +44,8 @@ def minimize(
         It may have rational powers, `Abs`, `Min`, `Max` and integer symbols, as may constraints.
     constraints : relation, expression or iterable of them
         `<=`, `>=`, `sp.Eq`, or `sp.And` of these. A bare expression means `>= 0`. A strict
-        inequality stands for its closure. Sign assumptions on symbols count as constraints.
+        inequality stands for its closure, unless it is on integers alone. Sign assumptions on
+        symbols count as constraints.
     bounds : dict, optional
         From symbols to `(low, high)`. An end that is None or infinite is open.
     order : int, optional

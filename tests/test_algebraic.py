@@ -109,6 +109,45 @@ def test_integers_without_bounds_get_a_true_status():
     assert minimize(positive**2).point == {positive: 1}
 
 
+@pytest.mark.parametrize(
+    ("objective", "constraints"),
+    [
+        (n, [n > 0]),
+        (n + m, [n + m > 2]),
+        (-n - m, [0.1 * n + 0.2 * m < 0.6]),
+        (n**2 + m**2, [2 * n * m > 3.5]),
+        (-n, [3 * (n + 1) ** 2 < 12]),
+        (1 / (n - 1), []),
+        (-1 / (n - m) + m / 7, [n >= 1]),
+        (k / (n * (m + 1) - 2), [k >= 1]),
+    ],
+)
+def test_strict_constraints_and_poles_on_integers_match_enumeration(objective, constraints):
+    symbols = sorted(objective.free_symbols, key=str)
+    exact = [sp.nsimplify(c, rational=True) for c in constraints]
+    points = itertools.product(map(sp.Integer, range(-3, 4)), repeat=len(symbols))
+    named = (dict(zip(symbols, point, strict=True)) for point in points)
+    values = [objective.xreplace(at) for at in named if all(c.xreplace(at) for c in exact)]
+    least = float(min(value for value in values if value.is_finite))
+    result = minimize(objective, constraints, bounds=dict.fromkeys(symbols, (-3, 3)))
+    assert (result.status, result.value) == ("optimal", pytest.approx(least))
+    assert result.certificate.verify() <= least
+
+
+def test_strict_constraint_on_indexed_integers():
+    a = sp.IndexedBase("a", integer=True)
+    assert minimize(a[0] + a[1], [a[0] > 0, a[1] > 2]).value == 4
+
+
+def test_strict_constraint_with_no_plain_margin_is_refused():
+    with pytest.raises(ModelError, match="margin of your own"):
+        minimize(n, [sp.sqrt(n) > 2])
+
+
+def test_nonzero_integer_is_not_zero():
+    assert minimize(sp.Symbol("j", integer=True, nonzero=True) ** 2).value == 1
+
+
 def test_added_variables_never_show(tmp_path, capsys):
     result = maximize(sp.Min(sp.sqrt(x), 3 - x, k**0.67), [sp.Abs(k - 2) <= 1.5])
     result.certificate.save(path := tmp_path / "proof.json")

@@ -131,7 +131,7 @@ class Proof:
             at = statement.completed(x)
             sides = ((statement.value(own, at), kind) for own, kind in statement.given)
             misses = [abs(side) if kind == "=" else -side for side, kind in sides]
-            misses += [abs(x[v] - round(x[v])) for v in statement.integers]
+            misses += [abs(c - round(c)) for v, c in enumerate(x) if v in statement.integers]
             value = statement.sign * statement.value(statement.objective, at)
         return Point(
             dict(zip(map(shown, statement.names), x, strict=True)),

@@ -1,7 +1,7 @@
 """The problem that a proof is about: its expressions as quotients of polynomials, and as text."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -64,6 +64,20 @@ def is_root(tree: Any) -> bool:
     return False
 
 
+def is_whole(tree: Any, integers: Container[int]) -> bool:
+    """Whether an expression is a polynomial with whole coefficients in integer variables."""
+    match tree:
+        case str() if tree.startswith("v"):
+            return limits.index(tree[1:]) in integers
+        case str():
+            return limits.number(tree).denominator == 1
+        case ["+" | "*", *parts]:
+            return all(is_whole(part, integers) for part in parts)
+        case ["^", base, str() as exponent]:
+            return exponent.isdigit() and is_whole(base, integers)
+    return False
+
+
 def defining(name: str, tree: Any) -> list[tuple[list[Any], str]]:
     """Return the constraints that say that a variable is an expression. The equation is last."""
     match tree:
@@ -116,7 +130,8 @@ class Statement:
         self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
         self.definitions = get(record, "definitions", list, optional=True)
         listed = get(record, "integers", list, optional=True)
-        self.integers = {v for v in listed if limits.item(self.names, v) is not None}
+        known = [*self.names, *self.definitions]
+        self.integers = {v for v in listed if limits.item(known, v) is not None}
         self.version, self.first_constant = version, len(self.names) + len(self.definitions)
         self.size = self.first_constant + len(self.constants)
         if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in (
@@ -144,6 +159,8 @@ class Statement:
             used.update(own := list(leaves(tree)))
             if any(v <= self.index(name) < self.first_constant for name in own):
                 raise UnreadableError("A definition refers to itself or to a later one.")
+            if v in self.integers and not is_whole(tree, self.integers):
+                raise UnreadableError("A definition is listed as an integer, and may not be one.")
             depths[f"v{v}"] = depth = 1 + _depth(tree, depths)
             limits.require_within(depth <= limits.MAX_EXPRESSION_DEPTH, "nests its definitions")
             self.constraints += defining(f"v{v}", tree)
@@ -201,10 +218,8 @@ class Statement:
                 f"{self._show(own.get('left'))} {own['relation']} {self._show(own.get('right'))}"
             )
             lines.append(f"{'' if number else 'subject to':10} {relation}")
-        if self.integers:
-            lines.append(
-                f"{'integers':10} " + ", ".join(shown(self.names[v]) for v in sorted(self.integers))
-            )
+        if whole := [shown(name) for v, name in enumerate(self.names) if v in self.integers]:
+            lines.append(f"{'integers':10} {', '.join(whole)}")
         return "\n".join(lines)
 
     def _written(self, tree: Any) -> Any:

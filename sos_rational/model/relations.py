@@ -13,6 +13,7 @@ from sos_rational.model.expressions import (
     NotRationalError,
     as_expression,
     check_depth,
+    constant_value,
 )
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.problem import shorten
@@ -93,11 +94,28 @@ def _comparison(item: sp.Rel) -> Iterator[Relation]:
     left, right = (item.rhs, item.lhs) if item.rel_op in ("<", "<=") else item.args
     matrices = isinstance(left, sp.MatrixBase) and isinstance(right, sp.MatrixBase)
     for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
-        yield (
-            as_expression(a, "A constraint"),
-            as_expression(b, "A constraint"),
-            item.rel_op == "==",
+        above, below = as_expression(a, "A constraint"), as_expression(b, "A constraint")
+        if item.rel_op in ("<", ">") and _has_only_integers(item):
+            above, below = _past_zero(above - below, item)
+        yield above, below, item.rel_op == "=="
+
+
+def _has_only_integers(item: sp.Rel) -> bool:
+    symbols = item.atoms(*VARIABLE_TYPES) - {own.base.label for own in item.atoms(sp.Indexed)}
+    return bool(symbols) and all(own.assumptions0.get("integer") for own in symbols)
+
+
+def _past_zero(g: sp.Expr, item: sp.Rel) -> tuple[sp.Expr, sp.Expr]:
+    """Write g > 0 on integers with >=, since there the closure is the set itself."""
+    exact = g.xreplace({own: sp.Rational(constant_value(own)) for own in g.atoms(sp.Float)})
+    constant, rest = exact.as_coeff_Add()
+    step, whole = rest.as_content_primitive()
+    if not whole.is_integer:
+        raise ModelError(
+            f"The strict constraint {shorten(item)} is on integers, and its least margin is not "
+            "plain. Write it with >= or <=, and a margin of your own."
         )
+    return whole, sp.floor(-constant / step) + 1
 
 
 def _is_range(item: object, members: list[object], depth: int) -> bool:
@@ -194,6 +212,8 @@ def assumptions(symbol: sp.Expr, *, may_be_integer: bool = False) -> Iterator[Re
     if known("integer") and (known("positive") or known("negative")):
         yield (symbol if known("positive") else -symbol), sp.S.One, False
         return
+    if known("integer") and known("zero") is False:
+        yield symbol**2, sp.S.One, False
     if known("negative") is False:
         yield symbol, sp.S.Zero, False
     if known("positive") is False:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from sos_rational.checker.statement import is_root, leaves
+from sos_rational.checker.statement import is_root, is_whole, leaves
 
 EXTREMES = "abs", "max", "min"
 
@@ -38,8 +38,20 @@ def with_definitions(
             return [tree[0], *map(numbered, tree[1:])]
         return f"v{first_constant + int(tree[1:])}" if tree.startswith("c") else tree
 
+    definitions = list(map(numbered, namer.definitions))
     members = {"objective": ["+", *objective], "constraints": constraints}
-    return record | members | {"definitions": list(map(numbered, namer.definitions))}, namer.pushed
+    named = record | members | {"definitions": definitions}
+    return named | _whole_divisors(named), namer.pushed
+
+
+def _whole_divisors(record: dict[str, Any]) -> dict[str, list[int]]:
+    """List the definitions that are integers too, if a divisor is one. That keeps it off zero."""
+    whole, first = set(record.get("integers", ())), len(record["variables"])
+    for v, tree in enumerate(record["definitions"] if whole else (), first):
+        whole |= {v} if is_whole(tree, whole) else set()
+    factors = (factor for tree in record["definitions"] for factor in _factors(tree))
+    divisors = {int(name[1:]) for own in filter(_is_divisor, factors) for name in leaves(own)}
+    return {"integers": sorted(whole)} if any(v >= first for v in divisors & whole) else {}
 
 
 def _is_number(tree: Any) -> bool:

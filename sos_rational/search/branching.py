@@ -125,7 +125,7 @@ class Branching:
             )
         if found.x is not None:
             before = self._scout.search.seconds
-            self._scout.follow(found.x, found.region.box, self.seconds)
+            self._scout.follow(found.x, found.region.box, self.seconds, region.bound)
             self.seconds += self._scout.search.seconds - before
 
     def _effort(self) -> Effort:

@@ -19,6 +19,7 @@ from sos_rational.proofs.statement import statement_of
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import ITERATIONS, Plan
 from sos_rational.sdp.block.work import FLOPS_PER_SECOND
+from sos_rational.sdp.elimination import MAX_WORK
 from sos_rational.sdp.program import Settings
 from sos_rational.search.climb import MAX_IDLE_ORDERS, Climb, Rung
 from sos_rational.search.ledger import Ledger
@@ -143,16 +144,25 @@ class Driver:
         model = self._task.model
         if not self._may_search or self._task.structure != Structure():
             return False
-        return model.problem.least_order >= HIGH_ORDER or is_least_squares(model)
+        order, equalities = model.problem.least_order, model.problem.equalities
+        # Even to plan such an order takes seconds, and may end at the limit on elimination.
+        is_dear = order > 1 and len(equalities) > 1 and self._least_moments**2 > MAX_WORK
+        return order >= HIGH_ORDER or is_dear or is_least_squares(model)
+
+    @cached_property
+    def _least_moments(self) -> int:
+        """The moments of the widest ratio or constraint, at the least order."""
+        problem = self._task.model.problem
+        widest = max((len(set(edge)) for edge in problem.edges()), default=0)
+        return math.comb(widest + 2 * problem.least_order, widest)
 
     def _is_worth_climbing(self) -> bool:
         """Whether the least order might fit the time, or the search has nothing to offer."""
         problem, search = self._task.model.problem, self.ledger.search
         if search is None or search.tree.bound == -math.inf:
             return True
-        widest = max((len(set(edge)) for edge in problem.edges()), default=0)
-        moments = math.comb(widest + 2 * problem.least_order, widest)
-        seconds = max(len(problem.ratios), 1) * ITERATIONS * moments**3 / 3 / FLOPS_PER_SECOND
+        flops = max(len(problem.ratios), 1) * ITERATIONS * self._least_moments**3 / 3
+        seconds = flops / FLOPS_PER_SECOND
         return seconds < min(self._options.deadline - time.monotonic(), PATIENCE_SECONDS)
 
     def _upwards(self, climb: Climb) -> str:

@@ -20,6 +20,8 @@ from sos_rational.search.limits import Options
 EAGER_SHARE, IDLE_SHARE = 0.5, 0.15
 # The share halves towards the idle one over this many failures.
 PATIENCE = 10
+# A gap that is still this wide after this much work may never close, and the point matters most.
+WIDE_GAP, LONG_SECONDS = 0.03, 1.5
 FIRST_STARTS, SAMPLES, WANDER_SECONDS = 4, 40, 0.5
 
 
@@ -70,12 +72,14 @@ class Scout:
             if self.search.seconds < end:
                 self.polish(start, box)
 
-    def follow(self, x: Array, box: Array, seconds: float) -> None:
+    def follow(self, x: Array, box: Array, seconds: float, bound: float) -> None:
         """Start from a region's solution, as far as the search's work so far pays for that."""
         size = self.search.box.shape[1]
         # The ends of a region that was shown empty may have crossed.
         x, box = x[:size], np.sort(box[:, :size], axis=0)
         share = IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * 0.5 ** (self._failures / PATIENCE)
+        if seconds > LONG_SECONDS and not self._value - bound < WIDE_GAP * abs(self._value):
+            share = EAGER_SHARE
         whole, lengths = self.search.rounded(x), self._lengths(x, box)
         if self._improves(self.search.value_if_near(whole, lengths), 1e-6):
             self.finds.offer(whole, lengths)
@@ -85,11 +89,17 @@ class Scout:
             self.polish(self._varied(x, box), box)
 
     def _varied(self, x: Array, box: Array) -> Array:
-        """Return a start near a region's solution, or the best point with a few coordinates new."""
+        """Return a start near a region's solution, or near the best point."""
         generator, best = self._generator, self.finds.best
-        other = random_point(box, generator)
-        if best is not None and generator.random() < 0.4:
-            return np.where(generator.random(len(x)) < max(0.25, 1.5 / len(x)), other, best.x)
+        other, choice = random_point(box, generator), generator.random()
+        if best is not None and choice < 0.3:
+            return np.where(generator.random(len(x)) < max(0.2, 1.5 / len(x)), other, best.x)
+        if best is not None and choice < 0.6:
+            # Good local optima often lie close together, as in packing problems.
+            lengths = np.maximum(
+                self._lengths(best.x, box), np.nan_to_num(box[1] - box[0], posinf=0)
+            )
+            return best.x + generator.uniform(0.05, 0.3) * lengths * generator.normal(size=len(x))
         # A solution of a linear program is often a saddle of the problem.
         blend = generator.choice([0.01, 0.3])
         return (1 - blend) * x + blend * other

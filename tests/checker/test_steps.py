@@ -183,3 +183,22 @@ def test_statement_hides_nothing(statement, version, message):
 def test_version_1_has_none_of_these_steps():
     found = Region(Statement(record(RATIO)), [], None)
     check(found, {"step": "normalize", "power": 2}, False)
+
+
+@pytest.mark.parametrize(
+    ("definition", "is_whole"),
+    [
+        (["+", ["*", "-3", ["^", "v0", "2"]], "1"], True),
+        (["+", "v0", "v1"], False),
+        (["*", "1/2", "v0"], False),
+        (["^", "v0", "-1"], False),
+        (["^", "v0", "1/2"], False),
+    ],
+)
+def test_definition_is_an_integer_only_if_it_is_plainly_one(definition, is_whole):
+    statement = record("v2", definitions=[definition], integers=[0, 2])
+    if is_whole:
+        assert Statement(statement, 2).text().endswith("integers   x")
+    else:
+        with pytest.raises(CertificateError, match="may not be one"):
+            Statement(statement, 2)
