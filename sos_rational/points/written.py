@@ -13,6 +13,7 @@ from scipy import optimize
 from sos_rational.checker import constants, reforms
 from sos_rational.checker.statement import Statement, leaves
 from sos_rational.model.tape import Tape
+from sos_rational.points.linearized import by_linear_programs
 from sos_rational.points.local import BARRIER, DENSE_VARIABLES, independent_rows, minimized
 from sos_rational.sdp.program import Array
 
@@ -21,8 +22,10 @@ NEARLY = 1e-6
 # What one evaluation takes, beside the tape's own operations.
 STEP_SECONDS = 1.2e-4
 MAX_STEPS = 12
-# One descent on a large problem stops after about this long, so that a bound gets its turn.
-DESCENT_SECONDS, MIN_ITERATIONS = 0.2, 20
+# Where one iteration of SLSQP takes longer than this, linear programs take its place.
+DENSE_SECONDS = 2e-3
+# What one of those takes, beside its entries.
+PROGRAM_SECONDS = 4e-3
 
 
 class WrittenSearch:
@@ -172,7 +175,8 @@ class WrittenSearch:
         norms, last = np.where(norms > 0, norms, 1.0), dict[bytes, tuple[Array, Array]]()
 
         each = STEP_SECONDS + 3e-10 * len(free) ** 2 * (len(free) + len(is_equation))
-        iterations = min(100 + 2 * len(free), max(int(DESCENT_SECONDS / each), MIN_ITERATIONS))
+        is_large = each > DENSE_SECONDS
+        each = PROGRAM_SECONDS + 1e-7 * len(free) * len(is_equation) if is_large else each
 
         def moved(t: Array) -> Array:
             return np.clip(x + lengths * np.bincount(free, t, len(x)), *self.box)
@@ -192,6 +196,9 @@ class WrittenSearch:
                 last[key] = values, slopes
             return last[key]
 
+        box = (self.box - x)[:, free] / lengths[free]
+        if is_large:
+            return moved(by_linear_programs(at, box, self._is_equation, self._deadline))
         start, equations = np.zeros(len(free)), np.flatnonzero(is_equation)
         groups = {
             "ineq": np.flatnonzero(~is_equation)[1:],
@@ -210,11 +217,11 @@ class WrittenSearch:
         found = minimized(
             lambda t: (float(at(t)[0][0]), at(t)[1][0].copy()),
             start,
-            (self.box - x)[:, free] / lengths[free],
+            box,
             self._deadline,
             method="SLSQP",
             constraints=constraints,
-            options={"maxiter": iterations, "ftol": 1e-13},
+            options={"maxiter": 100 + 2 * len(free), "ftol": 1e-13},
         )
         return moved(found) if np.isfinite(found).all() else x
 

@@ -91,18 +91,18 @@ class Scout:
     def _varied(self, x: Array, box: Array) -> Array:
         """Return a start near a region's solution, or near the best point."""
         generator, best = self._generator, self.finds.best
-        other, choice = random_point(box, generator), generator.random()
-        if best is not None and choice < 0.3:
-            return np.where(generator.random(len(x)) < max(0.2, 1.5 / len(x)), other, best.x)
-        if best is not None and choice < 0.6:
-            # Good local optima often lie close together, as in packing problems.
-            lengths = np.maximum(
-                self._lengths(best.x, box), np.nan_to_num(box[1] - box[0], posinf=0)
-            )
-            return best.x + generator.uniform(0.05, 0.3) * lengths * generator.normal(size=len(x))
+        if best is not None and (choice := generator.random()) < 0.6:
+            # Regions that are next in turn lie close together, so the whole box gives more variety.
+            whole = np.where(np.isinf(self.search.box), box, self.search.box)
+            if choice < 0.35:
+                is_new = generator.random(len(x)) < max(0.25, 1.5 / len(x))
+                return np.where(is_new, random_point(whole, generator), best.x)
+            widths = np.nan_to_num(whole[1] - whole[0], posinf=0)
+            lengths = np.maximum(self._lengths(best.x, box), widths)
+            return best.x + generator.uniform(0.1, 0.5) * lengths * generator.normal(size=len(x))
         # A solution of a linear program is often a saddle of the problem.
         blend = generator.choice([0.01, 0.3])
-        return (1 - blend) * x + blend * other
+        return (1 - blend) * x + blend * random_point(box, generator)
 
     def finish(self) -> None:
         """Polish the best point to its last digits, which the tolerance alone does not ask for."""
