@@ -24,6 +24,7 @@ from sos_rational.sdp.program import Array
 RESOLUTION = 8 * float(np.finfo(float).eps)
 # Where gradients vanish on the set, each step only halves the distance to it.
 MAX_STEPS = 50
+MAX_INWARD_STEPS = 12
 # In units of the variables' lengths: what is too far for Newton steps, and what is noise about 0.
 FAR, NOISE = 1e-2, 1e-13
 # The share of the variables' ranges at which a constraint without a constant gets its size.
@@ -104,7 +105,8 @@ class Feasibility:
         """Change a point's last digits so that it meets its inequalities exactly, if that works."""
         x, exact, active = found.x, found.exact, set[int]()
         with suppress(OverflowError, ZeroDivisionError):
-            for _ in range(3):
+            # A step inside one constraint may cross another, so each may need a step of its own.
+            for _ in range(min(3 + len(x), MAX_INWARD_STEPS)):
                 rows = self._rows(x, exact, lengths, active)
                 if all(r.is_met if r.constraint.is_equality else not r.miss for r in rows):
                     return self._test(x, exact, rows, converged=True) or found
