@@ -9,7 +9,7 @@ from sos_rational.checker import algebra, limits, ranges
 from sos_rational.checker.algebra import ONE, Monomial
 from sos_rational.checker.limits import binary, entries, get, item, number, require, spend
 from sos_rational.checker.region import Fact, Region
-from sos_rational.checker.statement import Statement
+from sos_rational.checker.statement import Statement, factors_in
 from sos_rational.errors import CertificateError
 
 
@@ -56,13 +56,7 @@ class Row(NamedTuple):
 
 def square_and_weight(tree: Any) -> tuple[Any, Any] | None:
     """Split a summand of the minimized objective as e^2 w, where w is plainly nonnegative."""
-    factors, stack = [], [tree]
-    while stack:
-        own = stack.pop()
-        if isinstance(own, list) and own[:1] == ["*"]:
-            stack += reversed(own[1:])
-        else:
-            factors.append(own)
+    factors = list(factors_in(tree))
     numbers = [own for own in factors if isinstance(own, str) and own.startswith("-")]
     others = [own for own in factors if own not in numbers]
     is_square = [isinstance(own, list) and own[::2] == ["^", "2"] for own in others]

@@ -56,6 +56,15 @@ def leaves(tree: Any) -> Iterator[str]:
         yield tree
 
 
+def factors_in(tree: Any) -> Iterator[Any]:
+    """List the factors of a product, which may be nested."""
+    if isinstance(tree, list) and tree[:1] == ["*"]:
+        for part in tree[1:]:
+            yield from factors_in(part)
+    else:
+        yield tree
+
+
 def is_root(tree: Any) -> bool:
     """Whether an expression is a power whose exponent is not whole."""
     match tree:

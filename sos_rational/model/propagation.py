@@ -15,8 +15,8 @@ from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.lifted import CUTOFF, Lifted, is_bound
 from sos_rational.sdp.jit import compiled
 from sos_rational.sdp.program import Array, offsets
+from sos_rational.sdp.residual import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
 # Ends stay between these sizes, or are zero or infinite, so that no product leaves the floats.
 TINY, HUGE = 1e-60, 1e60
 # Each new end lengthens the proof. So a range must shrink by this share, or its distance from zero

@@ -5,10 +5,9 @@ The statement still prints as the user typed it, since the checker writes the de
 """
 
 import json
-from collections.abc import Iterator
 from typing import Any
 
-from sos_rational.checker.statement import is_root, is_whole, leaves
+from sos_rational.checker.statement import factors_in, is_root, is_whole, leaves
 
 EXTREMES = "abs", "max", "min"
 
@@ -49,7 +48,7 @@ def _whole_divisors(record: dict[str, Any]) -> dict[str, list[int]]:
     whole, first = set(record.get("integers", ())), len(record["variables"])
     for v, tree in enumerate(record["definitions"] if whole else (), first):
         whole |= {v} if is_whole(tree, whole) else set()
-    factors = (factor for tree in record["definitions"] for factor in _factors(tree))
+    factors = (factor for tree in record["definitions"] for factor in factors_in(tree))
     divisors = {int(name[1:]) for own in filter(_is_divisor, factors) for name in leaves(own)}
     return {"integers": sorted(whole)} if any(v >= first for v in divisors & whole) else {}
 
@@ -60,14 +59,6 @@ def _is_number(tree: Any) -> bool:
 
 def _is_divisor(tree: Any) -> bool:
     return isinstance(tree, list) and tree[0] == "^" and tree[2].startswith("-")
-
-
-def _factors(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, list) and tree[0] == "*":
-        for part in tree[1:]:
-            yield from _factors(part)
-    else:
-        yield tree
 
 
 def _is_linear(tree: Any) -> bool:
@@ -122,7 +113,7 @@ class _Namer:
         if tree[0] == "+":
             return ["+", *(self.polynomial(part, push) for part in tree[1:])]
         if tree[0] == "*":
-            return self._product(list(_factors(tree)), push)
+            return self._product(list(factors_in(tree)), push)
         power = ["^", self._variable(tree[1]), tree[2]]
         return power if tree[2] in ("1", "2") else self._named(power)
 
@@ -165,5 +156,5 @@ class _Namer:
     @staticmethod
     def _is_below(tree: Any) -> bool:
         """Whether a factor joins a ratio's denominator. A variable's power is convex by itself."""
-        is_whole = _is_divisor(tree) and not is_root(tree)
-        return is_whole and (tree[2] == "-1" or not isinstance(tree[1], str))
+        is_plain_divisor = _is_divisor(tree) and not is_root(tree)
+        return is_plain_divisor and (tree[2] == "-1" or not isinstance(tree[1], str))

@@ -13,12 +13,12 @@ import numpy as np
 from sos_rational.checker.algebra import Monomial
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.lifted import CUTOFF, Lifted, is_bound
-from sos_rational.model.propagation import EPSILON
 from sos_rational.relaxation import cuts
 from sos_rational.relaxation.columns import Columns, Frame, Shift, end_products, padded
 from sos_rational.relaxation.cuts import TANGENTS
 from sos_rational.relaxation.rows import Rows, monomials_of
 from sos_rational.sdp.program import Array, offsets
+from sos_rational.sdp.residual import EPSILON
 
 
 class Entries(NamedTuple):

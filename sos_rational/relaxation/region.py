@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sos_rational.model.propagation import EPSILON, is_progress
+from sos_rational.model.propagation import is_progress
 from sos_rational.relaxation import newton
 from sos_rational.relaxation.columns import Frame
 from sos_rational.relaxation.cuts import TANGENTS
 from sos_rational.relaxation.linear import LinearRelaxation
 from sos_rational.relaxation.simplex import Simplex, Vertex
 from sos_rational.sdp.program import Array
+from sos_rational.sdp.residual import EPSILON
 
 # The shares by which the entries of open columns are loosened, to give their sums a sure sign.
 LOOSENINGS = 1e-10, 1e-8, 1e-6

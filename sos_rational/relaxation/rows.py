@@ -14,9 +14,9 @@ from flint import fmpq_mat, fmpz_mat
 from sos_rational.checker.algebra import Monomial
 from sos_rational.checker.reforms import Row
 from sos_rational.model.polynomial import to_fmpq
-from sos_rational.model.propagation import EPSILON
 from sos_rational.relaxation.columns import Columns, Frame, Shift, divisors
 from sos_rational.sdp.program import Array
+from sos_rational.sdp.residual import EPSILON
 
 
 def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
