@@ -1,5 +1,6 @@
 """Timing, peak memory, and runs in a process of their own. For Linux."""
 
+import importlib
 import multiprocessing
 import os
 import resource
@@ -9,12 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
-import sympy as sp
-
 import sos_rational
 from sos_rational import problems
 from sos_rational.relaxation import bound
-from sos_rational.sdp.block import engine
+from sos_rational.warming import compile_kernels
 
 
 def timed(function, *args, **kwargs):
@@ -62,13 +61,10 @@ def peak_bytes():
 
 def warm_up():
     """Import everything and load the compiled kernels."""
-    engine.PLAIN_FLOPS = 0
-    for order in (2, 3):
-        sos_rational.minimize(*problems.three_ratios(), order=order)
-    x = sp.Symbol("x")
-    sos_rational.minimize(x**16 - x, bounds={x: (0, 1)})
-    # A root sends the problem to the search, which has kernels of its own.
-    sos_rational.minimize(x**2 - sp.sqrt(x), bounds={x: (0, 1)})
+    compile_kernels()
+    for module in ("networkx.algorithms.approximation", "sos_rational.fitting.fit"):
+        importlib.import_module(module)
+    sos_rational.minimize(*problems.three_ratios(), order=2)
 
 
 def _child(pipe, function, args, memory):

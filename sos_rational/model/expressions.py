@@ -17,6 +17,7 @@ from flint import fmpq, fmpq_mpoly
 from sympy.core.exprtools import decompose_power
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from sos_rational import clock
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.floats import exact_value, is_computed
 from sos_rational.model.polynomial import Form, remember, ring
@@ -134,6 +135,7 @@ class _Walker:
         self.slots: dict[sp.Expr, int] = {}
         self.inexact = self.has_floats = self.is_rounded = False
         self._atoms, self._nodes = atoms, 0
+        self._seen: dict[tuple[int, int], tuple[sp.Expr, Tree, int]] = {}
 
     def walk(self, node: sp.Expr, depth: int) -> Tree:
         self._nodes += 1
@@ -143,7 +145,7 @@ class _Walker:
             return "c", node.p, node.q
         check_depth(depth, self._nodes)
         if node.is_Add or node.is_Mul:
-            return "+" if node.is_Add else "*", *[self.walk(arg, depth + 1) for arg in node.args]
+            return self._operation(node, depth)
         if node.is_Pow and (power := whole_power(node.exp)) is not None:
             return "^", self.walk(node.base, depth + 1), power
         if isinstance(node, sp.Sum | sp.Product):
@@ -158,6 +160,15 @@ class _Walker:
         value = constant_value(node)
         self.is_rounded = self.is_rounded or (node.is_Float and is_computed(float(value)))
         return "c", *value.as_integer_ratio()
+
+    def _operation(self, node: sp.Expr, depth: int) -> Tree:
+        """Walk a sum or a product. One that comes again shares its tree, and counts again."""
+        if (key := (id(node), depth)) in self._seen:
+            self._nodes += self._seen[key][2]
+        else:
+            before, parts = self._nodes, [self.walk(arg, depth + 1) for arg in node.args]
+            self._seen[key] = node, ("+" if node.is_Add else "*", *parts), self._nodes - before
+        return self._seen[key][1]
 
 
 def check_depth(depth: int, nodes: int = 0) -> None:
@@ -282,22 +293,33 @@ class _Expander:
         self._ring, self._variables, self._inexact, self._degree = space, images, inexact, degree
         self._one = self._ring.constant(1)
         self.poles: list[tuple[Any, Tree | None]] = []
+        self._polynomials: dict[int, tuple[Any, Any]] = {}
 
     def fraction(self, tree: Tree) -> tuple[Any, Any]:
-        kind, *args = tree
-        if kind == "x":
-            return self._variables[args[0]], self._one
-        if kind == "c":
-            return self._ring.constant(fmpq(*args)), self._one
+        if tree[0] == "x":
+            return self._variables[tree[1]], self._one
+        if tree[0] == "c":
+            return self._ring.constant(fmpq(tree[1], tree[2])), self._one
+        if (found := self._polynomials.get(id(tree))) is None:
+            known, found = len(self.poles), self._operation(tree[0], tree[1:])
+            if len(self.poles) == known:
+                self._polynomials[id(tree)] = found
+        return found
+
+    def _operation(self, kind: str, args: Tree) -> tuple[Any, Any]:
         if kind == "*" and all(map(_is_monomial, args)):
             return self._monomial(args), self._one
+        clock.check()
         known = len(self.poles)
         p, q = self.fraction(args[0])
         if kind == "^":
             if args[1] < 0:
                 p, q = self._inverse(p, q, args[0] if len(self.poles) == known else None)
             return self._power(p, abs(args[1])), self._power(q, abs(args[1]))
-        for r, s in map(self.fraction, args[1:]):
+        rest = list(map(self.fraction, args[1:]))
+        if kind == "+" and all(s is q for _, s in rest):
+            return self._total([p, *(r for r, _ in rest)]), q
+        for r, s in rest:
             if kind == "*":
                 p, q = self._product(p, r), self._product(q, s)
             elif q is s or q == s:
@@ -308,15 +330,25 @@ class _Expander:
                 q = self._product(q, s / common)
         return p, q
 
+    def _total(self, terms: list[Any]) -> Any:
+        """Add by halves, since adding one at a time would copy the sum for each term."""
+        if len(terms) == 1:
+            return terms[0]
+        half = len(terms) // 2
+        return self._sum(self._total(terms[:half]), self._total(terms[half:]))
+
     def _monomial(self, factors: Sequence[Tree]) -> Any:
         """Multiply numbers and powers of variables, which most terms are, with one check."""
-        product = self._one
+        product, count = self._one, 0
         for kind, first, *rest in factors:
             if kind == "^":
-                product = product * self._variables[first[1]] ** rest[0]
+                product, count = product * self._variables[first[1]] ** rest[0], count + rest[0]
+            elif kind == "x":
+                product, count = product * self._variables[first], count + 1
             else:
-                product = product * (self._variables[first] if kind == "x" else fmpq(first, *rest))
-        self._check(self._degree(product), 1)
+                product = product * fmpq(first, *rest)
+        if count > MAX_DEGREE:
+            self._check(self._degree(product), 1)
         return product
 
     def _inverse(self, p: Any, q: Any, tree: Tree | None) -> tuple[Any, Any]:

@@ -8,12 +8,11 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.lifted import CUTOFF, Lifted, is_bound
-from sos_rational.sdp.jit import compiled
+from sos_rational.sdp.jit import Kernel
 from sos_rational.sdp.program import Array, offsets
 from sos_rational.sdp.residual import EPSILON
 
@@ -27,6 +26,8 @@ MAX_MOVES = 12
 # In an empty region, open ranges can push each other outwards until floats see nothing there.
 MAX_OUTWARDS = 1
 ROOT_ROUNDS = 4
+# What one call takes in Python, for each term.
+TERM_SECONDS = 4e-5
 
 
 class Ends(NamedTuple):
@@ -116,7 +117,8 @@ class Propagation:
         room = MAX_MOVES * self._size + 2 * self._count + 1
         codes, values = np.empty((3, room), np.int32), np.empty(room)
         moved = np.zeros(0, np.int64) if moved is None else moved
-        count = _narrow(box, cutoff, moved, waiting, codes, values, *self._tables)
+        seconds = TERM_SECONDS * len(self._tables[1])
+        count = _NARROW(seconds, (box, cutoff, moved, waiting, codes, values, *self._tables))
         ends = Ends._make([*codes[:, :count].copy(), values[:count].copy()])
         return ends, bool(count and (ends.variables[-1] < 0 or (box[0] > box[1]).any()))
 
@@ -151,12 +153,10 @@ def is_progress(box: Array, side: Any, end: Any) -> Any:
     return is_worth & (gain > 0) & (size < HUGE) & ((size > TINY) | (size == 0))
 
 
-@numba.njit(inline="always")
 def _times(a: float, b: float) -> float:
     return 0.0 if a == 0 or b == 0 else a * b
 
 
-@numba.njit(inline="always")
 def _highest(c: float, i: int, j: int, box: Any) -> float:
     """Bound the term c x_i x_j from above. The index -1 stands for the factor 1."""
     if i < 0:
@@ -172,7 +172,6 @@ def _highest(c: float, i: int, j: int, box: Any) -> float:
     return c * (high if c > 0 else low)
 
 
-@numba.njit(inline="always")
 def _lower_end(low: float, least: float, a: float, b: float, is_nonzero: bool) -> float:
     """Return a lower end for x, where x >= low and x y >= least for some y in [a, b]."""
     if least > 0:
@@ -183,7 +182,6 @@ def _lower_end(low: float, least: float, a: float, b: float, is_nonzero: bool) -
     return 0.0 if a == 0 and least == 0 and is_nonzero else -math.inf
 
 
-@compiled
 def _narrow(
     box: Any,
     cutoff: float,
@@ -275,3 +273,6 @@ def _narrow(
         for fact in range(len(waiting)):
             is_busy |= waiting[fact]
     return count
+
+
+_NARROW = Kernel(_narrow, _times, _highest, _lower_end)

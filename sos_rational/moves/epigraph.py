@@ -9,11 +9,11 @@ import numpy as np
 
 from sos_rational.checker import algebra
 from sos_rational.model.bounds import Box
-from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import LINE, Interval, is_finite
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
 from sos_rational.model.problem import Problem, Ratio
 from sos_rational.model.scaling import Axis, Focus, Scaled, scale
+from sos_rational.model.tape import Tape
 from sos_rational.moves.facts import Facts
 from sos_rational.points.local import LocalSearch
 from sos_rational.proofs.measures import Part
@@ -60,7 +60,7 @@ def _interval(ratio: Ratio, box: Box) -> Interval:
 def _samples(base: Scaled) -> np.ndarray:
     """Each ratio's values at points near the set, one row a ratio."""
     search, generator, ratios = LocalSearch(base), np.random.default_rng(0), base.problem.ratios
-    terms = Terms(
+    terms = Tape.of_polynomials(
         [r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size
     )
     points = [search.restore(search.random_point(generator)) for _ in range(SAMPLES)]

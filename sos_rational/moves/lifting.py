@@ -126,7 +126,7 @@ class Lifting:
         statement = self.writer.statement
         offsets = [float(Fraction(own["low"])) for own in self.writer.enclosures]
         names = [f"v{v}" for v in range(statement.first_constant)]
-        return Tape(names, len(statement.names), [*statement.definitions, *offsets])
+        return Tape.of_trees(names, len(statement.names), [*statement.definitions, *offsets])
 
     def _normalize(self) -> int | None:
         """Fix the scale of a problem that depends only on the ratios of its variables.

@@ -94,22 +94,26 @@ class Affine:
             self, monomials=[row[:-1] for row in powers], columns=columns, exact=moved.coeffs()
         )
 
-    def jittered(self, seed: int) -> "Affine":
-        """Return the polynomial with each computed float changed in its last bits.
+    def jittered(self, seed: int, shifts: Sequence[Fraction]) -> "Affine":
+        """Return the shifted polynomial, with each computed float changed in its last bits.
 
         The difference shows how much of a result is owed to rounding in the data.
         """
-        return _expanded(
-            self.parsed._replace(tree=_jittered(self.parsed.tree, seed)), self.variables
-        )
+        parsed = self.parsed._replace(tree=_jittered(self.parsed.tree, seed, {}))
+        return _expanded(parsed, self.variables, shifts)
 
 
-def _jittered(tree: Tree, seed: int) -> Tree:
-    if tree[0] == "c" and is_computed(number := tree[1] / tree[2]):
+def _jittered(tree: Tree, seed: int, known: dict[int, Tree]) -> Tree:
+    if tree[0] == "x" or (tree[0] == "c" and not is_computed(number := tree[1] / tree[2])):
+        return tree
+    if tree[0] == "c":
         # Equal floats change alike, by up to two units in the last place.
         change = hash((abs(number), seed)) % 1021 - 510
         return "c", tree[1] * (2**60 + change), tree[2] * 2**60
-    return tuple(_jittered(part, seed) if isinstance(part, tuple) else part for part in tree)
+    if id(tree) not in known:
+        parts = [_jittered(own, seed, known) if type(own) is tuple else own for own in tree]
+        known[id(tree)] = tuple(parts)
+    return known[id(tree)]
 
 
 def read_variables(variables: object, *, any_expression: bool = False) -> list[sp.Expr]:
@@ -139,7 +143,9 @@ def expand_affine(expression: object, variables: Sequence[sp.Expr]) -> Affine:
     )
 
 
-def _expanded(parsed: Parsed, variables: Sequence[sp.Expr]) -> Affine:
+def _expanded(
+    parsed: Parsed, variables: Sequence[sp.Expr], shifts: Sequence[Fraction] = ()
+) -> Affine:
     """Expand in a ring with the variables, the imaginary unit, and two more for all decisions.
 
     Decision k is d w^(k + M k^2). So the power of d counts the decisions in a term, and no two
@@ -148,6 +154,8 @@ def _expanded(parsed: Parsed, variables: Sequence[sp.Expr]) -> Affine:
     n, space = len(variables), ring(len(variables) + 3)
     *gens, d, w = space.gens()
     images = dict(zip([*variables, sp.I], gens, strict=True))
+    for variable, shift in zip(variables, shifts, strict=False):
+        images[variable] += to_fmpq(shift)
     decisions = [symbol for symbol in parsed.symbols if symbol not in images]
     modulus = 2 * len(decisions) + 1
     images |= {s: d * w ** (k + modulus * k * k) for k, s in enumerate(decisions, 1)}

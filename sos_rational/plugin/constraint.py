@@ -9,7 +9,7 @@ import numpy as np
 import picos
 import SumOfSquares
 import sympy as sp
-from picos.constraints import AffineConstraint
+from picos.constraints import AffineConstraint, LMIConstraint
 from picos.expressions import AffineExpression
 from scipy import sparse
 from SumOfSquares import Basis, basis_hom, basis_inhom
@@ -42,6 +42,20 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
     ineq_multipliers: tuple[Any, ...] = ()
     eq_multipliers: tuple[Any, ...] = ()
     _gram: "Gram | None" = None
+
+    def __init__(self, pic_const: Any, Q: Any, basis: Any, symbols: Any, deg: int) -> None:
+        self.pic_const, self.Q, self.basis, self.symbols, self.deg = (
+            pic_const,
+            Q,
+            basis,
+            symbols,
+            deg,
+        )
+
+    @cached_property
+    def b_sym(self) -> sp.Matrix:
+        """The basis as a column of monomials."""
+        return self.basis.to_sym(self.symbols)
 
     @property
     def block_sizes(self) -> list[int]:
@@ -101,6 +115,11 @@ class Products:
         i, j = np.tril_indices(len(self.entries))
         return np.where(i == j, 1, 2**0.5).tolist(), self.entries[i, j].tolist(), [*range(len(i))]
 
+    @cached_property
+    def zero(self) -> AffineExpression:
+        """The zero matrix of the Gram matrix's size, which PICOS is slow to make from a number."""
+        return AffineExpression.zero(self.entries.shape)
+
 
 class Blocks(NamedTuple):
     """A pattern, the places of its entries in the whole Gram matrix, and its moments' numbers."""
@@ -142,16 +161,11 @@ class Gram:
         numbers = dict(products.numbers)
         rows = [numbers.setdefault(monomial, len(numbers)) for monomial in polynomial.monomials]
         self.monomials = list(numbers) or [(0,) * len(polynomial.variables)]
-        shape, table = (
-            (len(self.monomials), 1),
-            np.zeros((len(self.variables) + 1, len(self.monomials))),
-        )
+        shape = len(self.monomials), 1
+        table = np.zeros((len(self.variables) + 1, len(self.monomials)))
         table[polynomial.columns, rows] = polynomial.values
         keys = [(), *((variable,) for variable in self.variables)]
-        parts = {
-            key: cvxopt.sparse(cvxopt.matrix(column))
-            for key, column in zip(keys, table, strict=True)
-        }
+        parts = dict(zip(keys, map(cvxopt.sparse, map(cvxopt.matrix, table)), strict=True))
         left = AffineExpression(f"coefficients({name})", shape, parts)
         self.public: Any = None
         if not basis:
@@ -162,7 +176,7 @@ class Gram:
         summing = cvxopt.spmatrix(*products.summing, (shape[0], matrix.dim))
         right = AffineExpression(f"b'{name} b", shape, {(matrix,): summing})
         self.equation = AffineConstraint(left, AffineConstraint.EQ, right)
-        self.constraints = [self.equation, matrix >> 0]
+        self.constraints = [self.equation, LMIConstraint(matrix, LMIConstraint.GE, products.zero)]
         self.public = SOSConstraint(
             self.constraints[1], matrix, products.basis, polynomial.variables, polynomial.degree
         )
@@ -191,33 +205,35 @@ class Gram:
         )
 
 
+@lru_cache(256)
+def _full_basis(is_linear: tuple[bool, ...], degree: int, is_form: bool) -> Monomials:
+    """List the monomials up to half a degree, or for a form of it, times each linear variable."""
+    count, size = sum(is_linear), is_linear.count(False)
+    check_size((1,) * size, (degree + 1) // 2)
+    rows = list((basis_hom if is_form else basis_inhom)(size, (degree + 1) // 2))
+    if len(rows) * max(count, 1) > MAX_BLOCK:
+        raise too_large(size, degree // 2, len(rows) * max(count, 1), "Gram rows", MAX_BLOCK)
+    if not count:
+        return tuple(rows)
+    whole, mask = np.zeros((count, len(rows), len(is_linear)), int), np.array(is_linear)
+    whole[:, :, ~mask], whole[:, :, mask] = rows, np.eye(count, dtype=int)[:, None]
+    return tuple(sorted(map(tuple, whole.reshape(-1, len(mask)).tolist()), key=_host_order))
+
+
 def gram_basis(polynomial: Affine, newton: bool, linear: Sequence[sp.Expr] = ()) -> Monomials:
     """Return the host's basis, in its order. With `newton`, its part in half the Newton polytope.
 
     The polynomial is a quadratic form in the `linear` variables, so each monomial has one of them.
     """
-    support, is_linear = (
-        polynomial.exponents,
-        np.array([v in linear for v in polynomial.variables], bool),
-    )
-    degrees, size = support[:, ~is_linear].sum(axis=1), int((~is_linear).sum())
+    support, is_linear = polynomial.exponents, tuple(v in linear for v in polynomial.variables)
+    degrees = support @ (1 - np.array(is_linear, int))
     degree = int(degrees.max(initial=0))
-    check_size((1,) * size, (degree + 1) // 2)
-    is_form = degree > 0 and degree % 2 == 0 and (degrees == degree).all()
-    rows = list((basis_hom if is_form else basis_inhom)(size, (degree + 1) // 2))
-    if len(rows) * max(len(linear), 1) > MAX_BLOCK:
-        raise too_large(size, degree // 2, len(rows) * max(len(linear), 1), "Gram rows", MAX_BLOCK)
-    if linear:
-        whole = np.zeros((len(linear), len(rows), len(is_linear)), int)
-        whole[:, :, ~is_linear], whole[:, :, is_linear] = (
-            rows,
-            np.eye(len(linear), dtype=int)[:, None],
-        )
-        rows = sorted(map(tuple, whole.reshape(-1, len(is_linear)).tolist()), key=_host_order)
+    is_form = degree > 0 and degree % 2 == 0 and bool((degrees == degree).all())
+    rows = _full_basis(is_linear, degree, is_form)
     # The host's own test fails on a polytope that is a segment, and skips one of two vertices.
     if newton and len(support := np.unique(support, axis=0)) >= 3:
-        rows = [row for row in rows if _in_hull(2 * np.array(row), support)] or rows[:1]
-    return tuple(rows)
+        return tuple(row for row in rows if _in_hull(2 * np.array(row), support)) or rows[:1]
+    return rows
 
 
 def _host_order(monomial: Monomial) -> tuple[int, ...]:

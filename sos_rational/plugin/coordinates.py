@@ -39,7 +39,10 @@ class Placed:
 
     def jittered(self, seed: int) -> Rows:
         """Return the same rows for data that differ in their last bits."""
-        polynomial, known = self.shifted(self.gram.polynomial.jittered(seed)), set(self._monomials)
+        polynomial, known = self.gram.polynomial, set(self._monomials)
+        if not polynomial.parsed.is_rounded:
+            return self.rows
+        polynomial = polynomial.jittered(seed, self.exact_shifts)
         kept = np.array([monomial in known for monomial in polynomial.monomials], bool)
         return self.gram.on_rows(polynomial.only(kept), self._monomials, self.rows.patterns)
 

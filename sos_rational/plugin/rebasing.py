@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from flint import fmpq_mat
+from flint import fmpq_mat, nmod_mat
 
 from sos_rational.model.polynomial import to_fmpq
 from sos_rational.plugin.coordinates import Placed
@@ -20,6 +20,7 @@ from sos_rational.sdp.program import Array, offsets
 # A number is noise if it is within this factor of what the data's last bits change in it.
 NOISE = 20.0
 JITTERS = 2
+PRIME = 2**61 - 1
 # With more noise than this share of a constraint, noise can no longer be told from the rest.
 MAX_DOUBT = 1e-4
 
@@ -54,15 +55,22 @@ class Rebased:
         )
         self.doubt = float(max(shares, default=0.0))
         self._row_noise, self.has_noisy_decisions = noise[[0, -1]], bool(noise[:-1].any())
-        if self.doubt <= MAX_DOUBT:
-            table = clean * ~self._is_slight(clean)
-        keys, self.members = np.r_[np.arange(len(table) - 1), CONSTANT], []
-        for member, span in zip(members, spans, strict=True):
-            decisions, rows = (part := table[:, span]).nonzero()
-            values = part[decisions, rows]
-            self.members.append(
-                replace(member, rows=rows, keys=keys[decisions], values=values, exact=None)
-            )
+        self._spans, self._clean = list(zip(members, spans, strict=True)), clean
+        self.members = self._split(
+            clean * ~self._is_slight(clean) if self.doubt <= MAX_DOUBT else table
+        )
+
+    def _split(self, table: Array) -> list[Rows]:
+        return [_as_rows(member, table[:, span]) for member, span in self._spans]
+
+    def without_noise(self) -> list[Rows] | None:
+        """Return the members without their noise, if it swamps only values at the centre."""
+        clean = self._clean * ~self._is_slight(self._clean)
+        for own, span in self._placed:
+            noise = self._row_noise[0, span][own.exponents.any(axis=1)]
+            if noise.max(initial=0) > MAX_DOUBT * np.abs(clean[:-1, span]).max(initial=0):
+                return None
+        return self._split(clean)
 
     def _pivot_order(self, count: int) -> list[int]:
         """Take the simplest constraints first, and in each the terms that a shift leaves."""
@@ -119,8 +127,16 @@ class Rebased:
         return _floats(fmpq_mat([errors]) * self._exact)[0] * self._factors
 
 
+def _as_rows(member: Rows, table: Array) -> Rows:
+    """Give a member the entries of a table, which has a row a decision and the constant last."""
+    decisions, rows = table.nonzero()
+    keys = np.where(decisions == len(table) - 1, CONSTANT, decisions)
+    return replace(member, rows=rows, keys=keys, values=table[decisions, rows], exact=None)
+
+
 def _floats(matrix: Any) -> Array:
-    return np.array(list(map(float, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
+    entries = [float(entry) if entry else 0.0 for entry in matrix.entries()]
+    return np.array(entries).reshape(matrix.nrows(), matrix.ncols())
 
 
 def _exact_table(members: Sequence[Rows], keys: Array) -> Any:
@@ -141,9 +157,30 @@ def _echelon_basis(table: Any, order: Sequence[int]) -> Any:
     The last row stays as it is, and rows that become zero are left out.
     """
     rows, count = table.tolist()[:-1], table.nrows() - 1
+    # Few of the columns hold a pivot, and the others would only make the elimination slow.
+    pivots = _pivots([[row[j] for j in order] for row in rows])
     joined = [
-        [row[j] for j in order] + [int(i == k) for k in range(count)] for i, row in enumerate(rows)
+        [row[order[j]] for j in pivots] + [int(i == k) for k in range(count)]
+        for i, row in enumerate(rows)
     ]
     reduced = fmpq_mat(joined).rref()[0].tolist() if count else []
-    basis = [[*row[len(order) :], 0] for row in reduced if any(row[: len(order)])]
+    basis = [[*row[len(pivots) :], 0] for row in reduced if any(row[: len(pivots)])]
     return fmpq_mat([*basis, [0] * count + [1]])
+
+
+def _pivots(rows: list[list[Any]]) -> Sequence[int]:
+    """Return the pivot columns of a matrix with independent rows, and else all columns.
+
+    Columns that are independent modulo a prime are independent.
+    """
+    if not rows:
+        return ()
+    reduced, rank = nmod_mat(fmpq_mat(rows).numer_denom()[0], PRIME).rref()
+    if rank < len(rows):
+        return range(len(rows[0]))
+    column, pivots = 0, []
+    for row in range(rank):
+        while not reduced[row, column]:
+            column += 1
+        pivots.append(column)
+    return pivots

@@ -25,7 +25,7 @@ from sos_rational.plugin.frames import (
     suggested_shifts,
 )
 from sos_rational.plugin.rebasing import MAX_DOUBT, Rebased
-from sos_rational.plugin.rows import Rows, Table
+from sos_rational.plugin.rows import Rows, Table, objective_row
 from sos_rational.sdp.program import Array, Outcome, Settings, Solution, offsets
 from sos_rational.sdp.verdict import Accuracy, Answer, Decision, Verdict
 
@@ -97,9 +97,10 @@ class Working:
                 verdict.solution, noise
             )
         else:
-            # A ray allows for doubt in the constants alone.
+            # A ray allows for doubt in the constants alone, so other noise must not be its cause.
             is_safe = verdict.answer == Answer.INFEASIBLE and verdict.solution.moments.any()
-            is_safe &= not self._rebased.has_noisy_decisions
+            if is_safe and self._rebased.has_noisy_decisions:
+                is_safe = _is_infeasible(self._rebased.without_noise(), settings, accuracy)
         return (
             verdict if is_safe else Verdict(Answer.UNKNOWN, verdict.solution, scale=verdict.scale)
         )
@@ -140,6 +141,14 @@ class Working:
             return True
         change = self._rebased.rounding(self._by_key(solution), exempt)
         return self.decision.tolerates(solution, change[:-1])
+
+
+def _is_infeasible(members: list[Rows] | None, settings: Settings, accuracy: Accuracy) -> bool:
+    if members is None:
+        return False
+    table = Table.of(members[:-1], objective_row())
+    verdict = Decision(table.program, table.groups, settings, accuracy).verdict()
+    return verdict.answer == Answer.INFEASIBLE
 
 
 def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tuple[Working, Verdict]:

@@ -15,10 +15,13 @@ from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.scaling import Focus, Scaled, scale
 from sos_rational.points.finds import Finds
 from sos_rational.points.judge import Judge, Point
-from sos_rational.points.local import BARRIER, LocalSearch
+from sos_rational.points.local import LocalSearch
+from sos_rational.points.methods import BARRIER
 from sos_rational.sdp.program import Array
 
 MAX_SHIFTS = 4
+# A start that misses no working constraint by more than this can be judged by its value.
+NEARLY = 1e-6
 # A local solve is good to about this share of the size of the terms that it adds up.
 LOCAL_ACCURACY = 1e-13
 # The accuracy that a value should have, well within the usual `tol`.
@@ -77,8 +80,8 @@ class Descent:
     def ranked(self, starts: Iterable[Array]) -> list[Array]:
         """Move the starts onto the constraints, and sort them with the most promising first."""
         scaled, local = self.scaled, self.local
-        restored = [local.restore(scaled.to_working(x)) for x in starts]
-        restored.sort(key=lambda x: (local.violation(x) > 1e-6, local.value(x)))
+        restored = [local.restore(scaled.to_working(x), NEARLY) for x in starts]
+        restored.sort(key=lambda x: (local.violation(x) > NEARLY, local.value(x)))
         return list(map(scaled.to_user, restored))
 
     def working_value(self, x: Array) -> float:

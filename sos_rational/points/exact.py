@@ -45,7 +45,7 @@ class _Sum:
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape([["+", *self._summands]], self._size, list(map(float, self._known)))
+        return Tape.of_trees([["+", *self._summands]], self._size, list(map(float, self._known)))
 
     def terms(self, point: Sequence[Any]) -> list[Any]:
         values, number = [*point, *self._known], cache(fmpq)

@@ -17,7 +17,8 @@ from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import Polynomial, to_fmpq
 from sos_rational.model.problem import Constraint
 from sos_rational.model.scaling import Scaled
-from sos_rational.points.local import DENSE_VARIABLES, bounded_step
+from sos_rational.points.methods import DENSE_VARIABLES
+from sos_rational.points.steps import bounded_step
 from sos_rational.sdp.program import Array
 
 # A coordinate cannot be placed better than to a few units in its last place.
@@ -163,12 +164,14 @@ class Feasibility:
         )
         slopes = np.concatenate([row.gradient for row in rows]) * lengths[at[1]]
         norms = np.maximum(np.bincount(at[0], np.abs(slopes), len(rows)), 1e-300)
-        matrix = sparse.csr_array((slopes / norms[at[0]], at), (len(rows), len(x)))
+        matrix: Any = np.zeros((len(rows), min(len(x), DENSE_VARIABLES)))
+        if len(x) <= DENSE_VARIABLES:
+            matrix[at] = slopes / norms[at[0]]
+        else:
+            matrix = sparse.csr_array((slopes / norms[at[0]], at), (len(rows), len(x)))
         wanted = np.array([row.wanted(margin) for row in rows]) / norms
         low, high = self._ends
-        step = bounded_step(
-            matrix.toarray() if len(x) <= DENSE_VARIABLES else matrix, wanted, x <= low, x >= high
-        )
+        step = bounded_step(matrix, wanted, x <= low, x >= high)
         moved = x + lengths * step
         # Only an exact zero meets a constraint whose terms all vanish.
         vanishes = np.abs(moved) < np.minimum(NOISE * lengths, 0.8 * np.abs(x))

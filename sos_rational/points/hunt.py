@@ -10,7 +10,7 @@ from sos_rational.model.scaling import Scaled
 from sos_rational.points.descent import Descent
 from sos_rational.points.feasibility import Feasibility
 from sos_rational.points.judge import Judge, Point
-from sos_rational.points.local import BARRIER
+from sos_rational.points.methods import BARRIER
 from sos_rational.points.probes import Probes
 from sos_rational.points.starts import Moments
 from sos_rational.relaxation.bound import Bound

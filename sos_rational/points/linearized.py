@@ -1,11 +1,11 @@
 """Local search by a sequence of linear programs, for problems too large for dense methods."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, sparse
 
+from sos_rational.points.methods import Evaluation
 from sos_rational.sdp.program import Array
 
 MAX_PROGRAMS, LEAST_RADIUS = 40, 1e-9
@@ -14,14 +14,10 @@ PENALTY = 1e6
 
 
 def by_linear_programs(
-    at: Callable[[Array], tuple[Array, Array]], box: Array, is_equation: Array, deadline: float
+    at: Evaluation, t: Array, box: Array, is_equation: Array, deadline: float
 ) -> Array:
-    """Descend from zero, with steps inside a trust region.
-
-    `at` gives the values and slopes of the objective and then of the constraints, which are to be
-    nonnegative, or zero where `is_equation` says so.
-    """
-    t, radius = np.zeros(box.shape[1]), 0.5
+    """Descend with steps inside a trust region. The arguments are those of `methods.by_slsqp`."""
+    radius = 0.5
     # An equation is two inequalities.
     rows = 1 + np.r_[np.arange(len(is_equation)), np.flatnonzero(is_equation)]
     signs = np.where(np.arange(len(rows)) < len(is_equation), 1.0, -1.0)

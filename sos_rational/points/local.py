@@ -1,77 +1,71 @@
-"""Local search in working coordinates, with exact sparse derivatives."""
+"""Local search in working coordinates, on a problem that is multiplied out."""
 
 import math
 import time
-from collections import deque
-from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
-from scipy import optimize
-from scipy.linalg import qr
-from scipy.linalg.lapack import dposv
-from scipy.sparse import vstack
-from scipy.sparse.linalg import lsqr
 
-from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import supremum
-from sos_rational.model.polynomial import ONE, Form, Polynomial, remember
+from sos_rational.model.polynomial import Form, Polynomial, remember
 from sos_rational.model.scaling import Scaled
+from sos_rational.model.tape import Tape, summand_of
+from sos_rational.points import methods
+from sos_rational.points.methods import BARRIER, DENSE_VARIABLES
+from sos_rational.points.steps import bounded_step
 from sos_rational.sdp.program import Array
 
-# SLSQP is dense. With more variables than this, an augmented Lagrangian takes over.
-DENSE_VARIABLES = 150
 # Far enough for any optimizer that floats can tell, near enough that powers do not overflow.
 HORIZON = 1e12
-BARRIER = 1e100
-STAGNATION = 3
+# A miss below this that a step no longer halves is owed to rounding.
 ROUNDING = 1e-14
-
-Function = Callable[[Array], tuple[float, Array]]
+MAX_RESTORING_STEPS = 30
 
 
 class LocalSearch:
+    """Finds local minimizers of a scaled problem. `lower` and `upper` are the ends of its box."""
+
     def __init__(self, scaled: Scaled, deadline: float = np.inf) -> None:
-        problem, size = scaled.problem, scaled.problem.size
-        self._deadline = deadline
+        problem, self._deadline = scaled.problem, deadline
         self.lower, self.upper = np.clip(scaled.bounds, -HORIZON, HORIZON)
-        numerators = [ratio.numerator for ratio in problem.ratios] + list(problem.pieces)
-        denominators = [r.denominator for r in problem.ratios] + [ONE] * len(problem.pieces)
-        self._ratios = Terms(numerators + denominators, size)
+        objective = [summand_of(0, p, q) for p, q, _ in problem.ratios]
+        objective += [summand_of(0, piece) for piece in problem.pieces]
         inequalities = [g for g in problem.inequalities if not _is_bound(g, scaled)]
-        self._inequalities = Terms(inequalities, size)
-        self._equalities = Terms(problem.equalities, size)
-        self._constrained = bool(inequalities or problem.equalities)
+        numbered = enumerate([*inequalities, *problem.equalities], 1)
+        constraints = [summand_of(number, g) for number, g in numbered]
+        self._is_equation = np.arange(len(constraints)) >= len(inequalities)
+        self._has_objective, count = bool(objective), 1 + len(constraints)
+        self._tape = Tape(objective + constraints, count, problem.size)
+        self._constraints = Tape(constraints, count, problem.size) if constraints else None
 
     def random_point(self, generator: np.random.Generator, reach: float = 2.0) -> Array:
-        """Uniform in the box, or within `reach` of the centre where the box is open."""
+        """Draw evenly from the box, or from within `reach` of the centre where the box is open."""
         low = np.where(self.lower > -HORIZON, self.lower, np.minimum(self.upper, 0) - reach)
         high = np.where(self.upper < HORIZON, self.upper, np.maximum(self.lower, 0) + reach)
         return generator.uniform(low, high)
 
     def random_neighbour(self, generator: np.random.Generator, reach: float) -> Array:
-        """Uniform in the part of the box that is within `reach` of the centre."""
+        """Draw evenly from the part of the box that is within `reach` of the centre."""
         return generator.uniform(*np.clip([[-reach], [reach]], self.lower, self.upper))
 
     def value(self, x: Array) -> float:
-        p, q = self._ratios.values(x).reshape(2, -1)
-        total = np.sum(p / q)
-        return float(total) if np.isfinite(total) and (q > 0).all() else BARRIER
+        return value if math.isfinite(value := float(self._tape.values(x)[0])) else BARRIER
 
     def magnitude(self, x: Array) -> float:
         """Return the size of all that `value` adds up, which its rounding error is a share of."""
-        p, q = np.abs(self._ratios.values(x)).reshape(2, -1)
-        above, below = self._ratios.magnitudes(x).reshape(2, -1)
-        return float(np.nan_to_num(np.sum((above + p / q * below) / q), nan=np.inf, posinf=np.inf))
+        return size if math.isfinite(size := self._tape.magnitude(x)) else math.inf
 
     def violation(self, x: Array) -> float:
-        wrong = np.concatenate([-self._inequalities.values(x), np.abs(self._equalities.values(x))])
-        return float(np.nan_to_num(wrong.max(initial=0.0), nan=np.inf))
+        if self._constraints is None:
+            return 0.0
+        miss = float(methods.misses(self._constraints.values(x)[1:], self._is_equation).max())
+        return math.inf if math.isnan(miss) else max(miss, 0.0)
 
     def polish(self, start: Array) -> Array:
-        """A local minimizer near the start, if all goes well. The caller judges the point."""
+        """Return a local minimizer near the start, if all goes well. The caller judges it."""
         x = self.restore(start)
-        if not len(x) or not self._ratios.count:
+        if not len(x) or not self._has_objective:
             return x
         # The second pass measures progress against the value that the first one reached.
         previous = np.inf
@@ -88,111 +82,53 @@ class LocalSearch:
             x = moved
         return x
 
-    def restore(self, x: Array) -> Array:
-        """Gauss-Newton steps onto the violated constraints."""
-        x = np.clip(np.nan_to_num(x), self.lower, self.upper)
-        active = np.zeros(self._inequalities.count, bool)
-        miss = np.inf
-        for _ in range(30 if self._constrained and len(x) else 0):
-            g, h = self._inequalities.values(x), self._equalities.values(x)
-            previous, miss = miss, np.concatenate([-g, np.abs(h)]).max()
-            is_late = time.monotonic() > self._deadline
-            if not 1e-16 < miss < np.inf or previous / 2 < miss < ROUNDING or is_late:
+    def restore(self, x: Array, enough: float = 1e-16) -> Array:
+        """Take Gauss-Newton steps onto the violated constraints, until they miss by `enough`."""
+        x = self._clipped(x if np.isfinite(x).all() else np.nan_to_num(x))
+        if self._constraints is None or not len(x):
+            return x
+        active, miss, best = self._is_equation, np.inf, np.inf
+        idle, is_dense = 0, len(x) <= DENSE_VARIABLES
+        evaluate: Any = (
+            self._constraints.with_slopes if is_dense else self._constraints.with_sparse_slopes
+        )
+        for _ in range(MAX_RESTORING_STEPS):
+            values, slopes = evaluate(x)
+            sides = values[1:]
+            previous, miss = miss, methods.misses(sides, self._is_equation).max()
+            idle, best = (0, miss) if miss < 0.8 * best else (idle + 1, best)
+            is_over = idle > methods.STAGNATION or time.monotonic() > self._deadline
+            if not enough < miss < np.inf or previous / 2 < miss < ROUNDING or is_over:
                 break
-            active = (g < 0) | (active & (g < 1e-9))
-            step = self._newton_step(x, active, -np.concatenate([g[active], h]))
-            moved = np.clip(x + step, self.lower, self.upper)
-            if not np.abs(moved - x).max() > 1e-16 * np.abs(x).max():
-                break
-            x = moved
+            active = self._is_equation | (sides < 1e-9 * active)
+            matrix = (slopes if is_dense else slopes.tocsr())[1:][active]
+            step = bounded_step(matrix, -sides[active], x <= self.lower, x >= self.upper)
+            x, before = self._clipped(x + step), x
+            if not np.abs(x - before).max() > 1e-16 * np.abs(before).max():
+                return before
         return x
 
-    def _newton_step(self, x: Array, active: Array, wanted: Array) -> Array:
-        g, h = self._inequalities, self._equalities
-        if len(x) <= DENSE_VARIABLES:
-            matrix = np.vstack([g.dense_jacobian(x)[active], h.dense_jacobian(x)])
-        else:
-            matrix = vstack([g.jacobian(x)[active], h.jacobian(x)], format="csr")
-        return bounded_step(matrix, wanted, x <= self.lower, x >= self.upper)
+    def _clipped(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def _descend(self, x: Array, size: float) -> Array:
-        def objective(x: Array) -> tuple[float, Array]:
-            p, q = self._ratios.values(x).reshape(2, -1)
-            value = np.sum(p / q) / size
-            gradient = self._ratios.gradient(x, np.concatenate([1 / q, -p / q**2])) / size
-            if np.isfinite(value) and np.isfinite(gradient).all() and (q > 0).all():
-                return float(value), gradient
-            return BARRIER, np.zeros(len(x))
+        def dense(x: Array) -> tuple[Array, Array]:
+            values, slopes = self._tape.with_slopes(x)
+            values[0] /= size
+            slopes[0] /= size
+            return methods.defined(values, slopes)
 
-        if len(x) <= DENSE_VARIABLES:
-            return self._slsqp(objective, x)
-        return self._lagrangian(objective, x) if self._constrained else self._lbfgs(objective, x)
+        def sparse(x: Array) -> tuple[Array, Any]:
+            values, slopes = self._tape.with_sparse_slopes(x)
+            values[0] /= size
+            slopes.data[slopes.row == 0] /= size
+            return values, slopes
 
-    def _minimize(self, objective: Function, x: Array, **how: object) -> Array:
         box = np.array([self.lower, self.upper])
         box[np.abs(box) == HORIZON] *= np.inf
-        return minimized(objective, x, box, self._deadline, **how)
-
-    def _slsqp(self, objective: Function, x: Array) -> Array:
-        # SLSQP gives up on dependent equalities, so it gets an independent set.
-        rows = independent_rows(self._equalities.dense_jacobian(x))
-        constraints = [
-            {
-                "type": "ineq",
-                "fun": self._inequalities.values,
-                "jac": self._inequalities.dense_jacobian,
-            },
-            {
-                "type": "eq",
-                "fun": lambda x: self._equalities.values(x)[rows],
-                "jac": lambda x: self._equalities.dense_jacobian(x)[rows],
-            },
-        ]
-        counts = self._inequalities.count, len(rows)
-        used = [constraint for constraint, n in zip(constraints, counts, strict=True) if n]
-        options = {"maxiter": 100 + 2 * len(x), "ftol": 1e-12}
-        return self._minimize(objective, x, method="SLSQP", constraints=used, options=options)
-
-    def _lbfgs(self, objective: Function, x: Array) -> Array:
-        options = {"maxiter": 500, "ftol": 1e-14, "gtol": 1e-12}
-        return self._minimize(objective, x, method="L-BFGS-B", options=options)
-
-    def _lagrangian(self, objective: Function, x: Array) -> Array:
-        g, h = self._inequalities, self._equalities
-        prices, penalty = (np.zeros(g.count), np.zeros(h.count)), 100 / len(x)
-
-        def updated(x: Array) -> tuple[Array, Array]:
-            return np.maximum(prices[0] - penalty * g.values(x), 0), prices[1] - penalty * h.values(
-                x
-            )
-
-        def merit(x: Array) -> tuple[float, Array]:
-            (value, gradient), (a, b) = objective(x), updated(x)
-            return value + (a @ a + b @ b) / (2 * penalty), gradient - g.gradient(
-                x, a
-            ) - h.gradient(x, b)
-
-        for _ in range(10):
-            x = self._lbfgs(merit, x)
-            if self.violation(x) < 1e-8 or time.monotonic() > self._deadline:
-                break
-            prices, penalty = updated(x), 4 * penalty
-        return x
-
-
-def minimized(objective: Function, x: Array, box: Array, deadline: float, **how: object) -> Array:
-    """Run one of scipy's methods until it ends, stands still or is late."""
-    recent = deque([x], STAGNATION)
-
-    def watch(now: Array) -> None:
-        # SLSQP goes on for ever where rounding keeps it from its own test.
-        still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
-        if still or time.monotonic() > deadline:
-            raise StopIteration
-        recent.append(now.copy())
-
-    bounds = optimize.Bounds(*box)
-    return optimize.minimize(objective, x, jac=True, bounds=bounds, callback=watch, **how).x
+        if len(x) <= DENSE_VARIABLES:
+            return methods.by_slsqp(dense, x, box, self._is_equation, self._deadline)
+        return methods.by_penalties(sparse, x, box, self._is_equation, self._deadline)
 
 
 def _is_bound(g: Polynomial, scaled: Scaled) -> bool:
@@ -206,38 +142,3 @@ def _is_bound(g: Polynomial, scaled: Scaled) -> bool:
 def _holds_on(form: Form, low: float, high: float) -> bool:
     interval = tuple(Fraction(end) if math.isfinite(end) else end for end in (low, high))
     return supremum(Form(-form.exact), (interval,)) <= 1e-11
-
-
-def bounded_step(matrix: Array, wanted: Array, at_lower: Array, at_upper: Array) -> Array:
-    """Return a short step with `matrix @ step = wanted` that takes no variable past its bound."""
-    free, step = np.ones(len(at_lower), bool), np.zeros(len(at_lower))
-    for _ in range(3):
-        step[:] = 0
-        step[free] = _least_norm(matrix[:, free], wanted)
-        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
-        if not blocked.any():
-            break
-        free &= ~blocked
-    return step
-
-
-def _least_norm(matrix: Array, wanted: Array) -> Array:
-    if not isinstance(matrix, np.ndarray):
-        return lsqr(matrix, wanted, atol=1e-12, btol=1e-12, iter_lim=200)[0]
-    if not np.isfinite(matrix).all():
-        return np.zeros(matrix.shape[1])
-    norms = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-    matrix, wanted = matrix / norms[:, None], wanted / norms
-    if 0 < len(matrix) <= matrix.shape[1]:
-        factor, solution, failed = dposv(matrix @ matrix.T, wanted)
-        if not failed and factor.diagonal().min() > 1e-3:
-            return solution @ matrix
-    return np.linalg.lstsq(matrix, wanted, rcond=1e-10)[0]
-
-
-def independent_rows(matrix: Array) -> Array:
-    if len(matrix) < 2 or not np.isfinite(matrix).all():
-        return np.arange(len(matrix))
-    triangle, order = qr(matrix.T, mode="r", pivoting=True)
-    pivots = np.abs(triangle.diagonal())
-    return np.sort(order[: np.count_nonzero(pivots > 1e-9 * pivots[0])])

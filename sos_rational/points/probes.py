@@ -18,7 +18,8 @@ from sos_rational.model.scaling import Focus, scale
 from sos_rational.points.descent import Descent
 from sos_rational.points.feasibility import Feasibility
 from sos_rational.points.judge import Point
-from sos_rational.points.local import BARRIER, HORIZON, LocalSearch
+from sos_rational.points.local import HORIZON, LocalSearch
+from sos_rational.points.methods import BARRIER
 from sos_rational.sdp.program import Array
 
 RAYS = 12

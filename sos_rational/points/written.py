@@ -14,13 +14,13 @@ from sos_rational.checker import constants, reforms
 from sos_rational.checker.statement import Statement, leaves
 from sos_rational.model.tape import Tape
 from sos_rational.points.linearized import by_linear_programs
-from sos_rational.points.local import BARRIER, DENSE_VARIABLES, independent_rows, minimized
+from sos_rational.points.methods import DENSE_VARIABLES, by_slsqp, defined, misses
 from sos_rational.sdp.program import Array
 
 # A point that misses no constraint by more than this share of its slope is worth an exact test.
 NEARLY = 1e-6
 # What one evaluation takes, beside the tape's own operations.
-STEP_SECONDS = 1.2e-4
+STEP_SECONDS = 8e-5
 MAX_STEPS = 12
 # Where one iteration of SLSQP takes longer than this, linear programs take its place.
 DENSE_SECONDS = 2e-3
@@ -46,7 +46,7 @@ class WrittenSearch:
         self._tape = self._tape_of([["+", *statement.objective], *(tree for tree, _ in general)])
 
     def _tape_of(self, trees: Sequence[Any]) -> Tape:
-        return Tape(trees, len(self._statement.names), self._constants)
+        return Tape.of_trees(trees, len(self._statement.names), self._constants)
 
     def _as_bound(self, summands: list[Any], relation: str) -> bool:
         """Put a constraint into the box, if it compares one variable with a constant."""
@@ -83,13 +83,12 @@ class WrittenSearch:
     def value_if_near(self, x: Array, lengths: Array) -> float:
         """Return the objective at a point that nearly meets the constraints, and else infinity."""
         values, slopes = self._evaluate(self._tape, x)
-        misses = np.where(self._is_equation, np.abs(values[1:]), -values[1:])
-        is_near = (misses <= NEARLY * (np.abs(slopes[1:]) @ lengths)).all()
+        allowed = NEARLY * (np.abs(slopes[1:]) @ lengths)
+        is_near = (misses(values[1:], self._is_equation) <= allowed).all()
         return float(values[0]) if is_near and math.isfinite(values[0]) else math.inf
 
     def _evaluate(self, tape: Tape, x: Array) -> tuple[Array, Array]:
-        count = len(x) * (len(tape) + len(x) * len(self._is_equation) * (tape is self._tape))
-        self.seconds += 2e-5 + 2e-9 * count + 2e-8 * len(tape)
+        self.seconds += 2e-5 + 1e-8 * len(tape) + 2e-9 * len(x) * tape.count
         return tape.with_slopes(x)
 
     def rounded(self, x: Array) -> Array:
@@ -111,8 +110,8 @@ class WrittenSearch:
         def merit(point: Array) -> tuple[float, float]:
             self.seconds += 3e-5
             values = self._tape.values(point)
-            misses = np.where(self._is_equation, np.abs(values[1:]), -values[1:]) / norms
-            return np.nan_to_num([misses[misses > 1e-9].sum(), values[0]], nan=np.inf).tolist()
+            own, value = misses(values[1:], self._is_equation) / norms, values[0]
+            return own[own > 1e-9].sum(), math.inf if math.isnan(value) else value
 
         steps = np.eye(len(x))[self.is_integer]
         for _ in range(MAX_STEPS):
@@ -168,61 +167,30 @@ class WrittenSearch:
         return x
 
     def _descend(self, x: Array, lengths: Array) -> Array:
-        free, is_equation = np.flatnonzero(lengths), np.append(False, self._is_equation)
+        free, rows = np.flatnonzero(lengths), 1 + len(self._is_equation)
         values, slopes = self._evaluate(self._tape, x)
-        norms = np.nan_to_num(np.abs(slopes) @ lengths, posinf=0)
-        norms[0] = np.clip(np.nan_to_num(abs(values[0]), posinf=0), 1e-2 * norms[0], norms[0])
-        norms, last = np.where(norms > 0, norms, 1.0), dict[bytes, tuple[Array, Array]]()
-
-        each = STEP_SECONDS + 3e-10 * len(free) ** 2 * (len(free) + len(is_equation))
+        norms = np.abs(slopes) @ lengths
+        norms[~np.isfinite(norms)] = 0
+        size = abs(values[0]) if math.isfinite(values[0]) else 0.0
+        norms[0] = min(max(size, 1e-2 * norms[0]), norms[0])
+        norms[norms == 0] = 1
+        factors = lengths[free] / norms[:, None]
+        each = STEP_SECONDS + 3e-10 * len(free) ** 2 * (len(free) + rows)
         is_large = each > DENSE_SECONDS
-        each = PROGRAM_SECONDS + 1e-7 * len(free) * len(is_equation) if is_large else each
+        each = PROGRAM_SECONDS + 1e-7 * len(free) * rows if is_large else each
 
         def moved(t: Array) -> Array:
-            return np.clip(x + lengths * np.bincount(free, t, len(x)), *self.box)
+            there = x + lengths * np.bincount(free, t, len(x))
+            return np.minimum(np.maximum(there, self.box[0]), self.box[1])
 
         def at(t: Array) -> tuple[Array, Array]:
-            if (key := t.tobytes()) not in last:
-                last.clear()
-                self.seconds += each
-                values, slopes = self._evaluate(self._tape, moved(t))
-                values, slopes = values / norms, slopes[:, free] * lengths[free] / norms[:, None]
-                if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-                    values, slopes = (
-                        np.nan_to_num(values, posinf=0, neginf=0),
-                        np.zeros_like(slopes),
-                    )
-                    values[0] = BARRIER
-                last[key] = values, slopes
-            return last[key]
+            self.seconds += each
+            values, slopes = self._evaluate(self._tape, moved(t))
+            return defined(values / norms, slopes[:, free] * factors)
 
         box = (self.box - x)[:, free] / lengths[free]
-        if is_large:
-            return moved(by_linear_programs(at, box, self._is_equation, self._deadline))
-        start, equations = np.zeros(len(free)), np.flatnonzero(is_equation)
-        groups = {
-            "ineq": np.flatnonzero(~is_equation)[1:],
-            # SLSQP gives up on dependent equations, so it gets an independent set.
-            "eq": equations[independent_rows(at(start)[1][equations])],
-        }
-        constraints = [
-            {
-                "type": kind,
-                "fun": lambda t, k=rows: at(t)[0][k],
-                "jac": lambda t, k=rows: at(t)[1][k],
-            }
-            for kind, rows in groups.items()
-            if len(rows)
-        ]
-        found = minimized(
-            lambda t: (float(at(t)[0][0]), at(t)[1][0].copy()),
-            start,
-            box,
-            self._deadline,
-            method="SLSQP",
-            constraints=constraints,
-            options={"maxiter": 100 + 2 * len(free), "ftol": 1e-13},
-        )
+        method = by_linear_programs if is_large else by_slsqp
+        found = method(at, np.zeros(len(free)), box, self._is_equation, self._deadline)
         return moved(found) if np.isfinite(found).all() else x
 
 

@@ -55,7 +55,7 @@ def bound(plan: Plan, settings: Settings) -> Bound:
         return Bound(plan, solution, Finding.NOTHING)
 
     found = _audit(plan, solution)
-    size = max(abs(found.value), settings.floor)
+    size = max(abs(found.value), settings.least_size)
     trusted = found.rigorous or found.charge <= ESTIMATED_CHARGE * max(size, 1.0)
     if not (trusted and math.isfinite(found.charge + solution.error)):
         return Bound(plan, solution, Finding.NOTHING)
@@ -76,7 +76,7 @@ def centred(found: Bound, level: float) -> Bound:
     links = sparse.hstack([program.links, sparse.csr_array(-program.rhs[:, None])], format="csr")
     cost, limits = np.r_[program.cost, -least], np.full(len(program.cost) + 1, np.inf)
     wider = Program((*program.patterns, slack), cost, links, 0 * program.rhs, limits)
-    own = solve(wider, Settings(tolerance=1e-12, floor=1.0))
+    own = solve(wider, Settings(tolerance=1e-12, least_size=1.0))
     solution = replace(own, moments=found.solution.moments, grams=own.grams[:-1])
     return replace(found, solution=solution, value=level)
 

@@ -70,4 +70,4 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     links, scalars, blocks = np.split(np.concatenate([np.ravel(dual) for dual in duals]), cuts)
     blank.grams[is_scalar], blank.grams[~is_scalar] = scalars, blocks
     y = np.ravel(next(iter(answer.primal_vars.values()), blank.moments))
-    return measured(program, Solution(blank.outcome, y, -links, blank.grams), settings.floor)
+    return measured(program, Solution(blank.outcome, y, -links, blank.grams), settings.least_size)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sos_rational import clock
 from sos_rational.errors import TooLargeError
-from sos_rational.sdp.program import Array
+from sos_rational.sdp.program import Array, offsets
 
 CANCELLED = 1e-11
 PIVOT_THRESHOLD = 0.1
@@ -51,6 +52,7 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> NullSpace:
                 f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes "
                 f"over {MAX_WORK:,} steps. Lower the order, or substitute some equalities yourself."
             )
+        clock.check()
         row: Row = {}
         for column, value in given.items():
             _add(row, rules.get(column, {column: 1.0}), value)
@@ -73,12 +75,13 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> NullSpace:
             users[column] |= changed | {pivot}
 
     width = matrix.shape[1]
-    free = np.setdiff1d(np.arange(width), list(rules)).astype(np.int64)
-    rows = np.array([pivot for pivot, rule in rules.items() for _ in rule], np.int64)
-    columns = np.array([column for rule in rules.values() for column in rule], np.int64)
-    values = [value for rule in rules.values() for value in rule.values()]
-    at = np.concatenate([free, rows]), np.searchsorted(free, np.concatenate([free, columns]))
-    basis = sparse.csr_array((np.r_[np.ones(len(free)), values], at), (width, len(free)))
+    is_free = np.ones(width, bool)
+    is_free[list(rules)] = False
+    free, rows = np.flatnonzero(is_free), [rules.get(k, {k: 1.0}) for k in range(width)]
+    columns = np.fromiter(itertools.chain.from_iterable(rows), np.int64)
+    values = np.fromiter(itertools.chain.from_iterable(map(dict.values, rows)), float)
+    entries = values, np.searchsorted(free, columns), offsets(map(len, rows))
+    basis = sparse.csr_array(entries, (width, len(free)))
     return NullSpace(free, basis, np.array(independent, np.int64))
 
 

@@ -119,4 +119,4 @@ def solve_picos(program: Program, settings: Settings) -> Solution:
     if program.rhs.any():
         problem.set_objective("max", affine("value", np.zeros(1), program.rhs[None], variables))
     solution = side.read(run(problem, settings.options, settings.deadline))
-    return measured(program, solution, settings.floor)
+    return measured(program, solution, settings.least_size)

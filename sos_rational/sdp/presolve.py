@@ -6,13 +6,24 @@ residual and a wrong value. Each returns the smaller program and the map for its
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from sos_rational.sdp.elimination import CANCELLED, null_space
-from sos_rational.sdp.program import Array, Outcome, Pattern, Program, Solution, offsets
+from sos_rational.sdp.program import (
+    DENSE_ENTRIES,
+    REMEMBERED,
+    Array,
+    Outcome,
+    Pattern,
+    Program,
+    Solution,
+    offsets,
+)
 
 Restore = Callable[[Solution], Solution]
 
@@ -34,16 +45,13 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
     that a sum of diagonal Gram entries is zero. Their rows go, which may expose more such moments.
     """
     idle = (program.cost == 0) & (_column_sums(program.links) == 0)
-    known: dict[tuple[Pattern, bytes], tuple[Pattern, Array]] = {}
-    reduced = []
-    for pattern, start in zip(program.patterns, program.moment_starts.tolist(), strict=False):
-        mask = idle[start : start + pattern.moments]
-        key = pattern, mask.tobytes()
-        if key not in known:
-            known[key] = (
-                _shrink(pattern, mask) if mask.any() else (pattern, np.arange(pattern.starts[-1]))
-            )
-        reduced.append(known[key])
+    if not idle.any():
+        return program, lambda solution: solution
+    shrunk = _remembering(_shrunk)
+    reduced = [
+        shrunk(pattern, idle[start : start + pattern.moments].tobytes())
+        for pattern, start in zip(program.patterns, program.moment_starts.tolist(), strict=False)
+    ]
     patterns = tuple(pattern for pattern, _ in reduced)
     if patterns == program.patterns:
         return program, lambda solution: solution
@@ -57,7 +65,22 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
     return replace(program, patterns=patterns), restore
 
 
-def _shrink(pattern: Pattern, idle: Array) -> tuple[Pattern, Array]:
+def _remembering(function: Any) -> Callable[[Pattern, bytes], Any]:
+    """Make equal patterns of one program share their result, and small ones of all programs."""
+
+    @cache
+    def once(pattern: Pattern, mask: bytes) -> Any:
+        is_small = len(pattern.matrix.data) <= DENSE_ENTRIES
+        return (function if is_small else function.__wrapped__)(pattern, mask)
+
+    return once
+
+
+@lru_cache(REMEMBERED)
+def _shrunk(pattern: Pattern, mask: bytes) -> tuple[Pattern, Array]:
+    """Return the pattern without the rows that some idle moments force to zero, and its entries."""
+    if not (idle := np.frombuffer(mask, bool)).any():
+        return pattern, np.arange(pattern.starts[-1])
     sizes = np.array(pattern.sizes, np.int64)
     block = np.repeat(np.arange(len(sizes)), sizes**2)
     within = np.divmod(np.arange(len(block)) - pattern.starts[block], sizes[block])
@@ -90,43 +113,46 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
     free = _column_sums(program.matrix) == 0
     if not free.any():
         return program, lambda solution: solution
-    columns = program.links[:, free]
-    kept, basis, _ = null_space(
-        sparse.hstack([-program.cost[free, None], columns.T], format="csr"), protected=1
-    )
+    is_dense = program.links.shape[0] * len(free) < DENSE_ENTRIES
+    whole = program.links.toarray() if is_dense else program.links
+    columns, links = whole[:, free], whole[:, ~free]
+    parts = [-program.cost[free, None], columns.T]
+    equations = sparse.csr_array(np.hstack(parts) if is_dense else sparse.hstack(parts))
+    kept, basis, _ = null_space(equations, protected=1)
     if not len(kept) or kept[0] != 0:
         return None, lambda solution: solution
-    particular, directions = basis[1:, :1].toarray().ravel(), basis[1:, 1:]
-    links = program.links[:, ~free]
-
-    known: dict[Pattern, Pattern] = {}
-    for pattern, start in zip(program.patterns, program.moment_starts, strict=False):
-        if pattern not in known:
-            used = ~free[start : start + pattern.moments]
-            known[pattern] = Pattern(pattern.sizes, pattern.matrix[:, used])
+    basis = basis.toarray() if is_dense else basis
+    particular, directions = basis[1:] @ (kept == 0).astype(float), basis[1:, 1:]
 
     def restore(solution: Solution) -> Solution:
         moments = np.zeros(len(free))
         moments[~free] = solution.moments
         missing = program.rhs * (solution.outcome != Outcome.UNBOUNDED) - links @ solution.moments
-        moments[free] = lsqr(columns, missing, atol=1e-14, btol=1e-14)[0]
+        if missing.any():
+            moments[free] = lsqr(columns, missing, atol=1e-14, btol=1e-14)[0]
         multipliers = directions @ solution.multipliers
         if solution.outcome != Outcome.INFEASIBLE:
             multipliers += particular
         return replace(solution, moments=moments, multipliers=multipliers)
 
-    combined = sparse.csr_array(directions.T @ links)
-    combined = combined.multiply(abs(combined) > CANCELLED * (abs(directions.T) @ abs(links)))
+    combined = directions.T @ links
+    combined = combined * (abs(combined) > CANCELLED * (abs(directions.T) @ abs(links)))
     cost = program.cost[~free] - links.T @ particular
     cost[np.abs(cost) <= CANCELLED * (abs(links.T) @ np.abs(particular))] = 0
-    smaller = Program(
-        tuple(known[pattern] for pattern in program.patterns),
-        cost,
-        sparse.csr_array(combined),
-        directions.T @ program.rhs,
-        program.limits[~free],
+    narrowed, starts = _remembering(_narrowed), program.moment_starts.tolist()
+    patterns = (
+        narrowed(pattern, free[start : start + pattern.moments].tobytes())
+        for pattern, start in zip(program.patterns, starts, strict=False)
     )
-    return smaller, restore
+    rhs, limits = directions.T @ program.rhs, program.limits[~free]
+    return Program(tuple(patterns), cost, sparse.csr_array(combined), rhs, limits), restore
+
+
+@lru_cache(REMEMBERED)
+def _narrowed(pattern: Pattern, mask: bytes) -> Pattern:
+    """Return the pattern without some moments."""
+    free = np.frombuffer(mask, bool)
+    return Pattern(pattern.sizes, pattern.matrix[:, ~free]) if free.any() else pattern
 
 
 def _column_sums(matrix: sparse.csr_array) -> Array:

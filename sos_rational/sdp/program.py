@@ -9,10 +9,10 @@ The SOS side is its dual:
     maximize e.m  subject to  E'm + B'z = c,  each Gram block of z positive semidefinite.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+# Up to this many entries a dense matrix is faster than a sparse one, and cheap to remember.
 DENSE_ENTRIES = 20_000
+# A bisection solves the same patterns again and again, so this many small ones are remembered.
+REMEMBERED = 128
 
 
 def offsets(lengths: Iterable[int] | Array) -> Array:
@@ -35,6 +38,11 @@ def stretches(starts: Array, lengths: Array) -> Array:
     """The ranges start, ..., start + length - 1, joined."""
     ends = offsets(lengths)
     return np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
+
+
+def entry_rows(matrix: sparse.csr_array) -> Array:
+    """Return the row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
@@ -84,7 +92,8 @@ class Pattern:
         if matrix.shape[0] * matrix.shape[1] < DENSE_ENTRIES:
             scaled = matrix.toarray() * scales[:, None]
             return scaled.T @ scaled
-        scaled = sparse.diags_array(scales) @ matrix
+        data = matrix.data * scales[entry_rows(matrix)]
+        scaled = sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
         return (scaled.T @ scaled).toarray()
 
     def dense_stacks(self) -> list[tuple[Array, Array]]:
@@ -93,6 +102,39 @@ class Pattern:
         of_entry = np.repeat(sizes, sizes**2)
         stacks = (np.flatnonzero(of_entry == n).reshape(-1, n, n) for n in np.unique(sizes))
         return [(places, dense[places]) for places in stacks]
+
+
+class Blocks:
+    """What follows from a program's patterns alone. Programs that differ in numbers share it."""
+
+    def __init__(self, patterns: tuple[Pattern, ...]) -> None:
+        self.patterns = patterns
+        self.moment_starts = offsets(pattern.moments for pattern in patterns)
+        self.gram_starts = offsets(pattern.starts[-1] for pattern in patterns)
+        self.sizes = np.array([size for pattern in patterns for size in pattern.sizes], np.int64)
+        self.owners = np.repeat(np.arange(len(patterns)), np.diff(self.moment_starts))
+        self._derived: dict[Callable[..., Any], Any] = {}
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return block_diagonal([pattern.matrix for pattern in self.patterns])
+
+    @cached_property
+    def by_size(self) -> list[tuple[int, Array]]:
+        starts = offsets(self.sizes**2)[:-1]
+        return [
+            (size, starts[self.sizes == size, None] + np.arange(size * size))
+            for size in np.unique(self.sizes).tolist()
+        ]
+
+    def derived(self, make: Callable[["Blocks"], Any]) -> Any:
+        """Return `make(self)`, which is worked out once."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
+
+
+_shared_blocks = lru_cache(REMEMBERED)(Blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,42 +151,45 @@ class Program:
     rhs: Array
     limits: Array
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        is_small = sum(len(pattern.matrix.data) + 1 for pattern in self.patterns) <= DENSE_ENTRIES
+        return (_shared_blocks if is_small else Blocks)(self.patterns)
+
     @property
     def is_limited(self) -> bool:
         return bool(np.isfinite(self.limits).all())
 
-    @cached_property
+    @property
     def moment_starts(self) -> Array:
-        return offsets(pattern.moments for pattern in self.patterns)
+        return self.blocks.moment_starts
 
-    @cached_property
+    @property
     def gram_starts(self) -> Array:
-        return offsets(pattern.starts[-1] for pattern in self.patterns)
+        return self.blocks.gram_starts
 
-    @cached_property
+    @property
     def block_sizes(self) -> Array:
-        return np.array([size for pattern in self.patterns for size in pattern.sizes], np.int64)
+        return self.blocks.sizes
 
-    @cached_property
+    @property
     def owners(self) -> Array:
         """The measure of each moment."""
-        return np.repeat(np.arange(len(self.patterns)), np.diff(self.moment_starts))
+        return self.blocks.owners
 
-    @cached_property
+    @property
     def matrix(self) -> sparse.csr_array:
         """B for all measures."""
-        return block_diagonal([pattern.matrix for pattern in self.patterns])
+        return self.blocks.matrix
 
     def by_entry(self, values: Array) -> Array:
         """Spread values of the moments, equal within each block, over the Gram entries."""
         matrix = self.matrix
         return values[matrix.indices[matrix.indptr[:-1].clip(max=matrix.nnz - 1)]]
 
-    def blocks_by_size(self) -> Iterator[tuple[int, Array]]:
-        """Each block size, with the positions in z of all blocks of that size, one row a block."""
-        starts = offsets(self.block_sizes**2)[:-1]
-        for size in np.unique(self.block_sizes).tolist():
-            yield size, starts[self.block_sizes == size, None] + np.arange(size * size)
+    def blocks_by_size(self) -> list[tuple[int, Array]]:
+        """List each block size with the positions in z of all such blocks, one row a block."""
+        return self.blocks.by_size
 
 
 class Outcome(StrEnum):
@@ -184,7 +229,7 @@ class Solution:
 class Settings:
     """What a back end is told. `deadline` is on the clock of `time.monotonic`.
 
-    The gap is measured against the larger of the objective's size and `floor`. The caller adds
+    The gap is measured against the larger of the objective's size and `least_size`. The caller adds
     `constant` to the value. `progress` is called with the iteration and the error, and may raise to
     stop the solve. The block solver's Gram blocks start at no less than `least_start`.
     """
@@ -192,7 +237,7 @@ class Settings:
     solver: str = "block"
     options: dict[str, Any] = field(default_factory=dict)
     tolerance: float = 1e-8
-    floor: float = 1e-3
+    least_size: float = 1e-3
     constant: float = 0.0
     deadline: float = np.inf
     threads: int = 1

@@ -19,7 +19,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sos_rational.sdp.program import Array, Outcome, Pattern, Program, Solution
+from sos_rational.sdp.program import (
+    DENSE_ENTRIES,
+    Array,
+    Outcome,
+    Pattern,
+    Program,
+    Solution,
+    entry_rows,
+)
 from sos_rational.sdp.reduction import Reduction
 
 EPSILON = float(np.finfo(float).eps)
@@ -109,14 +117,20 @@ class _Residual:
 
     def subtract(self, matrix: sparse.csr_array, factors: Array, at: Any = slice(None)) -> None:
         """Subtract `matrix.T @ factors` at some places. Each column of factors has its own."""
-        # Unlike astype and abs, this does not sort the matrix in place, which other threads share.
-        wide, sizes = (
-            sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-            for data in (matrix.data.astype(WIDE), np.abs(matrix.data))
-        )
         counts = np.bincount(matrix.indices, minlength=matrix.shape[1]) + 1
-        self.values[at] -= wide.T @ factors.astype(WIDE)
-        self._sizes[at] += sizes.T @ np.abs(factors)
+        if factors.ndim == 1 and len(matrix.data) < DENSE_ENTRIES:
+            own, sums = factors[entry_rows(matrix)], np.zeros(len(counts), WIDE)
+            np.add.at(sums, matrix.indices, matrix.data.astype(WIDE) * own)
+            sizes = np.bincount(matrix.indices, np.abs(matrix.data * own), len(counts))
+        else:
+            # Unlike astype and abs, this leaves the matrix unsorted, which other threads share.
+            wide, absolute = (
+                sparse.csc_array((data, matrix.indices, matrix.indptr), matrix.shape[::-1])
+                for data in (matrix.data.astype(WIDE), np.abs(matrix.data))
+            )
+            sums, sizes = wide @ factors.astype(WIDE), absolute @ np.abs(factors)
+        self.values[at] -= sums
+        self._sizes[at] += sizes
         self._counts[at] += counts if factors.ndim == 1 else counts[:, None]
 
     def largest(self, uncertainty: float) -> Array:
@@ -219,12 +233,12 @@ def _equations_normal(equations: Array, norms: Array) -> Array:
     return rows.T @ rows
 
 
-def measured(program: Program, solution: Solution, floor: float) -> Solution:
+def measured(program: Program, solution: Solution, least_size: float) -> Solution:
     """Return an outside solver's answer with semidefinite Gram blocks, and with its error."""
     m, z = solution.multipliers, _clip_to_cone(program, solution.grams)
     value = program.cost @ solution.moments
     residual = np.abs(program.cost - program.links.T @ m - program.matrix.T @ z).max()
-    gap = abs(value - program.rhs @ m) / max(abs(value), floor)
+    gap = abs(value - program.rhs @ m) / max(abs(value), least_size)
     return replace(solution, grams=z, error=float(max(gap, residual)))
 
 

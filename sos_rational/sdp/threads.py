@@ -83,6 +83,8 @@ class Workers:
 
     def shares(self, seconds: Array) -> list[tuple[int, int]]:
         """Ranges of items that take about equally long: several a thread, as cores differ."""
+        if self._threads == 1:
+            return [(0, len(seconds))]
         count = min(SHARES * self._threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
         count -= count % self._threads * (count > self._threads)
         if min(count, self._threads) < 2:

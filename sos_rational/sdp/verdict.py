@@ -80,7 +80,7 @@ class Decision:
         self, program: Program, groups: Array, settings: Settings, accuracy: Accuracy
     ) -> None:
         self._program, self._groups, self._accuracy = program, groups, accuracy
-        self._settings = replace(settings, floor=0.1, least_start=1.0)
+        self._settings = replace(settings, least_size=0.1, least_start=1.0)
         links = program.links
         self._rows = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
         self._constants, self._units = largest(groups, program.cost), np.ones(links.shape[0])
@@ -218,7 +218,7 @@ class Decision:
         solution, loss = restore(own), 0.0
         if reduced.rhs.any():
             is_optimal = own.error <= max(ACCEPTABLE, self._accuracy.gap)
-            size = max(abs(float(reduced.rhs @ own.multipliers)), settings.floor)
+            size = max(abs(float(reduced.rhs @ own.multipliers)), settings.least_size)
             loss = own.error * size if is_optimal else np.inf
         verdict = Verdict(
             Answer.UNKNOWN,

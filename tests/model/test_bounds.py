@@ -8,7 +8,6 @@ from support import x, y, z
 
 from sos_rational import minimize
 from sos_rational.model.bounds import derive_box
-from sos_rational.model.evaluation import Terms
 from sos_rational.model.intervals import supremum
 from sos_rational.model.polynomial import Form
 from sos_rational.model.reading import read
@@ -31,18 +30,6 @@ def test_box_holds_the_set_tightly_and_the_checker_follows_it(constraints, low, 
     found = derive_box(problem.size, problem.inequalities, problem.equalities).intervals[0]
     assert list(map(float, found)) == pytest.approx([low, high], abs=1e-9)
     assert low - 1e-5 < minimize(x + 10, constraints).certificate.verify() - 10 <= low + 1e-15
-
-
-def test_derivatives_are_sympys():
-    expressions = [x**3 * y * z**2 - 2 * y + 1, x * z - z**4]
-    terms = Terms(read(0, expressions).problem.inequalities, 3)
-    point = np.array([0.5, 0.0, -2.0])
-    expected = np.array(
-        sp.Matrix(expressions).jacobian([x, y, z]).subs({x: 0.5, y: 0, z: -2}), float
-    )
-    assert terms.dense_jacobian(point) == pytest.approx(expected)
-    assert terms.jacobian(point).toarray() == pytest.approx(expected)
-    assert terms.gradient(point, np.array([2.0, 3.0])) == pytest.approx(np.array([2, 3]) @ expected)
 
 
 @pytest.mark.parametrize("seed", range(40))

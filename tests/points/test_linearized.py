@@ -18,7 +18,7 @@ def test_reaches_a_vertex_of_curved_constraints_from_outside():
         return np.array(values), np.array([[-1, -1], [-2 * x, -2 * y], [2 * x, -1]])
 
     box = np.array([[-2.0, -2.0], [np.inf, np.inf]])
-    x, y = 2 + by_linear_programs(at, box, np.array([False, True]), math.inf)
+    x, y = 2 + by_linear_programs(at, np.zeros(2), box, np.array([False, True]), math.inf)
     assert (y, x * x) == pytest.approx([(17**0.5 - 1) / 2] * 2)
 
 

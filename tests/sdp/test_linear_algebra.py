@@ -5,7 +5,6 @@ import pytest
 import scipy.linalg
 from scipy import sparse
 
-from sos_rational import problems, relax
 from sos_rational.sdp.block import engine as engines
 from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.schur import Schur
@@ -93,16 +92,16 @@ def test_scaling_follows_a_step(shape, engine):
             cones.move(-2 * cones.point, 0 * dz)
 
 
-@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("by_qr", [False, True])
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_newton_system_is_solved_without_refinement(shape, threads, sharp, engine):
+def test_newton_system_is_solved_without_refinement(shape, threads, by_qr, engine):
     program, generator = ports_last(sparse_program(*shape))[0], np.random.default_rng(1)
     f, g = (generator.standard_normal(len(v)) for v in (program.cost, program.rhs))
     with Workers(threads) as workers:
         cones = moved_cones(program, workers)
         schur = Schur(program, cones, engines.engine_for(program), workers)
-        assert not sharp or schur.sharpen()
+        assert not by_qr or schur.switch_to_qr()
         # The second time finds the first one's factors in the buffers.
         schur.factor()
         schur.factor()
@@ -125,13 +124,3 @@ def test_reordered_moments_come_back_in_place():
     assert list(moved.cost) != list(y) == list(program.cost)
     assert moved.matrix @ moved.cost == pytest.approx(program.matrix @ y)
     assert moved.links @ moved.cost == pytest.approx(program.links @ y)
-
-
-def test_many_tiny_programs_or_one_large_one_bring_in_numba(monkeypatch):
-    tiny = relax(*problems.three_ratios(), order=3)._plan.program
-    names = [engines.engine_for(tiny).__name__.split(".")[-1] for _ in range(200)]
-    assert names == sorted(names, reverse=True)
-    assert (names[20], names[-1]) == ("plain", "compiled")
-    monkeypatch.setattr(engines, "_spent", [0.0])
-    large = relax(*problems.shekel(10), order=3)._plan.program
-    assert engines.engine_for(large).__name__.endswith("compiled")

@@ -101,10 +101,10 @@ def test_a_wrong_number_is_charged_back_below_the_optimum():
 
 def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch, engine):
     given = relax(*problems.robinson_chain(1, 4), order=12)._plan.program
-    sharp = solve(given, Settings()).error
-    monkeypatch.setattr(schur, "SHARP_FLOPS", 0)
-    assert sharp < 1e-6
-    assert sharp < solve(given, Settings()).error
+    by_qr = solve(given, Settings()).error
+    monkeypatch.setattr(schur, "QR_FLOPS", 0)
+    assert by_qr < 1e-6
+    assert by_qr < solve(given, Settings()).error
 
 
 def test_null_space_of_dependent_rows():

@@ -121,29 +121,6 @@ print(repr(result.bound), result.point, relax(f, constraints, order=2), result.c
     assert python(code, PYTHONHASHSEED="1") == python(code, PYTHONHASHSEED="2")
 
 
-def test_small_problem_loads_neither_numba_nor_cvxpy():
-    code = """
-import sys, sos_rational
-print("scipy.optimize" in sys.modules)
-sos_rational.minimize(*sos_rational.problems.three_ratios(), order=4)
-print("numba" in sys.modules, "cvxpy" in sys.modules)
-"""
-    assert python(code).split() == ["False"] * 3
-
-
-def test_kernels_work_with_nowhere_to_cache_them():
-    """An empty list of locators is what numba is left with when no folder is writable."""
-    code = """
-from numba.core import caching
-caching.CacheImpl._locator_classes = []
-import sos_rational
-from sos_rational.sdp.block import engine
-engine.PLAIN_FLOPS = 0
-print(sos_rational.minimize(*sos_rational.problems.shekel(10), order=2).bound)
-"""
-    assert float(python(code)) == pytest.approx(-25.2408, abs=1e-4)
-
-
 def test_silent_by_default_and_logged(capsys, caplog):
     with caplog.at_level(logging.DEBUG, "sos_rational"):
         assert minimize(*problems.three_ratios()).value == pytest.approx(THREE_RATIOS)

@@ -27,7 +27,7 @@ class BaseCones(ABC):
 
     def start_at(self, root_mu: float, ratios: Array) -> None:
         """Set S = root_mu / ratio I and Z = root_mu ratio I, with one ratio a Gram entry."""
-        self.point, self.r = root_mu * self._identity, np.sqrt(ratios) * self._identity
+        self.point[:], self.r[:] = root_mu * self._identity, np.sqrt(ratios) * self._identity
 
     @abstractmethod
     def scale(self, y: Array) -> Array:

@@ -1,27 +1,25 @@
 """The choice between the two implementations of the linear algebra, `plain` and `compiled`."""
 
 import importlib
-import math
 from collections import Counter
 from types import ModuleType
 
+from sos_rational.sdp import jit
 from sos_rational.sdp.program import Program
 
-# In operations an iteration, with a numpy call counted as CALL_OVERHEAD of them. numpy solves a
-# program of PLAIN_FLOPS in about a second, and loading numba takes about as long.
+# numpy solves a program of this many operations an iteration in about a second.
 PLAIN_FLOPS = 2e9
-PLAIN_PROGRAMS = 3
+# A call of numpy counts as this many operations.
 CALL_OVERHEAD = 1e6
-_spent = [0.0]
 
 
 def engine_for(program: Program) -> ModuleType:
-    """numba from the first program, or the first run of small ones, that repays loading it."""
-    if _spent[0] < PLAIN_PROGRAMS * PLAIN_FLOPS:
-        work = _plain_flops(program)
-        _spent[0] += work if work < PLAIN_FLOPS else math.inf
-    name = "plain" if _spent[0] < PLAIN_PROGRAMS * PLAIN_FLOPS else "compiled"
-    return importlib.import_module(f"sos_rational.sdp.block.{name}")
+    """Return the compiled engine if its kernels are ready, and else the plain one."""
+    compiler = jit.compiler
+    stage = compiler.stage
+    if stage < jit.Stage.ALL:
+        stage = compiler.stage_for(_plain_flops(program) / PLAIN_FLOPS)
+    return importlib.import_module(f"sos_rational.sdp.block.{'compiled' if stage else 'plain'}")
 
 
 def _plain_flops(program: Program) -> float:

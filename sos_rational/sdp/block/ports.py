@@ -7,46 +7,68 @@ port. So E = P Q with Q block diagonal, and E inv(H) E' is P G P' with G_i = Q_i
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sos_rational.sdp.program import Array, Pattern, Program, Solution, offsets
+from sos_rational.sdp.program import (
+    Array,
+    Pattern,
+    Program,
+    Solution,
+    entry_rows,
+    offsets,
+    stretches,
+)
 
 # Below this many moments, the zeros that a better order would spare are not worth the sorting.
 WORTH_SORTING = 200
 
 
+class Triplets(NamedTuple):
+    """A sparse matrix as a list of entries, sorted by row."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
 @dataclass(frozen=True)
 class Ports:
-    """P (`ties`), Q (`matrix`) with rows by first moment, and each measure's number of ports."""
+    """P (`ties`), Q (`shares`) with rows by first moment, and each measure's number of ports."""
 
     ties: sparse.csr_array
-    matrix: sparse.csr_array
+    shares: Triplets
     counts: Array
 
     @staticmethod
     def of(program: Program) -> "Ports":
-        links = program.links.sorted_indices()
-        row = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
-        owner = program.owners[links.indices]
-        starts = np.flatnonzero(np.diff(row, prepend=-1) | np.diff(owner, prepend=-1))
-        lengths, signs = np.diff(starts, append=len(row)), np.sign(links.data[starts])
-        data = links.data * np.repeat(signs, lengths)
-        ends, columns = offsets(lengths).tolist(), links.indices
-        found: dict[bytes, int] = {}
+        links = program.links
+        row = entry_rows(links)
+        order = np.argsort(row * links.shape[1] + links.indices, kind="stable")
+        columns, data = links.indices[order], links.data[order]
+        owner = program.owners[columns]
+        is_first = np.ones(len(row) + 1, bool)
+        is_first[1:-1] = (row[1:] != row[:-1]) | (owner[1:] != owner[:-1])
+        ends = np.flatnonzero(is_first)
+        starts, lengths = ends[:-1], ends[1:] - ends[:-1]
+        signs = np.sign(data[starts])
+        data *= np.repeat(signs, lengths)
+        raw, found = np.column_stack([columns, data]).tobytes(), dict[bytes, int]()
         twin = [
-            found.setdefault(columns[a:b].tobytes() + data[a:b].tobytes(), share)
-            for share, (a, b) in enumerate(itertools.pairwise(ends))
+            found.setdefault(raw[a:b], share)
+            for share, (a, b) in enumerate(itertools.pairwise((16 * ends).tolist()))
         ]
         firsts = np.array(list(found.values()), np.int64)
         firsts = firsts[np.argsort(columns[starts[firsts]], kind="stable")]
         port = np.zeros(len(starts), np.int64)
         port[firsts] = np.arange(len(firsts))
-        shares = sparse.csr_array((data, columns, ends), (len(starts), links.shape[1]))
+        kept, count = stretches(starts[firsts], lengths[firsts]), links.shape[0]
+        row_starts = offsets(np.bincount(row[starts], minlength=count))
         return Ports(
-            sparse.csr_array((signs, (row[starts], port[twin])), (links.shape[0], len(firsts))),
-            shares[firsts],
+            sparse.csr_array((signs, port[twin], row_starts), (count, len(firsts))),
+            Triplets(np.repeat(port[firsts], lengths[firsts]), columns[kept], data[kept]),
             np.bincount(owner[starts[firsts]], minlength=len(program.patterns)),
         )
 

@@ -8,9 +8,9 @@ from types import ModuleType
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
-from sos_rational.sdp.block.anchors import Anchors
 from sos_rational.sdp.block.cones import BaseCones
 from sos_rational.sdp.block.measures import SHIFTS, BaseMeasures
+from sos_rational.sdp.block.normalizations import Normalizations
 from sos_rational.sdp.block.ports import Ports
 from sos_rational.sdp.block.work import FLOPS_PER_SECOND, flops_by_measure
 from sos_rational.sdp.program import Array, Pattern, Program, for_products, offsets
@@ -21,7 +21,7 @@ TASK_ENTRIES = 100_000
 # What a triangular solve takes for each entry of a matrix.
 SOLVE_SECONDS = 5e-10
 # The most operations an iteration that QR may take, counting 1e7 for the overhead of a measure.
-SHARP_FLOPS = 6e10
+QR_FLOPS = 6e10
 
 
 class Schur:
@@ -29,46 +29,50 @@ class Schur:
         self, program: Program, cones: BaseCones, engine: ModuleType, workers: Workers
     ) -> None:
         self._program, self._cones, self._workers = program, cones, workers
-        ports = Ports.of(program)
+        self.ports = ports = Ports.of(program)
         self._ties, self._ties_transposed = for_products(ports.ties)
-        self._measures: BaseMeasures = engine.Measures(program, ports, cones)
-        self._links = engine.Links(ports) if len(program.rhs) else None
-        self.anchors = Anchors(program, self._measures)
+        self.measures: BaseMeasures = engine.Measures(program, ports, cones)
+        self.links = engine.Links(ports)
+        self.normalizations = Normalizations(program, self.measures)
 
-        n, starts = self._measures.shapes[:, 0], self._measures.starts
+        n, starts = self.measures.shapes[:, 0], self.measures.starts
         self._shifts = np.full(len(n), SHIFTS[0])
         qr_flops = np.diff(program.gram_starts) * n.astype(float) ** 2 + 1e7
-        self.is_sharp, self._can_sharpen = False, bool(qr_flops.sum() < SHARP_FLOPS)
+        self.uses_qr, self._can_afford_qr = False, bool(qr_flops.sum() < QR_FLOPS)
         self._dense_stacks = cache(Pattern.dense_stacks)
 
-        q = ports.matrix
-        owner, port = program.owners[q.indices], np.repeat(np.arange(q.shape[0]), np.diff(q.indptr))
-        self._q_places = self._measures.places(q.indices) + n[owner] + port - starts[owner, 1]
-        self._q_values, self._q_starts = q.data, offsets(np.bincount(owner, minlength=len(n)))
+        port, moments, self._q_values = ports.shares
+        owner = program.owners[moments]
+        self._q_places = self.measures.places(moments) + n[owner] + port - starts[owner, 1]
+        self._q_starts = offsets(np.bincount(owner, minlength=len(n)))
 
         self._shares = workers.shares(np.diff(starts[:, 2]) * SOLVE_SECONDS)
         cuts = {0, len(n), *(np.flatnonzero(np.diff(starts[:-1, 2] // TASK_ENTRIES)) + 1).tolist()}
-        if len(cuts) < 8:
+        if len(cuts) < 8 and len(self.measures.h) > TASK_ENTRIES / 8:
             seconds = flops_by_measure(program) / FLOPS_PER_SECOND
             cuts |= {first for first, _ in workers.shares(seconds / 4)}
         # From the leaves of the links' tree, except that a measure far above the mean goes first.
         tasks, large = list(itertools.pairwise(sorted(cuts)))[::-1], 1.5 * n.mean()
         self._tasks = sorted(tasks, key=lambda task: -max(n[task[1] - 1], large))
 
-    def sharpen(self) -> bool:
+    def switch_to_qr(self) -> bool:
         """Get U from a QR factorization from now on, if that is new and affordable.
 
         Where the optimal moments are not unique, H has condition 1 / mu^2 and Cholesky loses the
         SOS identity at about mu = 1e-8. QR of the square root does not, at several times the cost.
         """
-        wanted = self._can_sharpen and not self.is_sharp
-        self.is_sharp |= wanted
+        wanted = self._can_afford_qr and not self.uses_qr
+        self.uses_qr |= wanted
         return wanted
 
     def factor(self) -> None:
         """Links are eliminated as their measures get done, so that no thread waits for them."""
-        count, busy = len(self._shifts), threading.Lock()
-        pending, self._linked = np.ones(count, bool), count
+        self._linked = count = len(self._shifts)
+        if len(self._tasks) == 1:
+            self._factor_task(0, count)
+            self._link(0)
+            return
+        pending, busy = np.ones(count, bool), threading.Lock()
 
         def work(task: tuple[int, int]) -> None:
             self._factor_task(*task)
@@ -83,23 +87,23 @@ class Schur:
         self._link(0)
 
     def _link(self, first: int) -> None:
-        if self._links and first < self._linked:
-            self._links.factor(self._measures.g, first, self._linked)
+        if len(self._program.rhs) and first < self._linked:
+            self.links.factor(self.measures.g, first, self._linked)
             self._linked = first
 
     def _form(self, first: int, last: int) -> None:
-        self._measures.form(self._cones.r, first, last)
+        self.measures.form(self._cones.r, first, last)
         own = slice(self._q_starts[first], self._q_starts[last])
-        self._measures.h[self._q_places[own]] = self._q_values[own]
-        self.anchors.augment(first, last)
+        self.measures.h[self._q_places[own]] = self._q_values[own]
+        self.normalizations.augment(first, last)
 
     def _factor_task(self, first: int, last: int) -> None:
         self._form(first, last)
-        if self.is_sharp:
+        if self.uses_qr:
             for measure in range(first, last):
-                self._measures.adopt(measure, self._triangle(measure))
+                self.measures.adopt(measure, self._triangle(measure))
             return
-        while (first := self._measures.factor(self._shifts, first, last)) < last:
+        while (first := self.measures.factor(self._shifts, first, last)) < last:
             if not len(larger := SHIFTS[self._shifts[first] < SHIFTS]):
                 raise np.linalg.LinAlgError("a Schur block is not positive definite")
             self._shifts[first] = larger[0]
@@ -114,15 +118,15 @@ class Schur:
             half = (scaling @ dense.reshape(count, n, -1)).reshape(dense.shape)
             upper = (scaling[:, None] @ half)[:, i, j] * np.where(i == j, 1, np.sqrt(2))[:, None]
             rows.append(upper.reshape(-1, moments))
-        floor = np.diag(1e-15 * np.sqrt(self._measures.matrix(measure).diagonal()))
-        root = np.vstack([*rows, self.anchors.root(measure), floor])
+        floor = np.diag(1e-15 * np.sqrt(self.measures.matrix(measure).diagonal()))
+        root = np.vstack([*rows, self.normalizations.root(measure), floor])
         return np.triu(dgeqrt(min(32, len(floor)), root)[0][: len(floor)])
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
-        measures, run = self._measures, self._workers.map
-        y, at_ports = f + self.anchors.push(g), np.empty(measures.starts[-1, 1])
+        measures, run = self.measures, self._workers.map
+        y, at_ports = f + self.normalizations.push(g), np.empty(measures.starts[-1, 1])
         run(lambda share: measures.forward(y, at_ports, *share), self._shares)
-        m = self._links.solve(g - self._ties @ at_ports) if self._links else g.copy()
+        m = self.links.solve(g - self._ties @ at_ports) if len(g) else g.copy()
         pushed = self._ties_transposed @ m
         # In reverse, since the last matrices are still in the cache.
         run(lambda share: measures.backward(y, pushed, *share), self._shares[::-1])

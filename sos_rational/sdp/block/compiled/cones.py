@@ -18,11 +18,11 @@ PRODUCT_SECONDS = 1e-10
 class Cones(BaseCones):
     def __init__(self, program: Program, workers: Workers) -> None:
         super().__init__(program)
-        self.entries = entries = Entries(program)
+        self.entries = entries = program.blocks.derived(Entries)
         self._workers, self._moments = workers, len(program.cost)
         firsts, sizes = entries.first_blocks, program.block_sizes
         work = np.diff(offsets(sizes**2 * (sizes + 40) + 100)[firsts])
-        self._room = kernels.scratch_length(int(sizes.max()))
+        self.scratch_length = kernels.scratch_length(int(sizes.max()))
         self._shares, self._move_shares = (
             [
                 entries.blocks[firsts[first] : firsts[last]]
@@ -33,8 +33,10 @@ class Cones(BaseCones):
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         shares = self._move_shares if kernel is kernels.move else self._shares
+        if len(shares) == 1:
+            return [kernel(shares[0], np.empty(self.scratch_length), *arguments)]
         return self._workers.map(
-            lambda blocks: kernel(blocks, np.empty(self._room), *arguments), shares
+            lambda blocks: kernel(blocks, np.empty(self.scratch_length), *arguments), shares
         )
 
     def scale(self, y: Array) -> Array:
@@ -56,7 +58,7 @@ class Cones(BaseCones):
         found = [ceiling]
         self._workers.map(
             lambda blocks: found.append(
-                kernels.least(blocks, np.empty(self._room), self.point, step, min(found))
+                kernels.least(blocks, np.empty(self.scratch_length), self.point, step, min(found))
             ),
             self._shares,
         )

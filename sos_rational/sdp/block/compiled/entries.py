@@ -3,7 +3,7 @@
 import numpy as np
 
 from sos_rational.sdp.block.compiled.lanes import LANES
-from sos_rational.sdp.program import Array, Pattern, Program, block_diagonal, offsets, stretches
+from sos_rational.sdp.program import Array, Blocks, Pattern, block_diagonal, offsets, stretches
 
 # Tiles are sorted by their last use only to within this many groups, so neighbours stay together.
 STAGE = 32
@@ -23,9 +23,9 @@ class Entries:
     batches.
     """
 
-    def __init__(self, program: Program) -> None:
-        numbers = {pattern: i for i, pattern in enumerate(dict.fromkeys(program.patterns))}
-        kinds = np.array([numbers[pattern] for pattern in program.patterns])
+    def __init__(self, whole: Blocks) -> None:
+        numbers = {pattern: i for i, pattern in enumerate(dict.fromkeys(whole.patterns))}
+        kinds = np.array([numbers[pattern] for pattern in whole.patterns])
         self._sizes = np.array([size for pattern in numbers for size in pattern.sizes])
         self._counts = np.array([len(pattern.sizes) for pattern in numbers])
         self._kind_of_block = np.repeat(np.arange(len(numbers)), self._counts)
@@ -37,10 +37,8 @@ class Entries:
         counts = self._counts[kinds]
         twin = stretches(offsets(self._counts)[kinds], counts)
         ranges = offsets(np.bincount(block, minlength=len(self._sizes)))
-        starts = offsets(program.block_sizes**2)[:-1], np.repeat(program.moment_starts[:-1], counts)
-        self.blocks = np.column_stack(
-            [program.block_sizes, *starts, ranges[twin], ranges[twin + 1]]
-        )
+        starts = offsets(whole.sizes**2)[:-1], np.repeat(whole.moment_starts[:-1], counts)
+        self.blocks = np.column_stack([whole.sizes, *starts, ranges[twin], ranges[twin + 1]])
         self.first_blocks = offsets(counts)
 
     def _list(self, patterns: list[Pattern]) -> tuple[Array, Array, Array, Array]:

@@ -47,6 +47,10 @@ class Links:
 
     def __init__(self, ports: Ports) -> None:
         counts, ties = ports.counts, ports.ties
+        if not ties.shape[0]:
+            self._fronts, self._pool = np.zeros((0, 8), np.int64), np.zeros(0)
+            self._later = self._order = np.zeros(0, np.int64)
+            return
         g_starts, owner = offsets(counts**2), np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(owner)) - offsets(counts)[owner]
 
@@ -129,6 +133,11 @@ class Links:
         blanks = self._no_zeros, self._no_loss
         if not kernels.factor_fronts(*tables, SHIFTS, g, *blanks, self._diagonal, self._pool):
             raise np.linalg.LinAlgError("the link system is not positive definite")
+
+    @property
+    def factors(self) -> tuple[Array, Array, Array, Array]:
+        """The tables that `kernels.solve_fronts` reads, and the order of the links in them."""
+        return self._fronts, self._later, self._pool, self._order
 
     def solve(self, vector: Array) -> Array:
         work = vector[self._order]

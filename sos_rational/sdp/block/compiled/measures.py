@@ -14,7 +14,8 @@ class Measures(BaseMeasures):
         super().__init__(program, ports)
         self._entries, self._metric = cones.entries, np.empty_like(cones.point)
         self._most = int(program.block_sizes.max()), int(cones.entries.batches[:, 3].max())
-        leading = ports.matrix.indices[ports.matrix.indptr[:-1]]
+        port, moments, _ = ports.shares
+        leading = moments[np.searchsorted(port, np.arange(ports.counts.sum()))]
         self._zeros = leading - program.moment_starts[program.owners[leading]]
         self._lost = np.empty(len(program.cost))
 

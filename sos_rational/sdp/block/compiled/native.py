@@ -5,7 +5,6 @@ over, and several times the compile time. The routines are linked by name, so th
 address.
 """
 
-import ctypes
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -17,45 +16,31 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from scipy.linalg import cython_blas, cython_lapack
 
-from sos_rational.sdp.jit import compiled
+from sos_rational.sdp import blas
+from sos_rational.sdp.block import directions
+from sos_rational.sdp.jit import compile_lazily
 
 # Fortran's options are letters. numba would compile a helper anew for each Python integer.
 N, T, L, V = np.frombuffer(b"NTLV", np.uint8)
-_LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
 _REPORTING = ("dpotrf", "dsyevd")
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(directions.__file__)]
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, _FILES)))
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
-
-def _link_routines() -> None:
-    capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
-    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    for name in _LETTERS:
-        signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsules[name])
-        address = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsules[name], signature)
-        binding.add_symbol(f"sos_rational_{name}", address)
-
-
-_link_routines()
+for _name, _routine in blas.routines().items():
+    binding.add_symbol(f"sos_rational_{_name}", _routine.address)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba's cache watches only the kernel's own file, but it holds what the others define too.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    return compiled(function, **_OPTIONS)
+    return compile_lazily(function, **OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -86,7 +71,7 @@ def _fortran(_: Any, name: Any, arguments: Any) -> Any:
         for place, value in enumerate(cgutils.unpack_tuple(builder, args[1])):
             kind = arguments[place]
             if isinstance(kind, types.Integer):
-                narrow = types.int8 if place < _LETTERS[routine] else types.intc
+                narrow = types.int8 if place < blas.LETTERS[routine] else types.intc
                 value = context.cast(builder, value, kind, narrow)
             if isinstance(kind, types.Number):
                 value = cgutils.alloca_once_value(builder, value)

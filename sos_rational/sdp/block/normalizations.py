@@ -1,4 +1,4 @@
-"""Links that hold one measure alone, such as L_i(q_i) = 1, and their two uses.
+"""The normalizations, which are the links that hold one measure alone, such as L_i(q_i) = 1.
 
 They fix the measure's mass, which gives the starting point its size. And near the optimum H is
 nearly singular along the measure's own moments, which only that link pins down. Adding rho e e' to
@@ -12,8 +12,8 @@ from sos_rational.sdp.block.measures import BaseMeasures
 from sos_rational.sdp.program import Array, Program, offsets, stretches
 
 
-class Anchors:
-    """At most one link a measure."""
+class Normalizations:
+    """At most one normalization a measure. `penalties` has rho for each link, or zero."""
 
     def __init__(self, program: Program, measures: BaseMeasures) -> None:
         links, owners, self._h = program.links, program.owners, measures.h
@@ -24,18 +24,18 @@ class Anchors:
         alone = np.flatnonzero((first == last) & (program.rhs != 0))
         self._measures, chosen = np.unique(first[alone], return_index=True)
         self._program, self._rows = program, alone[chosen]
-        self._rho = np.zeros(len(self._rows))
+        self.penalties = np.zeros(len(program.rhs))
         self._firsts = np.searchsorted(self._measures, np.arange(len(program.patterns) + 1))
         lengths = np.diff(links.indptr)[self._rows]
         entries, self._starts = stretches(links.indptr[self._rows], lengths), offsets(lengths)
         self._moments, self._values = links.indices[entries], links.data[entries]
-        self._anchor = np.repeat(np.arange(len(lengths)), lengths)
+        self._link = np.repeat(np.arange(len(lengths)), lengths)
 
         # Each pair of a link's entries, and its place in H.
         self._within = self._moments - program.moment_starts[owners[self._moments]]
-        row_start, repeats = measures.places(self._moments), lengths[self._anchor]
+        row_start, repeats = measures.places(self._moments), lengths[self._link]
         left = np.repeat(np.arange(len(entries)), repeats)
-        right = stretches(self._starts[self._anchor], repeats)
+        right = stretches(self._starts[self._link], repeats)
         upper = self._within[left] <= self._within[right]
         left, right = left[upper], right[upper]
         self._diagonal, self._places = (
@@ -54,18 +54,20 @@ class Anchors:
         ends = self._starts[a : b + 1]
         own, pairs = slice(ends[0], ends[-1]), slice(self._pair_starts[a], self._pair_starts[b])
         room = self._h[self._diagonal[own]] / self._values[own] ** 2
-        rho = self._rho[a:b] = np.minimum.reduceat(room, ends[:-1] - ends[0])
+        rho = self.penalties[self._rows[a:b]] = np.minimum.reduceat(room, ends[:-1] - ends[0])
         self._h[self._places[pairs]] += rho.repeat(self._pairs[a:b]) * self._products[pairs]
 
     def root(self, measure: int) -> Array:
         """The row sqrt(rho) e' that `augment` last added for this measure, or zeros."""
         own = slice(*self._starts[self._firsts[measure : measure + 2]])
         row = np.zeros(self._program.patterns[measure].moments)
-        row[self._within[own]] = np.sqrt(self._rho[self._anchor[own]]) * self._values[own]
+        rho = self.penalties[self._rows[self._link[own]]]
+        row[self._within[own]] = np.sqrt(rho) * self._values[own]
         return row
 
     def push(self, g: Array) -> Array:
-        terms = (self._rho * g[self._rows])[self._anchor] * self._values
+        """Return rho e g, summed over the normalizations."""
+        terms = (self.penalties * g)[self._rows][self._link] * self._values
         return np.bincount(self._moments, terms, len(self._program.cost))
 
     def starting_sizes(self) -> tuple[Array, Array]:
@@ -78,6 +80,6 @@ class Anchors:
         inverse = 1 / np.concatenate([squares[pattern] for pattern in program.patterns])
         moment = np.ones(len(program.patterns))
         moment[self._measures] = np.abs(program.rhs[self._rows]) / np.sqrt(
-            np.bincount(self._anchor, self._values**2 * inverse[self._moments])
+            np.bincount(self._link, self._values**2 * inverse[self._moments])
         )
         return moment, np.sqrt(np.bincount(program.owners, program.cost**2 * inverse))

@@ -1,0 +1,32 @@
+"""The deadline of the running call, for work that is too deep to be handed one.
+
+Times are on the clock of `time.monotonic`. A new thread has no deadline.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Make `check` raise once this time has passed."""
+    token = _deadline.set(deadline)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def seconds_left() -> float:
+    return _deadline.get() - time.monotonic()
+
+
+def check() -> None:
+    """Raise `TimeoutError` if the deadline has passed."""
+    if time.monotonic() > _deadline.get():
+        raise TimeoutError

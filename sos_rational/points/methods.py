@@ -1,0 +1,133 @@
+"""scipy's local methods, on a problem that is given by one function for all values and slopes.
+
+The first value is the objective. The others are to be nonnegative, or zero where `is_equation`
+says so. A box has a row of lower and a row of upper ends.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import qr
+
+from sos_rational.sdp.program import Array
+
+# SLSQP is dense, so it takes no more variables than this.
+DENSE_VARIABLES = 150
+# This stands for the objective where it is not defined.
+BARRIER = 1e100
+# A method is stopped once so many iterations have not moved the point.
+STAGNATION = 3
+MAX_PENALTY_ROUNDS = 10
+
+Evaluation = Callable[[Array], tuple[Array, Any]]
+
+
+class _Halt(Exception):
+    """Ends one of scipy's methods. Before scipy 1.17, SLSQP has no way of its own for that."""
+
+
+def by_slsqp(at: Evaluation, x: Array, box: Array, is_equation: Array, deadline: float) -> Array:
+    """Descend by sequential quadratic programming, with dense slopes."""
+    at = _remembered(at)
+    equations = 1 + np.flatnonzero(is_equation)
+    groups = {
+        "ineq": 1 + np.flatnonzero(~is_equation),
+        # SLSQP gives up on dependent equations, so it gets an independent set.
+        "eq": equations[independent_rows(at(x)[1][equations])],
+    }
+    constraints = [
+        {"type": kind, "fun": lambda x, k=rows: at(x)[0][k], "jac": lambda x, k=rows: at(x)[1][k]}
+        for kind, rows in groups.items()
+        if len(rows)
+    ]
+    return _minimized(
+        lambda x: float(at(x)[0][0]),
+        x,
+        box,
+        deadline,
+        jac=lambda x: at(x)[1][0].copy(),
+        method="SLSQP",
+        constraints=constraints,
+        options={"maxiter": 100 + 2 * len(x), "ftol": 1e-13},
+    )
+
+
+def by_penalties(
+    at: Evaluation, x: Array, box: Array, is_equation: Array, deadline: float
+) -> Array:
+    """Descend by L-BFGS on an augmented Lagrangian, with sparse slopes."""
+    prices, penalty = np.zeros(len(is_equation)), 100 / len(x)
+    least = np.where(is_equation, -np.inf, 0.0)
+
+    def merit(x: Array) -> tuple[float, Array]:
+        values, slopes = at(x)
+        raised = np.maximum(prices - penalty * values[1:], least)
+        value, gradient = values[0] + raised @ raised / (2 * penalty), np.r_[1, -raised] @ slopes
+        is_defined = np.isfinite(value) and np.isfinite(gradient).all()
+        return (float(value), gradient) if is_defined else (BARRIER, np.zeros(len(x)))
+
+    options = {"maxiter": 500, "ftol": 1e-14, "gtol": 1e-12}
+    for _ in range(MAX_PENALTY_ROUNDS):
+        x = _minimized(merit, x, box, deadline, jac=True, method="L-BFGS-B", options=options)
+        sides = at(x)[0][1:]
+        if misses(sides, is_equation).max(initial=0) < 1e-8 or time.monotonic() > deadline:
+            break
+        prices, penalty = np.maximum(prices - penalty * sides, least), 4 * penalty
+    return x
+
+
+def misses(sides: Array, is_equation: Array) -> Array:
+    """Return by how much each constraint fails. That is negative where one has room."""
+    return np.where(is_equation, np.abs(sides), -sides)
+
+
+def defined(values: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return dense values and slopes as they are if they are finite, and else a barrier."""
+    if np.isfinite(values.sum() + slopes.sum()):
+        return values, slopes
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    values[0], slopes[0] = BARRIER, 0
+    return values, slopes
+
+
+def _remembered(at: Evaluation) -> Evaluation:
+    """Return a function that answers several questions about one point by one evaluation."""
+    last: dict[bytes, tuple[Array, Any]] = {}
+
+    def once(x: Array) -> tuple[Array, Any]:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            last[key] = at(x)
+        return last[key]
+
+    return once
+
+
+def _minimized(objective: Any, x: Array, box: Array, deadline: float, **how: Any) -> Array:
+    """Run one of scipy's methods until it ends, stands still or is late."""
+    recent = deque([x], STAGNATION)
+
+    def watch(now: Array) -> None:
+        # SLSQP goes on for ever where rounding keeps it from its own test.
+        still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
+        recent.append(now.copy())
+        if still or time.monotonic() > deadline:
+            raise _Halt
+
+    with suppress(_Halt):
+        return optimize.minimize(objective, x, bounds=box.T.tolist(), callback=watch, **how).x
+    return recent[-1]
+
+
+def independent_rows(matrix: Array) -> Array:
+    if len(matrix) < 2 or not np.isfinite(matrix).all():
+        return np.arange(len(matrix))
+    triangle, order = qr(matrix.T, mode="r", pivoting=True, check_finite=False)
+    pivots = np.abs(triangle.diagonal())
+    return np.sort(order[: np.count_nonzero(pivots > 1e-9 * pivots[0])])

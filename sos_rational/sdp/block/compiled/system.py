@@ -1,0 +1,163 @@
+"""The Newton system of a small program as tables, on which whole directions run in one call.
+
+There Python's overhead for each product would be several times the product itself.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload_method, register_jitable
+
+from sos_rational.sdp import jit
+from sos_rational.sdp.block import directions, system
+from sos_rational.sdp.block.compiled import cone_kernels, kernels
+from sos_rational.sdp.block.compiled.native import OPTIONS, helper, kernel
+from sos_rational.sdp.program import Array, entry_rows
+
+# Up to this many entries of the blocks and of the Schur matrix, one thread is as fast as several.
+MAX_GRAM_ENTRIES, MAX_SCHUR_ENTRIES = 10_000, 300_000
+
+
+class Tables(NamedTuple):
+    """The arrays of `Cones`, `Measures` and `Links`, which change in place from step to step.
+
+    E is `link_places` with `link_values`, and P is `tie_places` with `tie_values`. A place is a
+    row and a column. `penalties` has the rho of each link, as in `Normalizations`.
+    """
+
+    cost: Array
+    rhs: Array
+    blocks: Array
+    scratch: Array
+    point: Array
+    r: Array
+    table: Array
+    values: Array
+    shapes: Array
+    h: Array
+    at_ports: Array
+    fronts: Array
+    later: Array
+    pool: Array
+    order: Array
+    link_places: Array
+    link_values: Array
+    tie_places: Array
+    tie_values: Array
+    penalties: Array
+
+
+class System(system.System):
+    def for_directions(self) -> tuple[Any, Any]:
+        cones: Any = self.cones
+        measures: Any = self.schur.measures
+        links: Any = self.schur.links
+        is_small = len(cones.point) <= MAX_GRAM_ENTRIES and len(measures.h) <= MAX_SCHUR_ENTRIES
+        if not is_small or jit.compiler.stage < jit.Stage.ALL:
+            return super().for_directions()
+        tables = Tables(
+            np.ascontiguousarray(self.cost, float),
+            np.ascontiguousarray(self.rhs, float),
+            cones.entries.blocks,
+            np.empty(max(cones.scratch_length, len(self.rhs))),
+            cones.point,
+            cones.r,
+            cones.entries.table,
+            cones.entries.values,
+            measures.shapes,
+            measures.h,
+            np.empty(measures.starts[-1, 1]),
+            *links.factors,
+            *_entries(self.program.links),
+            *_entries(self.schur.ports.ties),
+            self.schur.normalizations.penalties,
+        )
+        return sys.modules[__name__], tables
+
+
+def _entries(matrix: Any) -> tuple[Array, Array]:
+    places = np.empty((len(matrix.data), 2), np.int64)
+    places[:, 0] = entry_rows(matrix)
+    places[:, 1] = matrix.indices
+    return places, matrix.data.astype(float)
+
+
+@helper
+def _add_product(
+    places: Array, values: Array, is_transposed: bool, factor: float, vector: Array, out: Array
+) -> None:
+    """Add a multiple of a sparse matrix's product with a vector."""
+    for k in range(len(values)):
+        row, column = places[k, int(is_transposed)], places[k, 1 - int(is_transposed)]
+        out[row] += factor * values[k] * vector[column]
+
+
+def _method(function: Callable[..., Any]) -> None:
+    """Give `Tables` a method of `System`, in compiled code."""
+
+    @wraps(function)
+    def chosen(own: Any, *_: Any) -> Any:
+        return function if own.instance_class is Tables else None
+
+    overload_method(types.BaseNamedTuple, function.__name__, jit_options=OPTIONS)(chosen)
+
+
+@_method
+def adjoint(own: Tables, scaled: Array) -> Array:
+    z, image = np.empty(len(scaled)), np.zeros(len(own.cost))
+    cone_kernels.unscale(own.blocks, own.scratch, own.r, own.table, own.values, scaled, z, image)
+    return image
+
+
+@_method
+def correction(own: Tables, target: float, ds: Array, dz: Array) -> Array:
+    result = np.empty(len(ds))
+    cone_kernels.correction(own.blocks, own.scratch, own.point, target, ds, dz, result)
+    return result
+
+
+@_method
+def least(own: Tables, step: Array, ceiling: float) -> float:
+    return cone_kernels.least(own.blocks, own.scratch, own.point, step, ceiling)
+
+
+@_method
+def attempt(own: Tables, residual: Array, sizes: Array) -> tuple[Array, Array]:
+    a, b, yes, no = len(own.cost), len(sizes), np.True_, np.False_
+    total, effect = np.empty(b + len(own.point)), np.zeros(b)
+    y, m, s, work = total[:a], total[a:b], total[b:], np.empty(b - a)
+    for i in range(b):
+        total[i] = residual[i] / sizes[i]
+    for i in range(b - a):
+        work[i] = own.penalties[i] * m[i]
+    _add_product(own.link_places, own.link_values, yes, 1.0, work, y)
+    kernels.solve_measures(own.shapes, own.h, y, own.at_ports, yes)
+    _add_product(own.tie_places, own.tie_values, no, -1.0, own.at_ports, m)
+    for i in range(b - a):
+        work[i] = m[own.order[i]]
+    kernels.solve_fronts(own.fronts, own.later, own.pool, work, own.scratch)
+    for i in range(b - a):
+        m[own.order[i]] = work[i]
+    for i in range(len(own.at_ports)):
+        own.at_ports[i] = 0.0
+    _add_product(own.tie_places, own.tie_values, yes, 1.0, m, own.at_ports)
+    kernels.solve_measures(own.shapes, own.h, y, own.at_ports, no)
+    cone_kernels.scale(own.blocks, own.scratch, own.r, own.table, own.values, y, s)
+    z = np.empty(len(s))
+    cone_kernels.unscale(own.blocks, own.scratch, own.r, own.table, own.values, s, z, effect)
+    _add_product(own.link_places, own.link_values, yes, -1.0, m, effect)
+    _add_product(own.link_places, own.link_values, no, 1.0, y, effect[a:])
+    for i in range(b):
+        effect[i] *= sizes[i]
+    return total, effect
+
+
+for _name in ("added", "combined", "solved", "at_fixed_tau", "towards", "longest_step"):
+    register_jitable(**OPTIONS)(getattr(directions, _name))
+solved, along_tau, next_step = map(
+    kernel, (directions.solved, directions.along_tau, directions.next_step)
+)

@@ -1,0 +1,27 @@
+"""Compile the kernels into numba's cache, by solving small problems that call them all.
+
+`sdp/jit.py` runs this module in the background. It can also fill the cache of a container image.
+"""
+
+import sympy as sp
+
+from sos_rational import problems
+from sos_rational.optimize import minimize
+from sos_rational.sdp import jit
+
+
+def compile_kernels() -> None:
+    """Compile in this process whatever the cache lacks, and use the kernels from then on."""
+    if jit.obstacle():
+        return
+    x = sp.Symbol("x")
+    for stage in (jit.Stage.BASIC, jit.Stage.ALL):
+        jit.compiler.stage = stage
+        minimize(*problems.three_ratios(), order=3, threads=1, verbose=False)
+        # A root sends a problem to the search over regions.
+        minimize(x**3 - sp.sqrt(x) - x**2, bounds={x: (0, 2)}, threads=1, verbose=False)
+        jit.note_compiled(stage)
+
+
+if __name__ == "__main__":
+    compile_kernels()
