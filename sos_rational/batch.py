@@ -6,11 +6,10 @@ from typing import Any
 
 from sos_rational.errors import ModelError
 from sos_rational.model.problem import shorten
-from sos_rational.optimize import read_task
+from sos_rational.optimize import solve
 from sos_rational.options import choice
 from sos_rational.search.progress import progress_bar
 from sos_rational.search.result import Result
-from sos_rational.search.run import run
 
 
 def solve_many(
@@ -56,7 +55,7 @@ def solve_many(
     if executor is not None and options.get("threads") is None:
         options["threads"] = 1
     # Options that are wrong for every problem fail now, and not once for each.
-    read_task(0, (), **{k: v for k, v in options.items() if k not in ("pivot", "cliques")})
+    solve(0, (), **{k: v for k, v in options.items() if k not in ("pivot", "cliques")})
 
     listed = list(problems)
     results: dict[int, Result | Exception] = {}
@@ -110,6 +109,6 @@ def _solve(problem: Any, options: dict[str, Any]) -> Result | Exception:
             raise ModelError(
                 f"A problem must be a pair (objective, constraints), not {shorten(problem)}."
             )
-        return run(read_task(*problem, **options))
+        return solve(*problem, **options)
     except Exception as error:
         return error

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.model.problem import Model
 from sos_rational.model.reading import read_any
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.driver import Task
+from sos_rational.search.limits import INTERRUPTED, OUT_OF_TIME
 from sos_rational.search.result import Result
-from sos_rational.search.run import run
+from sos_rational.search.run import before_any_work, run
 
 
 def minimize(
@@ -113,7 +115,7 @@ def minimize(
     optimal -0.2542 -1.145
     """
     with numerical_context():
-        return run(read_task(sense="min", **locals()))
+        return solve(sense="min", **locals())
 
 
 def maximize(
@@ -148,16 +150,28 @@ def maximize(
     0.5
     """
     with numerical_context():
-        return run(read_task(sense="max", **locals()))
+        return solve(sense="max", **locals())
 
 
-def read_task(
+def solve(
     objective: Any, constraints: Any, *, sense: str, bounds: object = None, **options: Any
-) -> Task:
-    return task_for(lambda: read_any(objective, constraints, sense, bounds), **options)
+) -> Result:
+    return solve_model(lambda: read_any(objective, constraints, sense, bounds), sense, **options)
 
 
-def task_for(
+def solve_model(make_model: Callable[[], Model], sense: str, **options: Any) -> Result:
+    """Make a model and solve it, all within the time limit and with a result after Ctrl-C."""
+    try:
+        task = _task_for(make_model, **options)
+    except TimeoutError:
+        return before_any_work(sense, OUT_OF_TIME)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["result"] = before_any_work(sense, INTERRUPTED)
+        raise
+    return run(task)
+
+
+def _task_for(
     make_model: Callable[[], Model],
     *,
     order: object = None,
@@ -169,10 +183,11 @@ def task_for(
     **others: Any,
 ) -> Task:
     """Read the options around a model, which is made once the clock of `time_limit` runs."""
-    options, model = read_options(**others), make_model()
-    original = None
-    if order is not None or pivot is not None:
-        model, original = for_hierarchy(model)
+    options, original = read_options(**others), None
+    with clock.until(options.last_moment):
+        model = make_model()
+        if order is not None or pivot is not None:
+            model, original = for_hierarchy(model)
     structure = read_structure(model, method, symmetry, pivot, cliques)
     fixed, last = (
         None if value is None else read_order(name, value, model, structure.method)

@@ -14,12 +14,11 @@ from sos_rational.model.polynomial import add
 from sos_rational.model.problem import Model
 from sos_rational.model.reading import read
 from sos_rational.model.signs import cheap_sign
-from sos_rational.optimize import task_for
+from sos_rational.optimize import solve_model
 from sos_rational.options import choice
 from sos_rational.sdp.program import Array
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.result import Result
-from sos_rational.search.run import run
 
 # Relative to a matrix's size: how far rounding may take it from Hermitian or semidefinite.
 ROUNDING = 1e-10
@@ -64,7 +63,7 @@ def minimize_rayleigh(A: Any, B: Any, *, field: str | None = None, **options: An
 def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, Any]) -> Result:
     choice("field", field, (None, "real", "complex"))
     bounds = options.pop("bounds", None)
-    return run(task_for(lambda: _model(a, b, field, sense, bounds), **options))
+    return solve_model(lambda: _model(a, b, field, sense, bounds), sense, **options)
 
 
 def _model(a: Any, b: Any, field: str | None, sense: str, bounds: object) -> Model:

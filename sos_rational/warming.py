@@ -3,23 +3,29 @@
 `sdp/jit.py` runs this module in the background. It can also fill the cache of a container image.
 """
 
+import numpy as np
 import sympy as sp
 
 from sos_rational import problems
 from sos_rational.optimize import minimize
 from sos_rational.sdp import jit
+from sos_rational.sdp.threads import Workers
 
 
 def compile_kernels() -> None:
     """Compile in this process whatever the cache lacks, and use the kernels from then on."""
     if jit.obstacle():
         return
+    from sos_rational.sdp.block.compiled.teamwork import factor_together
+
     x = sp.Symbol("x")
     for stage in (jit.Stage.BASIC, jit.Stage.ALL):
         jit.compiler.stage = stage
         minimize(*problems.three_ratios(), order=3, threads=1, verbose=False)
         # A root sends a problem to the search over regions.
         minimize(x**3 - sp.sqrt(x) - x**2, bounds={x: (0, 2)}, threads=1, verbose=False)
+        with Workers(1) as workers:
+            factor_together(np.eye(2), workers)
         jit.note_compiled(stage)
 
 

@@ -73,7 +73,7 @@ ATTRIBUTES = {
     "to_cvxpy to_sos_problem write_sdpa",
     sos_rational.Comparison: "plot rows",
     sos_rational.Certificate: "bound identities save statement verify",
-    sos_rational.SOSConstraint: "block_sizes eq_multipliers exact_decomposition "
+    sos_rational.SOSConstraint: "b_sym block_sizes eq_multipliers exact_decomposition "
     "get_chol_factor ineq_multipliers",
     Identity: "blocks denominator equalities equation h numerator",
     GramBlock: "basis expression gram multiplier",

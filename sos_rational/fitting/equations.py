@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.fitting.table import Table, numbers
 from sos_rational.model.algebraic import complex_parts
@@ -134,6 +135,7 @@ class Residual:
 
         names = [f"v{first + k}" for k in range(len(texts))]
         for row in zip(*texts, strict=True) if texts else [()] * self.count:
+            clock.check()
             yield filled(["+", *templates], dict(zip(names, row, strict=True)))[1:]
 
     def squares(self, sigma: Array | None) -> Iterator[Any]:

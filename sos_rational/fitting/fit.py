@@ -15,12 +15,11 @@ from sos_rational.fitting.table import Table, of_one_length, read_sigma
 from sos_rational.model.problem import Model
 from sos_rational.model.reading import unexpanded
 from sos_rational.model.relations import ranges, relations
-from sos_rational.optimize import task_for
+from sos_rational.optimize import solve_model
 from sos_rational.options import choice
 from sos_rational.sdp.program import Array
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.result import Result
-from sos_rational.search.run import run
 
 _OPTIONS = "tol abs_tol feasibility_tol max_nodes time_limit memory_limit threads verbose"
 # A parameter is on a bound if it is within this share of the bound, or of its standard error.
@@ -85,7 +84,7 @@ def fit(
     with numerical_context():
         posed = _Posed(model, data, bounds, constraints, sigma)
         try:
-            return posed.fitted(run(task_for(lambda: posed.model(loss), **options)))
+            return posed.fitted(solve_model(lambda: posed.model(loss), "min", **options))
         except KeyboardInterrupt as interrupt:
             if "result" in vars(interrupt):
                 vars(interrupt)["result"] = posed.fitted(vars(interrupt)["result"])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq_mat
 
+from sos_rational import clock
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.intervals import LINE, End, Interval, is_finite, narrowed, supremum
 from sos_rational.model.polynomial import (
@@ -101,9 +103,9 @@ def _narrow(size: int, facts: list[Polynomial]) -> Box:
     open_ends = [(v, side) for v in variables_of(linear) if box.is_open(v) for side in (0, 1)]
     if len(open_ends) <= MAX_LINEAR_PROGRAMS:
         wanted = [(v, side) for v, side in open_ends if isinstance(box.intervals[v][side], float)]
-        for weighted in filter(
-            None, [_combination(box, linear, v, 1 - 2 * side) for v, side in wanted]
-        ):
+        polytope = _Polytope(box, linear) if wanted else None
+        found = [polytope.combination(v, 1 - 2 * side) for v, side in wanted if polytope]
+        for weighted in filter(None, found):
             propagate.derived(add([g.times(w) for w, g in weighted]), Derivation(weighted))
     return box
 
@@ -124,6 +126,7 @@ class _Propagation:
         box, queue = self._box, deque(facts)
         waiting, visits = set(queue), defaultdict[Polynomial, int](int)
         while queue:
+            clock.check()
             g = queue.popleft()
             waiting.discard(g)
             visits[g] += 1
@@ -158,38 +161,48 @@ def _is_progress(old: Interval, new: Interval) -> bool:
     return True
 
 
-def _combination(box: Box, linear: list[Polynomial], variable: int, sign: int) -> Weighted:
-    """Weights on linear constraints whose sum is sign * x, up to bounded variables."""
-    from scipy.optimize import linprog
+class _Polytope:
+    """The linear constraints, as far as they are about the variables that a box leaves open."""
 
-    open_variables = [v for v in variables_of(linear) if box.is_open(v)]
-    rows = [g for g in linear if any(map(box.is_open, g.variables))]
-    slopes = [
-        {g.variables[powers.index(1)]: c for powers, c in g.form.terms.items() if any(powers)}
-        for g in rows
-    ]
-    matrix = [[slope.get(v, Fraction(0)) for slope in slopes] for v in open_variables]
-    wanted = [Fraction(sign * (v == variable)) for v in open_variables]
-    scaled = np.array(matrix, float)
-    norms = np.abs(scaled).max(axis=1)
-    scaled /= norms[:, None]
-    sizes = np.abs(scaled).max(axis=0)
-    slack = np.array([_slack(box, g) for g in rows]) / sizes
-    slack /= np.abs(slack).max() or 1.0
-    # On an empty set the best bound is minus infinity. Any bound will do then.
-    for cost in (slack, np.ones(len(rows))):
-        found = linprog(cost, A_eq=scaled / sizes, b_eq=np.array(wanted, float))
-        if found.status != 3:
-            break
-    if found.status != 0:
-        return ()
+    def __init__(self, box: Box, linear: list[Polynomial]) -> None:
+        self._variables = [v for v in variables_of(linear) if box.is_open(v)]
+        self._rows = [g for g in linear if any(map(box.is_open, g.variables))]
+        slopes = [
+            {g.variables[powers.index(1)]: c for powers, c in g.form.terms.items() if any(powers)}
+            for g in self._rows
+        ]
+        self._matrix = [[to_fmpq(own.get(v, 0)) for own in slopes] for v in self._variables]
+        scaled = np.array(self._matrix, float)
+        scaled /= np.abs(scaled).max(axis=1)[:, None]
+        sizes = np.abs(scaled).max(axis=0)
+        slack = np.array([_slack(box, g) for g in self._rows]) / sizes
+        self._scaled, self._slack = scaled / sizes, slack / (np.abs(slack).max() or 1.0)
 
-    support = np.flatnonzero(found.x > 1e-12).tolist()
-    system = [[*(row[j] for j in support), b] for row, b in zip(matrix, wanted, strict=True)]
-    solved, rank = fmpq_mat([[to_fmpq(entry) for entry in row] for row in system]).rref()
-    if rank != len(support) or any(solved[i, i] != 1 or solved[i, rank] < 0 for i in range(rank)):
-        return ()
-    return tuple((to_fraction(solved[i, rank]), rows[j]) for i, j in enumerate(support))
+    def combination(self, variable: int, sign: int) -> Weighted:
+        """Return weights on the constraints whose sum is sign * x, up to bounded variables."""
+        from scipy.optimize import linprog, nnls
+
+        clock.check()
+        wanted = [sign * (v == variable) for v in self._variables]
+        # Most open ends have no bound at all, which this shows in a tenth of the time.
+        with suppress(RuntimeError):
+            if nnls(self._scaled, np.array(wanted, float))[1] > 0.01:
+                return ()
+        # On an empty set the best bound is minus infinity. Any bound will do then.
+        for cost in (self._slack, np.ones(len(self._rows))):
+            found = linprog(cost, A_eq=self._scaled, b_eq=np.array(wanted, float))
+            if found.status != 3:
+                break
+        if found.status != 0:
+            return ()
+        support = np.flatnonzero(found.x > 1e-12).tolist()
+        pairs = zip(self._matrix, wanted, strict=True)
+        solved, rank = fmpq_mat([[*(row[j] for j in support), b] for row, b in pairs]).rref()
+        if rank != len(support) or any(
+            solved[i, i] != 1 or solved[i, rank] < 0 for i in range(rank)
+        ):
+            return ()
+        return tuple((to_fraction(solved[i, rank]), self._rows[j]) for i, j in enumerate(support))
 
 
 def _slack(box: Box, g: Polynomial) -> float:

@@ -172,6 +172,7 @@ class _Walker:
 
 
 def check_depth(depth: int, nodes: int = 0) -> None:
+    clock.check()
     if depth > MAX_DEPTH or nodes > MAX_NODES:
         raise TooLargeError(
             f"A term is nested over {MAX_DEPTH} levels deep or has over {MAX_NODES:,} operations. "

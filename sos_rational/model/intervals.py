@@ -129,6 +129,8 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
 
     A variable's own terms must make up for the best that all other terms can do.
     """
+    if form.degree == 1:
+        return _narrowed_linearly(form, box)
     rest, own = _separate(form, box)
     peaks = list(map(_peak, own, box))
     infinite = sum(isinstance(end, float) for end in [rest, *peaks])
@@ -144,6 +146,30 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
             low, high = _hull(poly + to_fmpq(finite if infinite else finite - peak), interval)
         runs_away = len(box) > 1 and max(low, -high) > RUNAWAY and not is_finite((low, high))
         result.append(interval if runs_away else (low, high))
+    return tuple(result)
+
+
+def _narrowed_linearly(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | None:
+    """Do the same for a linear form, in flint's faster numbers."""
+    slopes = form.exact.coeffs()
+    places = [term.index(1) for term in form.powers if any(term)]
+    ends = [box[place][bool(c > 0)] for place, c in zip(places, slopes, strict=False)]
+    infinite = [k for k, end in enumerate(ends) if isinstance(end, float)]
+    if len(infinite) > 1:
+        return box
+    peaks = [0 if k in infinite else slopes[k] * to_fmpq(end) for k, end in enumerate(ends)]
+    most, result = sum(peaks + slopes[len(ends) :]), list(box)
+    if not infinite and most < 0:
+        return None
+    for k in infinite or range(len(ends)):
+        (low, high), root, is_low = box[places[k]], (peaks[k] - most) / slopes[k], slopes[k] > 0
+        old = low if is_low else high
+        if isinstance(old, Fraction) and (root - to_fmpq(old)) * slopes[k] <= 0:
+            continue
+        end = _outward(to_fraction(root), Fraction(0), Fraction(0), -1 if is_low else 1)
+        low, high = (max(low, end), high) if is_low else (low, min(high, end))
+        if not (len(box) > 1 and max(low, -high) > RUNAWAY and not is_finite((low, high))):
+            result[places[k]] = low, high
     return tuple(result)
 
 

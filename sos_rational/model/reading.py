@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.model.algebraic import Algebraic
 from sos_rational.model.bounds import derive_box
@@ -137,6 +138,7 @@ class Reader:
         return Written(parsed.tree, tuple([self.numbers[symbol] for symbol in parsed.symbols]))
 
     def ratio(self, parsed: Parsed, *, cancel: bool) -> Ratio:
+        clock.check()
         numbers = self.written(parsed).variables
         places = {number: place for place, number in enumerate(sorted(numbers))}
         p, q, poles = expand(parsed, tuple(map(places.__getitem__, numbers)), cancel=cancel)

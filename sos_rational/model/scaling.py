@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.model.balance import balance, off_zero, shortened
 from sos_rational.model.bounds import Box, within
@@ -310,6 +311,7 @@ def _range(axis: Axis, interval: Interval) -> tuple[float, float]:
 
 
 def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
+    clock.check()
     own = tuple([axes[variable] for variable in polynomial.variables])
     return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, own))
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.errors import DenominatorError
 from sos_rational.model.bounds import Box
 from sos_rational.model.polynomial import Polynomial, factors, quotient
@@ -24,6 +25,8 @@ from sos_rational.sdp.program import Array, Settings
 
 # A value refutes a sign only if it is this many times what the way to the set could change.
 DRIFT_MARGIN = 100.0
+# Under this few constraints, one local search for a zero is cheaper than one SOS program.
+FEW = 30
 
 
 def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) -> Problem:
@@ -32,6 +35,7 @@ def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) ->
     # Floors only serve a checked bound, which one open variable or one zero floor rules out.
     floors_matter = not any(map(box.is_open, range(problem.size)))
     for index, (p, q, given) in enumerate(problem.ratios):
+        clock.check()
         sign = Sign(1, given, True) if given else prover.sign(q)
         if not sign.floor and floors_matter:
             sign = sign._replace(floor=prover.floor(q.times(sign.sign)))
@@ -110,6 +114,8 @@ class _Prover:
     def floor(self, q: Polynomial) -> float:
         """Return a lower bound on a q that is known to be nonnegative."""
         scopes = self._scopes
+        if len(self._problem.constraints) <= FEW and scopes.touches_zero(scopes.whole(q)[0], 1):
+            return 0.0
         for scope, _ in scopes.around(q):
             for found in scopes.bounds(scope):
                 if floor := _proved_floor(found):

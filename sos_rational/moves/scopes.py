@@ -128,18 +128,19 @@ class Scopes:
             raise TimeoutError
         return found
 
-    def touches_zero(self, scope: Scope) -> bool:
+    def touches_zero(self, scope: Scope, starts: int = STARTS) -> bool:
         """Whether the polynomial gets too near zero for an SOS program to keep it off."""
-        level = TOUCHING * scope.scaled(squares=False).unit
-        low = self.lowest(scope, level)
+        level = TOUCHING * scope.scaled(squares=True).unit
+        low = self.lowest(scope, level, starts)
         return low is not None and low.value <= level
 
-    def _find_lowest(self, scope: Scope, enough: float = 0.0) -> Point | None:
-        """Return the lowest point that local search finds.
+    def _find_lowest(self, scope: Scope, enough: float = 0.0, count: int = STARTS) -> Point | None:
+        """Return the lowest point that local search finds from a count of starts.
 
         It stops at a value below `enough`. Where that is zero, the point must be exactly feasible.
         """
-        scaled, generator = scope.scaled(squares=False), np.random.default_rng(0)
+        # In the squares of the variables, a zero on an axis is reached in one step.
+        scaled, generator = scope.scaled(squares=bool(enough)), np.random.default_rng(0)
         untyped = Written(("c", 0, 1), ())
         groups = enumerate((scope.problem.inequalities, scope.problem.equalities))
         rows = [Constraint(g, ONE, bool(kind), untyped) for kind, group in groups for g in group]
@@ -147,13 +148,11 @@ class Scopes:
         descent = Descent(
             scaled, judge, lambda: enough or TINY * scaled.unit, self._settings.deadline
         )
-        starts = [descent.random_start(generator) for _ in range(STARTS)]
-        if np.isinf(scaled.ends).any():
+        starts = [descent.random_start(generator) for _ in range(count)]
+        if np.isinf(scaled.ends).any() and count > 1:
             far = (descent.local.random_point(generator, reach) for reach in FAR_REACHES)
             starts += map(scaled.to_user, far)
-        for move, start in product(
-            (descent.offer, descent.polish), descent.ranked(starts)[:STARTS]
-        ):
+        for move, start in product((descent.offer, descent.polish), descent.ranked(starts)[:count]):
             self._check_time()
             if (point := move(start)) and point.value < enough and (enough or not point.violation):
                 break

@@ -18,6 +18,7 @@ from sos_rational.sdp.program import Array
 
 SAMPLES = 48
 POLISHES = 8
+CONFIRMATIONS = 4
 MAX_CLIQUES_FOR_ATOMS = 64
 
 
@@ -38,6 +39,7 @@ class Hunt:
         self._base, self._deadline, self._generator = scaled, deadline, np.random.default_rng(0)
         # Large problems get fewer tries, so that the search does not outweigh the solve.
         self._tries = int(np.clip(400 // max(scaled.source.size, 1), 2, POLISHES))
+        self._followed: Bound | None = None
         self.probes = Probes(self.descent, feasibility, self._tries, deadline)
 
     @property
@@ -58,26 +60,41 @@ class Hunt:
         if self.best is not None:
             self.descent.polish(self.best.x, self.descent.around(self.best.x))
 
-    def follow(self, bound: Bound, done: Callable[[], bool]) -> None:
-        """Try what the moments suggest, until `done`. Further atoms are looked for even then."""
-        moments, scaled = Moments(bound), bound.plan.scaled
+    def follow(self, bound: Bound, done: Callable[[], bool], *, is_thorough: bool) -> None:
+        """Try what the moments suggest, until `done`. Further atoms are looked for even then.
+
+        Unless the hunt `is_thorough`, it tries only the few starts that serve an exact relaxation.
+        """
+        moments, scaled, tries = Moments(bound), bound.plan.scaled, self._tries
 
         def ranked(points: Iterable[Array]) -> list[Array]:
             return self.descent.ranked(scaled.to_user(x)[: self._base.problem.size] for x in points)
 
-        self.polish(ranked([moments.signed_magnitudes(), moments.mean()]), done)
+        if bound is not self._followed:
+            self._followed, starts = bound, [moments.signed_magnitudes(), moments.mean()]
+            self.polish(ranked(starts[: 1 if np.allclose(*starts, atol=1e-3) else 2]), done)
         if time.monotonic() > self._deadline:
             return
         if not done() or len(bound.plan.cliques) <= MAX_CLIQUES_FOR_ATOMS:
             atoms = ranked(moments.atoms())
             # Atoms are exact only under flat extension, so the best few are polished on trust.
-            self.polish(filter(self._is_new, atoms[: self._tries]))
-            self.polish(x for x in atoms[self._tries :] if self._is_new(x) and self._is_low(x))
-        if not done():
+            self.polish(filter(self._is_new, atoms[:1]))
+            if is_thorough or done():
+                self.polish(filter(self._is_new, atoms[1:tries]))
+                self.polish(x for x in atoms[tries:] if self._is_new(x) and self._is_low(x))
+        if is_thorough and not done():
             samples = [*moments.own_means(), *moments.samples(SAMPLES, self._generator)]
-            self.polish(ranked(samples)[: self._tries], done)
-        if not done():
+            self.polish(ranked(samples)[:tries], done)
+        if is_thorough and not done() and not (bound.checked and self._is_confirmed()):
             self.wander(done)
+
+    def _is_confirmed(self) -> bool:
+        """Whether so many searches ended at the best value that random starts promise little."""
+        if (best := self.best) is None or best.is_loose:
+            return False
+        found = self.descent.finds.found
+        hits = sum(abs(point.value - best.value) <= 1e-7 * abs(best.value) for point in found)
+        return hits >= CONFIRMATIONS
 
     def wander(self, done: Callable[[], bool] = lambda: False) -> None:
         self.polish((self.descent.random_start(self._generator) for _ in range(self._tries)), done)

@@ -4,6 +4,7 @@ The first value is the objective. The others are to be nonnegative, or zero wher
 says so. A box has a row of lower and a row of upper ends.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -88,7 +89,9 @@ def misses(sides: Array, is_equation: Array) -> Array:
 
 def defined(values: Array, slopes: Array) -> tuple[Array, Array]:
     """Return dense values and slopes as they are if they are finite, and else a barrier."""
-    if np.isfinite(values.sum() + slopes.sum()):
+    # A product with itself is the fastest test, but it may overflow.
+    is_plain = math.isfinite(values @ values + np.vdot(slopes, slopes))
+    if is_plain or (np.isfinite(values).all() and np.isfinite(slopes).all()):
         return values, slopes
     values = np.nan_to_num(values, posinf=0, neginf=0)
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
@@ -115,13 +118,14 @@ def _minimized(objective: Any, x: Array, box: Array, deadline: float, **how: Any
 
     def watch(now: Array) -> None:
         # SLSQP goes on for ever where rounding keeps it from its own test.
-        still = len(recent) == STAGNATION and (abs(now - recent[0]) <= 1e-9 * (1 + abs(now))).all()
+        still = len(recent) == STAGNATION and (abs(now - recent[0]) / (1 + abs(now))).max() <= 1e-9
         recent.append(now.copy())
         if still or time.monotonic() > deadline:
             raise _Halt
 
+    bounds = None if np.isinf(box).all() else optimize.Bounds(*box)
     with suppress(_Halt):
-        return optimize.minimize(objective, x, bounds=box.T.tolist(), callback=watch, **how).x
+        return optimize.minimize(objective, x, bounds=bounds, callback=watch, **how).x
     return recent[-1]
 
 

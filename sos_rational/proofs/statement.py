@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy as sp
 
+from sos_rational import clock
 from sos_rational.errors import CertificateError
 from sos_rational.model.algebraic import exponent_of
 from sos_rational.model.expressions import VARIABLE_TYPES, unfold
@@ -57,6 +58,7 @@ class Trees:
         if isinstance(node, sp.Sum | sp.Product | sp.UnevaluatedExpr):
             return self.of(node.args[0] if isinstance(node, sp.UnevaluatedExpr) else unfold(node))
         if node.is_Add or node.is_Mul:
+            clock.check()
             return ["+" if node.is_Add else "*", *map(self.of, node.args)]
         is_whole = node.is_Pow and node.exp.is_Number and float(node.exp).is_integer()
         if is_whole and (node.base.is_Number or not node.is_number):

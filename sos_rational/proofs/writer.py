@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from sos_rational import clock
 from sos_rational.checker import algebra, constants, ranges, steps
 from sos_rational.checker.algebra import Poly, constant, subtract
 from sos_rational.checker.region import Fact, Frame, Region, unframed
@@ -131,6 +132,7 @@ class Writer:
 
     def take(self, step: Step) -> int:
         """Check a step and add it. Return the number of the last fact."""
+        clock.check()
         steps.take(self.region, step)
         self.steps.append(step)
         return len(self.region.facts) - 1

@@ -1,12 +1,14 @@
 """Solve a plan, and decide what its solution proves."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 from scipy import sparse
 
+from sos_rational import clock
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.relaxation import rounding
 from sos_rational.relaxation.plan import Plan
@@ -31,6 +33,7 @@ class Bound:
 
     `loss` estimates how far it is under the relaxation's own value, in the same units. A finding
     of infeasibility is always checked. `exposure` is the residual's largest effect on the box.
+    The solver took `seconds`.
     """
 
     plan: Plan
@@ -40,11 +43,20 @@ class Bound:
     checked: bool = False
     loss: float = math.inf
     exposure: float = math.inf
+    seconds: float = 0.0
 
 
 def bound(plan: Plan, settings: Settings) -> Bound:
+    program, start = plan.program, time.monotonic()
+    solution = solve(program, replace(settings, constant=float(plan.scaled.problem.constant)))
+    seconds = time.monotonic() - start
+    # A solve that ran out of time still has a bound to give.
+    with clock.until(math.inf):
+        return replace(_proved_by(solution, plan, settings), seconds=seconds)
+
+
+def _proved_by(solution: Solution, plan: Plan, settings: Settings) -> Bound:
     unit, constant = plan.scaled.unit, float(plan.scaled.problem.constant)
-    solution = solve(plan.program, replace(settings, constant=constant))
     if solution.outcome == Outcome.UNBOUNDED:
         # The ray is no guide to good points.
         blank = replace(solution, moments=np.zeros_like(solution.moments))

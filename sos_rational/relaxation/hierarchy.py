@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.model.bounds import bounded_by
 from sos_rational.model.polynomial import ONE, ZERO, Polynomial, add, remember
 from sos_rational.model.scaling import Scaled
@@ -73,6 +74,7 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
     layout_of = cache(MonomialLayout)
     measures = []
     for seat, own in zip(seats, used, strict=True):
+        clock.check()
         flips = () if structure.symmetry == "none" else _flips(seat, own)
         layout = layout_of(seat.shape._replace(flips=flips))
         equalities = seat.shape.equalities

@@ -6,10 +6,10 @@ then t_O b(u), and its entries are L(g u_O b b').
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy import sparse
 
 from sos_rational.errors import TooLargeError
 from sos_rational.model.polynomial import ONE, Polynomial, multiply, product_of
-from sos_rational.sdp.program import Array, Pattern
+from sos_rational.sdp.program import Array, Pattern, stacked
 from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure import monomials, symmetry
 from sos_rational.structure.monomials import Index, Weights
@@ -157,7 +157,7 @@ class MonomialLayout:
         is_even = len(symmetry.echelon([*flips, frozenset(plain)])) == len(flips)
         top_only = self._quotient.on_sphere and is_even
         bases: dict[int, list[Array]] = {}
-        for g in (ONE, *filter(self._is_active, shape.inequalities)):
+        for g in (ONE, *self._active_inequalities()):
             reach = shape.order - (monomials.degree_of(g, self._weights) + 1) // 2
             for count in range(min(reach, len(squared)) + 1):
                 if (degree := reach - count) not in bases:
@@ -170,12 +170,13 @@ class MonomialLayout:
                         powers[:, list(odd)] += 1
                         yield _Block(g, odd, basis, self._quotient.scales(powers))
 
-    def _is_active(self, g: Polynomial) -> bool:
-        """False for an inequality that the equalities make zero, whose block would be too."""
-        return not self._shape.equalities or self._rows(g, np.zeros(1, np.int64)).nnz > 0
-
-    def _rows(self, polynomial: Polynomial, keys: Array) -> sparse.csr_array:
-        return self._reduce(products(self._index, polynomial, keys))
+    def _active_inequalities(self) -> Iterable[Polynomial]:
+        """List those that the equalities do not make zero, since their blocks would be too."""
+        inequalities, one = self._shape.inequalities, np.zeros(1, np.int64)
+        if not self._shape.equalities:
+            return inequalities
+        rows = stacked([products(self._index, g, one) for g in inequalities], len(self._index))
+        return compress(inequalities, np.diff(self._reduce(rows).indptr))
 
     def _reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
         return reduced(rows, self.reduction.normal_form) if self.reduction else rows
@@ -193,7 +194,7 @@ class MonomialLayout:
     def pattern(self) -> Pattern:
         if self.reduction is not None:
             return Pattern(self.block_sizes, self._reduce(self.unreduced.pattern.matrix))
-        parts = [sparse.csr_array((0, len(self._index)))]
+        parts = []
         for g, odd, basis, scales in self._blocks:
             for variable in odd:
                 g = multiply(g, Polynomial.univariate(variable, self._shape.squares[variable]))
@@ -201,7 +202,7 @@ class MonomialLayout:
             rows = products(self._index, g, np.add.outer(keys, keys).ravel())
             rows.data *= np.repeat(np.outer(scales, scales), len(g.form.powers))
             parts.append(rows)
-        return Pattern(self.block_sizes, sparse.vstack(parts, format="csr"))
+        return Pattern(self.block_sizes, stacked(parts, len(self._index)))
 
     def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
         """Polynomials with the same monomials differ only in the entries' values."""
@@ -215,7 +216,8 @@ class MonomialLayout:
         return self._reduce(rows)
 
     def moments(self, exponents: Array) -> sparse.csr_array:
-        return self._rows(ONE, self._index.keys(exponents))
+        rows = products(self._index, ONE, self._index.keys(exponents))
+        return rows @ self.reduction.normal_form if self.reduction else rows
 
     def limits(self, radii: Array) -> Array:
         return np.prod(radii ** self._index.exponents[self._standard], axis=1)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.checker.algebra import Monomial
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.lifted import CUTOFF, Lifted, is_bound
@@ -98,6 +99,7 @@ class LinearRelaxation:
         patterns, entries, coefficients, used, first = [], [], [], [], 0
         for k in self.facts:
             places = {0: 0}
+            clock.check()
             for column in self.rows.columns.tolist() if self.rows and k == CUTOFF else ():
                 places.setdefault(column, len(places))
             for monomial, c in self.lifted.facts[k].items():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sos_rational import clock
 from sos_rational.model.polynomial import ONE, ZERO, Polynomial, add, multiply
 from sos_rational.model.scaling import Scaled
 from sos_rational.relaxation.layout import Layout
@@ -105,6 +106,7 @@ class Plan:
         known: dict[tuple[Layout, Polynomial, bytes], sparse.csr_array] = {}
         functionals = []
         for measure in self.measures:
+            clock.check()
             key = measure.layout, measure.denominator, measure.links.tobytes()
             if key not in known:
                 known[key] = self._functionals(measure)

@@ -22,6 +22,7 @@ _OPTIONS = {
 # Each solve may take this many iterations for each row and column.
 PATIENCE = 10
 LEAST_SECONDS = 0.05
+_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
 _local = threading.local()
 
 
@@ -31,6 +32,28 @@ class Vertex(NamedTuple):
     values: Array | None
     duals: Array | None
     iterations: int
+
+
+class Basis:
+    """A basis of HiGHS that can go to another process. It is converted only when it has to be."""
+
+    def __init__(self, native: Any = None, codes: tuple[bytes, bytes] = (b"", b"")) -> None:
+        self._native, self._codes = native, codes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if (native := self._native) is not None and not any(self._codes):
+            self._codes = bytes(map(int, native.col_status)), bytes(map(int, native.row_status))
+        return Basis, (None, self._codes)
+
+    def native(self) -> Any:
+        if self._native is None:
+            native = highspy.HighsBasis()
+            native.col_status, native.row_status = (
+                [_STATUSES[code] for code in own] for own in self._codes
+            )
+            native.valid, native.alien = True, False
+            self._native = native
+        return self._native
 
 
 class Simplex:
@@ -49,7 +72,7 @@ class Simplex:
                 _local.highs.setOptionValue(name, value)
         return _local.highs
 
-    def load(self, values: Array, rows: Array, columns: Array, basis: Any) -> None:
+    def load(self, values: Array, rows: Array, columns: Array, basis: Basis | None) -> None:
         """Make this the calling thread's program."""
         highs, sizes = self._highs, (len(self._columns), len(self._starts), len(self._indices))
         matrix = self._starts, self._indices, values
@@ -57,7 +80,7 @@ class Simplex:
         highs.passModel(*sizes, by_rows, minimum, 0.0, cost, *columns, *rows, *matrix, self._kinds)
         highs.setOptionValue("simplex_iteration_limit", 100 + PATIENCE * (sizes[0] + sizes[1]))
         if basis is not None:
-            highs.setBasis(basis)
+            highs.setBasis(basis.native())
 
     def solve(self, cost: Array) -> Vertex:
         highs = self._highs
@@ -77,6 +100,6 @@ class Simplex:
             return Vertex(None, None, iterations)
         return Vertex(np.array(solution.col_value), np.array(solution.row_dual), iterations)
 
-    def basis(self) -> Any:
+    def basis(self) -> Basis | None:
         basis = self._highs.getBasis()
-        return basis if basis.valid else None
+        return Basis(basis) if basis.valid else None

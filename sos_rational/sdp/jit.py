@@ -21,6 +21,7 @@ import numpy as np
 
 from sos_rational import clock
 from sos_rational.sdp import blas
+from sos_rational.sdp.processes import start_python
 
 logger = logging.getLogger("sos_rational")
 
@@ -125,18 +126,12 @@ def note_compiled(stage: Stage) -> None:
 
 def _start_job() -> subprocess.Popen[bytes] | None:
     """Start the process that compiles. It goes on if this one ends, so the next run gains."""
-    if not (_mark(Stage.ALL) and sys.executable) or getattr(sys, "frozen", False):
+    if _mark(Stage.ALL) is None:
         return None
     logger.info("Compiling the kernels in the background. That happens only once.")
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "sos_rational.warming"],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,
-        )
+        return start_python("sos_rational.warming", **streams)
     except OSError:
         return None
 

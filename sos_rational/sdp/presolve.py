@@ -22,6 +22,7 @@ from sos_rational.sdp.program import (
     Pattern,
     Program,
     Solution,
+    from_dense,
     offsets,
 )
 
@@ -117,7 +118,7 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
     whole = program.links.toarray() if is_dense else program.links
     columns, links = whole[:, free], whole[:, ~free]
     parts = [-program.cost[free, None], columns.T]
-    equations = sparse.csr_array(np.hstack(parts) if is_dense else sparse.hstack(parts))
+    equations = from_dense(np.hstack(parts)) if is_dense else sparse.hstack(parts, format="csr")
     kept, basis, _ = null_space(equations, protected=1)
     if not len(kept) or kept[0] != 0:
         return None, lambda solution: solution
@@ -144,8 +145,9 @@ def drop_free_moments(program: Program) -> tuple[Program | None, Restore]:
         narrowed(pattern, free[start : start + pattern.moments].tobytes())
         for pattern, start in zip(program.patterns, starts, strict=False)
     )
+    to_sparse = from_dense if is_dense else sparse.csr_array
     rhs, limits = directions.T @ program.rhs, program.limits[~free]
-    return Program(tuple(patterns), cost, sparse.csr_array(combined), rhs, limits), restore
+    return Program(tuple(patterns), cost, to_sparse(combined), rhs, limits), restore
 
 
 @lru_cache(REMEMBERED)

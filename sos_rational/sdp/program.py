@@ -45,6 +45,25 @@ def entry_rows(matrix: sparse.csr_array) -> Array:
     return np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
 
 
+def from_dense(matrix: Array) -> sparse.csr_array:
+    """Return a matrix in sparse form, faster than scipy does for a small one."""
+    rows, columns = matrix.nonzero()
+    ends = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return sparse.csr_array((matrix[rows, columns], columns, ends), matrix.shape)
+
+
+def stacked(
+    matrices: Sequence[sparse.csr_array], width: int, *, with_empty_rows: bool = True
+) -> sparse.csr_array:
+    """Return some matrices one below the other, faster than scipy does for small ones."""
+    none = np.zeros(0, np.int32)
+    counts = np.concatenate([none, *(m.indptr[1:] - m.indptr[:-1] for m in matrices)])
+    data = np.concatenate([[], *(m.data for m in matrices)])
+    indices = np.concatenate([none, *(m.indices for m in matrices)])
+    ends = offsets(counts if with_empty_rows else counts[counts > 0])
+    return sparse.csr_array((data, indices, ends), (len(ends) - 1, width))
+
+
 def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
     """Like scipy's block_diag, which is too slow for 40,000 small matrices."""
     if not matrices:

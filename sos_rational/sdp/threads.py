@@ -70,7 +70,7 @@ class Workers:
     """A parallel `map` in which the calling thread takes part. Leaving it joins the others."""
 
     def __init__(self, threads: int) -> None:
-        self._threads = threads
+        self.threads = threads
         self._pool = ThreadPoolExecutor(
             max(threads - 1, 1), "sos-rational", lambda: np.seterr(all="ignore")
         )
@@ -83,11 +83,11 @@ class Workers:
 
     def shares(self, seconds: Array) -> list[tuple[int, int]]:
         """Ranges of items that take about equally long: several a thread, as cores differ."""
-        if self._threads == 1:
+        if self.threads == 1:
             return [(0, len(seconds))]
-        count = min(SHARES * self._threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
-        count -= count % self._threads * (count > self._threads)
-        if min(count, self._threads) < 2:
+        count = min(SHARES * self.threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
+        count -= count % self.threads * (count > self.threads)
+        if min(count, self.threads) < 2:
             return [(0, len(seconds))]
         middles = np.cumsum(seconds) - seconds / 2
         cuts = np.searchsorted(middles, np.arange(1, count) * seconds.sum() / count)
@@ -95,7 +95,7 @@ class Workers:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """After an error, no further item is begun."""
-        if self._threads == 1 or len(items) == 1:
+        if self.threads == 1 or len(items) == 1:
             return [function(item) for item in items]
         results: list[Any] = [None] * len(items)
         pending = deque(range(len(items)))
@@ -111,7 +111,7 @@ class Workers:
             finally:
                 pending.clear()
 
-        others = [self._pool.submit(drain) for _ in range(min(self._threads, len(items)) - 1)]
+        others = [self._pool.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
         try:
             drain()
         except Exception:

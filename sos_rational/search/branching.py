@@ -3,33 +3,32 @@
 import math
 import time
 from collections.abc import Callable, Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from sos_rational.moves.lifting import Lifting
+from sos_rational.sdp import jit
 from sos_rational.sdp.program import Array
-from sos_rational.sdp.threads import Workers
 from sos_rational.search import regions
+from sos_rational.search.helpers import JOB_REGIONS, JOB_SECONDS, Team
 from sos_rational.search.limits import Options
-from sos_rational.search.regions import Effort, Explored, Explorer
-from sos_rational.search.scout import Scout
+from sos_rational.search.regions import Explored, Explorer
+from sos_rational.search.scout import STARTS, Scout
+from sos_rational.search.subtrees import Subtrees
 from sos_rational.search.tolerance import Tolerance
 from sos_rational.search.transcript import Searched
 from sos_rational.search.tree import Open, Tree
 
 # The cutoff is this share of the tolerance below the best value.
 CUTOFF_SHARE = 0.9
-# Variables get programs of their own while each of those takes this share off a range.
-USEFUL_NARROWING = 0.12
-# Failing that, they still get this share of the work, so that a change is noticed.
-PROBING_SHARE = 0.05
-# Only the solver runs outside Python's lock, so threads gain only on regions that take this long.
-SHARED_SECONDS = 2e-3
-# Each thread takes this many regions at a time, once there are many.
-BATCH = 4
+# Helpers are used from this many open regions on, and started after this much work.
+SHARED_REGIONS, HELPER_SECONDS = 4, 0.5
 # The search gives up if so many regions bring no finite bound.
 MAX_UNBOUNDED = 500
+# Open ranges are attacked in exact arithmetic up to this often, each time with a better cutoff.
+MAX_EXACT_TRIES = 3
 
 
 class Branching:
@@ -45,8 +44,8 @@ class Branching:
     ) -> None:
         self._record, self._scout = record, scout
         self._tolerance, self._options = tolerance, options
-        self.seconds, self._has_tried_exactly = 0.0, False
-        scout.wander(seeds)
+        self.seconds, self._exact_cutoffs, self._open = 0.0, list[float](), np.zeros(0, bool)
+        scout.wander(seeds, 1 if scout.finds.best else STARTS)
         self._start(Lifting(record))
 
     def _start(self, lifting: Lifting) -> None:
@@ -56,8 +55,8 @@ class Branching:
         tree = Tree(explorer.root(), lifting.lifted)
         tree.cutoff = lifting.highest_bound
         self.lifting, self.explorer, self.tree = lifting, explorer, tree
+        self._subtrees = Subtrees(explorer)
         self.seconds += 2e-5 * sum(map(len, lifting.lifted.facts))
-        self._tries = self._gains = self._narrowing_seconds = 0.0
 
     @property
     def is_over(self) -> bool:
@@ -73,13 +72,18 @@ class Branching:
     def run(self, seconds: float, after_each: Callable[[], bool]) -> None:
         """Work for about so long, or until `after_each` says that it is enough."""
         end = self.seconds + seconds
-        with Workers(self._options.threads) as workers:
-            while not self.is_over and self.seconds < end:
+        self._lower_cutoff()
+        if self.tree.bound == -math.inf:
+            self._bound_open_ranges()
+        with Team(self._options.threads - 1) as team:
+            while self.seconds < end and (len(team) or not self.is_over):
                 if time.monotonic() > self._options.deadline:
-                    return
-                self._step(workers)
+                    break
+                self._step(team)
                 if after_each():
-                    return
+                    break
+            while len(team):
+                self._collect(team, must_wait=True)
 
     def _lower_cutoff(self) -> None:
         best, tree = self._scout.finds.best, self.tree
@@ -90,65 +94,69 @@ class Branching:
         if self.lifting.has_rows and not (self._centre and best.value > 0.9 * self._centre.value):
             self._centre = best
             self.explorer.recentre(self.lifting.completed(best.x))
+            # The helpers get the explorer again when they see a new one of these.
+            self._subtrees = copy(self._subtrees)
 
-    def _step(self, workers: Workers) -> None:
+    def _step(self, team: Team) -> None:
         self._lower_cutoff()
-        tree, effort = self.tree, self._effort()
-        is_heavy = self.seconds > SHARED_SECONDS * tree.count
-        threads = self._options.threads if is_heavy else 1
-        count = 1 if threads == 1 else threads * max(min(BATCH, len(tree) // (4 * threads)), 1)
-        taken = list(tree.take(int(min(count, self._options.max_nodes - tree.count))))
+        self._share(team)
+        taken = None if self.is_over else self.tree.take()
+        if taken and self.tree.count:
+            self._settle(taken, self._subtrees.explore(taken.region, self.tree.cutoff))
+        elif taken:
+            self._explore_root(taken)
+        if len(team):
+            self._collect(team, must_wait=taken is None)
 
-        def explore(own: Open) -> Explored:
-            return self.explorer.explore(own.region, tree.cutoff, effort)
+    def _share(self, team: Team) -> None:
+        """Give the lowest regions to the helpers that have room for a job."""
+        tree = self.tree
+        if self._options.threads == 1 or len(tree) < (2 if len(team) else SHARED_REGIONS):
+            return
+        # A helper would have no kernels to load while they are being compiled.
+        team.recruit(may_start=self.seconds > HELPER_SECONDS and jit.compiler.stage > 0)
+        while len(tree) > 1 and (helper := team.vacancy()):
+            has_room = tree.count + JOB_REGIONS * (len(team) + 2) < self._options.max_nodes
+            if not has_room or self.is_over:
+                return
+            # Among many open regions, a job of the lowest ones wastes less than a dive.
+            most = min(JOB_SECONDS * tree.count / self.seconds, JOB_REGIONS)
+            count = max(int(min(len(tree) / (4 * self._options.threads), most)), 1)
+            if taken := list(filter(None, (tree.take() for _ in range(count)))):
+                team.give(helper, self._subtrees, taken, tree.cutoff)
 
-        explored = workers.map(explore, taken) if taken else []
-        for own, found in zip(taken, explored, strict=True):
-            tree.settle(own, found)
-        for own, found in zip(taken, explored, strict=True):
-            self._learn(own.bound, found)
-        if tree.count == 1 and explored and not explored[0].is_closed:
-            self._after_root(explored[0])
+    def _collect(self, team: Team, *, must_wait: bool) -> None:
+        for taken, found in team.collect(must_wait=must_wait):
+            self._settle(taken, found or self._subtrees.explore(taken.region, self.tree.cutoff))
 
-    def _learn(self, before: float, found: Explored) -> None:
-        region, gap = found.region, self.tree.cutoff - before
-        gap = gap if self.tree.cutoff < math.inf else abs(before)
-        if region.moved is not None and 0 < gap < math.inf:
-            gain = 1.0 if found.is_closed else min((region.bound - before) / gap, 1.0)
-            self.explorer.splitter.learn(region.moved, region.side, gain)
-        self.seconds += found.seconds
-        if found.tries:
-            self._narrowing_seconds += found.seconds
-            self._tries, self._gains = (
-                0.9 * self._tries + found.tries,
-                0.9 * self._gains + found.gains,
-            )
-        if found.x is not None:
-            before = self._scout.search.seconds
-            self._scout.follow(found.x, found.region.box, self.seconds, region.bound)
-            self.seconds += self._scout.search.seconds - before
+    def _settle(self, taken: Open, found: Explored) -> None:
+        scout = self._scout
+        for own in self.tree.settle(taken, found):
+            self.seconds += own.seconds
+            if own.x is not None:
+                before = scout.search.seconds
+                scout.follow(own.x, own.region.box, self.seconds, own.region.bound)
+                self.seconds += scout.search.seconds - before
 
-    def _effort(self) -> Effort:
-        if not self.tree.count:
-            return regions.ROOT_EFFORT
-        is_useful = self._gains >= USEFUL_NARROWING * self._tries
-        is_due = self._narrowing_seconds < PROBING_SHARE * self.seconds
-        return regions.NARROWING_EFFORT if is_useful or is_due else regions.USUAL_EFFORT
+    def _explore_root(self, taken: Open) -> None:
+        found = self.explorer.explore(taken.region, self.tree.cutoff, regions.ROOT_EFFORT)
+        self._settle(taken, found)
+        if not found.is_closed:
+            self.explorer.rescale(found.region.box)
+            self._open = np.isinf(found.region.box)
+            if not self._exact_cutoffs:
+                self._wide = np.flatnonzero(self._open.any(axis=0)).tolist()
+                self._lower_cutoff()
+                self._bound_open_ranges()
 
-    def _after_root(self, found: Explored) -> None:
-        box = found.region.box
-        self.explorer.rescale(box)
-        self._tries = self._gains = self._narrowing_seconds = 0.0
-        if np.isinf(box).any() and not self._has_tried_exactly:
-            self._has_tried_exactly = True
-            self._lower_cutoff()
-            lifting = Lifting(
-                self._record, self.tree.cutoff, np.flatnonzero(np.isinf(box).any(axis=0)).tolist()
-            )
-            has_more = len(lifting.numbers) != len(self.lifting.numbers)
-            if (
-                has_more
-                or lifting.has_rows != self.lifting.has_rows
-                or (np.isinf(box) & np.isfinite(lifting.lifted.box)).any()
-            ):
-                self._start(lifting)
+    def _bound_open_ranges(self) -> None:
+        """Start anew if exact arithmetic does more for the ranges that the root has left open."""
+        cutoffs, cutoff = self._exact_cutoffs, self.tree.cutoff
+        if not self._open.any() or cutoff in cutoffs or len(cutoffs) == MAX_EXACT_TRIES:
+            return
+        cutoffs.append(cutoff)
+        lifting = Lifting(self._record, cutoff, self._wide)
+        is_other = len(lifting.numbers) != len(self.lifting.numbers)
+        is_other |= lifting.has_rows != self.lifting.has_rows
+        if is_other or len(cutoffs) > 1 or (self._open & np.isfinite(lifting.lifted.box)).any():
+            self._start(lifting)

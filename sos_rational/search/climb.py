@@ -27,6 +27,10 @@ from sos_rational.structure import monomials
 MAX_IDLE_ORDERS = 3
 # A solve estimated below this is not worth avoiding.
 CHEAP_SECONDS = 5.0
+# A thorough hunt for points is worth its time after a solve that is estimated above this.
+HUNT_SECONDS = 0.3
+# The time of a solve that is estimated above this says how fast the machine is.
+TELLING_SECONDS = 0.05
 # How much the objective may vary over the coordinates of each retry, relative to its value.
 VARIATIONS = 1e6, 1e3, 10.0
 # A relative of one order is tried if the next order would take this many seconds, and this many
@@ -78,7 +82,9 @@ class Climb:
         self._hunt.descent.finds = ledger.finds
         ledger.prepared, ledger.probes = prepared, self._hunt.probes
         self._focused: list[Scaled] = []
-        self._unsearched: Bound | None = None
+        self._pending: Bound | None = None
+        # The measured seconds of the last long solve, over its estimate.
+        self.pace = 1.0
         self._last: Plan | None = None
         self._settings = Settings(
             options.solver,
@@ -101,10 +107,14 @@ class Climb:
     def wander(self) -> None:
         self._hunt.wander()
 
-    def forget_unsearched(self) -> None:
-        """Drop the last bound if it is unchecked and the hunt has not had its turn at it."""
-        if self._unsearched is not None and not self._unsearched.checked:
-            self.ledger.rounds[-1].bounds.remove(self._unsearched)
+    def vet(self) -> None:
+        """Make up for a brief hunt, and probe for points that would refute an unchecked bound."""
+        if self._pending is not None:
+            self._hunt.follow(self._pending, self.ledger.is_closed, is_thorough=True)
+        self._pending = None
+        if self.ledger.unvetted:
+            self._hunt.probes.run()
+        self.ledger.unvetted.clear()
 
     def rungs(self, last: int, *, with_relatives: bool) -> Iterator[Rung]:
         """Yield each order up to the last. Relatives come between two orders that are far apart."""
@@ -168,7 +178,7 @@ class Climb:
         self._solving, plan, structure, note = variant
         rounds, start = self.ledger.rounds, time.monotonic()
         self.ledger.round_at(plan.order).notes += [note] if note else []
-        found = self._solve(plan, self._settings)
+        found = self._solve(plan, self._settings, is_brief=not alone)
         retries: list[Retry] = [partial(self._refocused, variation) for variation in VARIATIONS]
         self._focused.clear()
         for retry in (*retries, self._elsewhere):
@@ -176,12 +186,16 @@ class Climb:
                 break
             if before_retry and not self.ledger.is_closed() and before_retry():
                 break
+            self.vet()
+            if not self._is_inaccurate(found, alone):
+                break
             found = retry(found, structure) or found
         self._prove_empty(plan)
         rounds[-1].value = self._hunt.best.value if self._hunt.best else None
         rounds[-1].seconds += time.monotonic() - start
 
-    def _solve(self, plan: Plan, settings: Settings) -> Bound:
+    def _solve(self, plan: Plan, settings: Settings, *, is_brief: bool = False) -> Bound:
+        """With `is_brief`, the hunt for points is put off where it would outweigh the solve."""
         sizes = f"{plan.moments:,} moments, largest block {plan.largest_block}"
         self._reporter.begin(f"order {plan.order}", sizes)
         try:
@@ -190,19 +204,25 @@ class Climb:
             raise TooLargeError(
                 f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}"
             ) from None
-        self.ledger.rounds[-1].bounds.append(found)
-        self.ledger.origins[found], self._unsearched = self._solving, found
+        if (estimate := self._options.seconds(plan)) > TELLING_SECONDS:
+            self.pace = found.seconds / estimate * ITERATIONS / max(found.solution.iterations, 10)
+        ledger = self.ledger
+        ledger.unvetted |= set() if found.checked else {found}
+        ledger.origins[found] = self._solving
+        ledger.rounds[-1].bounds.append(found)
         if found.checked and found.finding == Finding.BOUND:
-            self.ledger.finds.exclude_below(found.value - self._options.tol * abs(found.value))
+            ledger.finds.exclude_below(found.value - self._options.tol * abs(found.value))
         if found.finding == Finding.INFEASIBLE:
             # A point that only the floats' last digits keep from the set would refute it.
             self._hunt.wander()
-            self.ledger.finds.exclude_doubtful()
+            ledger.finds.exclude_doubtful()
         else:
-            self._hunt.follow(found, self.ledger.is_closed)
-        if not found.checked:
-            self._hunt.probes.run()
-        self._unsearched = None
+            self._pending = found
+            self._hunt.follow(found, ledger.is_closed, is_thorough=False)
+        if ledger.is_closed():
+            self._pending = None
+        if not is_brief or plan.seconds > HUNT_SECONDS or ledger.needs_vetting():
+            self.vet()
         sign, best = self._prepared.model.sign, self._hunt.best
         self._reporter.say(
             f"order {plan.order}: {found.solution.outcome} after {found.solution.iterations} "

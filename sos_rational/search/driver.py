@@ -35,9 +35,11 @@ if TYPE_CHECKING:
 
 MAX_ORDERS = 12
 # The search does not start before the relaxations have cost this much. Each costs at least this.
-FREE_SECONDS, ROUND_SECONDS = 0.35, 0.1
+FREE_SECONDS, ROUND_SECONDS = 0.09, 0.025
 # What the hunt for points adds to that, for each variable and each constraint.
-POLISH_SECONDS = 3e-4
+POLISH_SECONDS = 1e-4
+# Until the work comes to this much, points are hunted only briefly.
+VETTING_SECONDS = 1.0
 # The search's share of the cost of order 1, which sees little more than a linear program does.
 FIRST_SHARE = 0.3
 # The search's share of a relaxation's cost, if the one before has left this little of the gap.
@@ -51,7 +53,7 @@ SEARCH_SECONDS = 120.0
 # A fit, and a problem whose least order is this high, first get this much of the search.
 HIGH_ORDER, HEAD_START = 20, 5.0
 # What the search takes to set up, for each term and each constraint.
-SETUP_SECONDS = 1e-3
+SETUP_SECONDS = 3e-4
 # The history gains a row when the gap has shrunk to this share.
 NEW_ROW = 0.8
 LAST_WANDERS = 10
@@ -108,9 +110,17 @@ class Driver:
     def _is_late(self) -> bool:
         return time.monotonic() > self._options.deadline
 
-    def interrupt(self) -> None:
-        if self._climb:
-            self._climb.forget_unsearched()
+    def _is_settled(self) -> bool:
+        if self._climb and self.ledger.needs_vetting():
+            self._climb.vet()
+        return self.ledger.is_settled()
+
+    def _vet_before(self, seconds: float) -> None:
+        """Catch up on the hunt for points, before work that may use up the time."""
+        left = self._options.deadline - time.monotonic()
+        searched = self.ledger.search.seconds if self.ledger.search else 0.0
+        if self._climb and self._spent + searched + seconds > min(VETTING_SECONDS, left / 4):
+            self._climb.vet()
 
     def solve(self, plan: Plan | None = None) -> str:
         """Work until the problem is settled or a limit is met. Return advice on how to go on."""
@@ -180,6 +190,8 @@ class Driver:
                 reason = str(error)
             if reason is not None:
                 return reason
+            if len(ledger.rounds) > MAX_IDLE_ORDERS:
+                climb.vet()
             if task.max_order is None and climb.is_idle():
                 return (
                     f"The last {MAX_IDLE_ORDERS} orders did not improve it. Tighten the bounds on "
@@ -197,17 +209,22 @@ class Driver:
             options.require_memory(variant.plan)
             has_search = self._may_search and not (ledger.search and ledger.search.is_over)
             is_only_hope = not (ledger.rounds or has_search)
-            if reason := options.too_slow(variant.plan, any_progress_helps=is_only_hope):
+            if reason := options.too_slow(
+                variant.plan, climb.pace, any_progress_helps=is_only_hope
+            ):
                 if variant.note in ("products", "epigraph"):
                     return None
                 return reason
             seconds = options.seconds(variant.plan)
             if self._search_before(seconds - granted) or self._is_late():
                 return ""
+            self._vet_before(seconds)
+            if self._is_settled():
+                return ""
             granted = max(granted - seconds, 0)
             self._spent += seconds + self._round_seconds
             climb.solve(variant, partial(self._before_retry, seconds, len(ledger.origins)))
-            if ledger.is_settled() or self._is_late():
+            if self._is_settled() or self._is_late():
                 return ""
         # A first bound has nothing to be compared with. Above order 1 it is usually on its way.
         is_fast = ledger.gap() < FAST_CLIMB * before and (before < math.inf or rung.order > 1)
@@ -245,7 +262,7 @@ class Driver:
             before = ledger.gap()
             self._search(stretch)
             stretch *= 2
-        return ledger.is_settled()
+        return self._is_settled()
 
     def _is_far_behind(self) -> bool:
         """Whether the search has had a fair turn, and its own gap is still far the larger."""
@@ -257,8 +274,12 @@ class Driver:
     def _finish(self, advice: str) -> str:
         """Give the search all that is left, and return the advice for how it all ended."""
         ledger, options = self.ledger, self._options
-        if self._may_search and not self._is_late():
-            self._search(math.inf)
+        # The search stops at a bound that closes the gap, which vetting may then refute.
+        for _ in range(2):
+            if self._may_search and not self._is_late():
+                self._search(math.inf)
+            if self._climb and not (self._is_settled() or self._is_late()):
+                self._climb.vet()
         if self._scout and not self._climb:
             # Where the regions give out, only more starts can improve the point.
             for _ in range(0 if ledger.is_settled() else LAST_WANDERS):
@@ -302,7 +323,7 @@ class Driver:
 
     def _search(self, seconds: float) -> None:
         ledger = self.ledger
-        if not self._may_search or ledger.is_settled():
+        if not self._may_search or self._is_settled():
             return
         self._row_start = time.monotonic()
         ledger.search = ledger.search or self._begin_search()
@@ -316,6 +337,8 @@ class Driver:
     def _note(self, search: "Branching", *, is_last: bool = False) -> bool:
         """Report the search's progress, and say whether the problem is settled."""
         ledger, tree, sign = self.ledger, search.tree, self._task.model.sign
+        if len(tree):
+            self._vet_before(0.0)
         if (bound := tree.bound) == math.inf:
             ledger.finds.exclude_doubtful()
         elif (best := ledger.finds.best) and best.is_loose:

@@ -1,7 +1,7 @@
 """The bounds and the best point so far, and the result that they add up to."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +45,8 @@ class Ledger:
 
     `prepared` and `probes` are there once the climb has begun, and `search` once that has.
     `entries` has the rounds and the search's rows of the history, as they came. `origins` has the
-    problem behind each bound of the climb.
+    problem behind each bound of the climb. The `unvetted` bounds are unchecked, and the hunt for a
+    point that refutes them is still to come, so no result may rest on them.
     """
 
     model: Model
@@ -57,6 +58,7 @@ class Ledger:
     entries: list[Round | Attempt] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
     origins: dict[Bound, Prepared] = field(default_factory=dict)
+    unvetted: set[Bound] = field(default_factory=set)
 
     def round_at(self, order: int) -> Round:
         if not self.rounds or self.rounds[-1].order != order:
@@ -113,6 +115,10 @@ class Ledger:
     def is_settled(self) -> bool:
         return self.is_closed() or self.is_infeasible() or self.runs_away()
 
+    def needs_vetting(self) -> bool:
+        """Whether the problem seems settled, but only by a bound that is not vetted."""
+        return bool(self.unvetted) and self.is_settled() and self.best() in (None, *self.unvetted)
+
     def _has_collapsed(self) -> bool:
         """Whether the best value is far below the usual ones, remotely or next to a pole."""
         if (point := self.finds.best) is None or self.prepared is None or self.probes is None:
@@ -138,7 +144,8 @@ class Ledger:
         ]
         unbounded = any(bound.finding == Finding.UNBOUNDED for bound in bounds)
         unbounded |= self.runs_away() or self._keeps_falling
-        return Status.INACCURATE if bounds and not unbounded else Status.NO_BOUND
+        is_cut_short = bool(self.unvetted)
+        return Status.INACCURATE if bounds and not (unbounded or is_cut_short) else Status.NO_BOUND
 
     def reported(self, bound: "Bound | Searched | None") -> float:
         """Return a bound as the user sees it: for their sense, and never past the best value."""
@@ -181,6 +188,11 @@ class Ledger:
         return Evidence(self.origins[bound], bound, claimed, x, point and point.value)
 
     def result(self, advice: str) -> Result:
+        for round_ in self.rounds:
+            round_.bounds = [
+                replace(own, value=-math.inf) if own in self.unvetted else own
+                for own in round_.bounds
+            ]
         bound, status = self.best(), self.status()
         history = tuple(
             self._attempt(own) if isinstance(own, Round) else own

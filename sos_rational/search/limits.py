@@ -14,6 +14,11 @@ from sos_rational.relaxation.plan import ITERATIONS, Plan
 
 # With no time limit, no order that is estimated to take longer than this is started unasked.
 PATIENCE_SECONDS = 300.0
+# A solve that is estimated below this gains nothing from threads.
+SHARED_SECONDS = 0.1
+# Work that cannot stop halfway may run this far past the time limit.
+GRACE_SECONDS = 0.3
+INTERRUPTED = "The solve was interrupted."
 OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 
@@ -33,11 +38,15 @@ class Options:
     max_nodes: float = math.inf
 
     def seconds(self, plan: Plan) -> float:
-        return plan.seconds / min(self.threads, len(plan.measures)) ** 0.6
+        return plan.seconds / (self.threads if plan.seconds > SHARED_SECONDS else 1) ** 0.6
 
-    def too_slow(self, plan: Plan, *, any_progress_helps: bool = False) -> str:
-        """Why the plan should not be started, or nothing."""
-        seconds, left = self.seconds(plan), self.deadline - time.monotonic()
+    def too_slow(self, plan: Plan, pace: float = 1.0, *, any_progress_helps: bool = False) -> str:
+        """Return why the plan should not be started, or nothing.
+
+        `pace` corrects the estimate. It comes from a clock, so it counts only under a time limit.
+        """
+        left = self.deadline - time.monotonic()
+        seconds = self.seconds(plan) * (pace if left < math.inf else 1)
         cost = f"Order {plan.order} would take about {seconds:,.0f} s"
         if math.isinf(left):
             unasked = f"{cost}. To run it, pass order={plan.order} or a time_limit that allows it."
@@ -45,6 +54,11 @@ class Options:
         if seconds / (ITERATIONS if any_progress_helps else 1) > left:
             return f"{cost}, which does not fit time_limit. Raise time_limit to go on."
         return ""
+
+    @property
+    def last_moment(self) -> float:
+        """The time at which even work that has nothing to show yet is given up."""
+        return self.deadline + GRACE_SECONDS
 
     def require_memory(self, plan: Plan) -> None:
         needed = plan.memory + (0 if self.solver == "block" else _outside_memory(plan))

@@ -60,7 +60,10 @@ class Region:
 
 @dataclass
 class Explored:
-    """What was learnt of a region. `x` is the relaxation's solution, and `seconds` an estimate."""
+    """What was learnt of a region. `x` is the relaxation's solution, and `seconds` an estimate.
+
+    `parts` has the work on those parts of the split that a helper has gone on to, by their place.
+    """
 
     region: Region
     events: list[Event] = field(default_factory=list)
@@ -70,6 +73,7 @@ class Explored:
     seconds: float = 0.0
     tries: int = 0
     gains: float = 0.0
+    parts: dict[int, "Explored"] = field(default_factory=dict)
 
 
 class Explorer:

@@ -34,6 +34,7 @@ def restated(result: Result, original: Original, tolerance: Tolerance, options: 
     if result.point is not None:
         given = np.array([result.point.get(symbol, 0.0) for symbol in original.symbols])
         scout.finds.offer(given, np.maximum(np.abs(given), 1e-6))
+        scout.finish()
     best, status, bound = scout.finds.best, result.status, sign * result.bound
     if status in (Status.OPTIMAL, Status.BOUNDED):
         bound = min(bound, best.value if best else math.inf)

@@ -5,13 +5,14 @@ import time
 from contextlib import closing, suppress
 from dataclasses import replace
 
+from sos_rational import clock
 from sos_rational.errors import CertificateError
 from sos_rational.moves.prepare import Prepared
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.driver import Driver, Task
 from sos_rational.search.evidence import Evidence
-from sos_rational.search.limits import OUT_OF_TIME
+from sos_rational.search.limits import GRACE_SECONDS, INTERRUPTED, OUT_OF_TIME
 from sos_rational.search.progress import Reporter
 from sos_rational.search.restating import restated
 from sos_rational.search.result import Result, Status
@@ -23,17 +24,24 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
         driver = Driver(task, reporter, prepared)
         try:
             try:
-                advice = driver.solve(plan)
+                with clock.until(task.options.last_moment):
+                    advice = driver.solve(plan)
             except TimeoutError:
                 advice = OUT_OF_TIME
             if driver.prepared and driver.prepared.box.empty:
                 return _final(_contradiction(driver.prepared), task, driver, math.inf)
             return _final(driver.ledger.result(advice), task, driver, task.options.deadline)
         except KeyboardInterrupt as interrupt:
-            driver.interrupt()
-            result = driver.ledger.result("The solve was interrupted.")
+            result = driver.ledger.result(INTERRUPTED)
             vars(interrupt)["result"] = _final(result, task, driver, -math.inf)
             raise
+
+
+def before_any_work(sense: str, advice: str) -> Result:
+    """Return the result for a problem that was not even read to its end."""
+    bound = -math.inf if sense == "min" else math.inf
+    message = f"No finite bound was found. {advice}"
+    return Result(status=Status.NO_BOUND, guarantee="numerical", bound=bound, message=message)
 
 
 def _final(result: Result, task: Task, driver: Driver, deadline: float) -> Result:
@@ -49,7 +57,7 @@ def _confirmed(result: Result, deadline: float) -> Result:
         return result
     if time.monotonic() < deadline:
         timed = replace(result, _evidence=replace(evidence, deadline=deadline))
-        with suppress(CertificateError):
+        with suppress(CertificateError, TimeoutError), clock.until(deadline + GRACE_SECONDS):
             if timed.certificate:
                 timed.certificate.verify()
                 return timed

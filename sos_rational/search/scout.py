@@ -22,7 +22,7 @@ EAGER_SHARE, IDLE_SHARE = 0.5, 0.15
 PATIENCE = 10
 # A gap that is still this wide after this much work may never close, and the point matters most.
 WIDE_GAP, LONG_SECONDS = 0.03, 1.5
-FIRST_STARTS, SAMPLES, WANDER_SECONDS = 4, 40, 0.5
+STARTS, SAMPLES, WANDER_SECONDS = 4, 40, 0.5
 
 
 class Scout:
@@ -62,13 +62,13 @@ class Scout:
         best = self.finds.best
         return math.inf if best is None or best.is_loose else best.value
 
-    def wander(self, seeds: Iterable[Array] = ()) -> None:
+    def wander(self, seeds: Iterable[Array] = (), count: int = STARTS) -> None:
         """Polish some seeds, and the best of some random points."""
         box = self.search.box
-        starts = [random_point(box, self._generator) for _ in range(SAMPLES)]
+        starts = [random_point(box, self._generator) for _ in range(SAMPLES * count // STARTS)]
         starts.sort(key=lambda x: self.search.value_if_near(x, self._lengths(x, box)))
         end = self.search.seconds + WANDER_SECONDS
-        for start in [*seeds, *starts[:FIRST_STARTS]]:
+        for start in [*seeds, *starts[:count]]:
             if self.search.seconds < end:
                 self.polish(start, box)
 

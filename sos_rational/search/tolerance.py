@@ -44,7 +44,10 @@ class Tolerance:
 
         The default `abs_tol` is costly, so it is found only when it matters.
         """
-        return gap <= share * self.tol * abs(value) or gap <= share * self.abs_tol
+        if gap <= share * self.tol * abs(value):
+            return True
+        may_be_small = self.given_abs_tol is not None or gap <= share * MAX_DEFAULT_ABS_TOL
+        return may_be_small and gap <= share * self.abs_tol
 
     def refutes(self, value: float, bound: float, slack: float = SLACK) -> bool:
         """Whether a point's value is under a bound by more than the point's rounding explains."""

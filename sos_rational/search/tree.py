@@ -2,7 +2,6 @@
 
 import heapq
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -69,18 +68,24 @@ class Tree:
         lowest = min((own.bound for own in [*self._heap[:1], *self._stack]), default=math.inf)
         return self._stuck <= min(lowest, self.cutoff) and self._stuck < math.inf
 
-    def take(self, count: int) -> Iterator[Open]:
-        """Yield up to so many of the regions that are next, and drop those above the cutoff."""
-        while len(self) and len(self._taken) < count:
+    def take(self) -> Open | None:
+        """Return the region that is next. Those above the cutoff are dropped on the way."""
+        while len(self):
             own = self._stack[-1] if self._stack else self._heap[0]
             if own.bound <= self.cutoff:
                 self._taken[own.number] = own
             self._stack.pop() if self._stack else heapq.heappop(self._heap)
             if own.number in self._taken:
-                yield own
+                return own
+        return None
 
-    def settle(self, taken: Open, found: Explored) -> None:
-        """Record a region's work, and open its two parts."""
+    def settle(self, taken: Open, found: Explored) -> list[Explored]:
+        """Record the work on a region and below it, open what is left, and list that work."""
+        explored = self._record(taken, found)
+        del self._taken[taken.number]
+        return explored
+
+    def _record(self, taken: Open, found: Explored) -> list[Explored]:
         region, split = found.region, found.split if -taken.height < MAX_DEPTH else None
         node = Node(found.events, found.is_closed, split, self._numbers)
         self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
@@ -91,15 +96,18 @@ class Tree:
             self.nodes[taken.number] = node
         if split is None and not found.is_closed:
             self._stuck = min(self._stuck, region.bound)
-        for part in region.parts(split) if split else ():
-            own = Open(region.bound, taken.height - 1, self._numbers, part)
-            self._numbers += 1
-            if len(self._heap) < self._room:
+        explored, first = [found], self._numbers
+        self._numbers += 2 * (split is not None)
+        self.count += 1
+        for place, part in enumerate(region.parts(split) if split else ()):
+            own = Open(region.bound, taken.height - 1, first + place, part)
+            if place in found.parts:
+                explored += self._record(own, found.parts[place])
+            elif len(self._heap) < self._room:
                 heapq.heappush(self._heap, own)
             else:
                 self._stack.append(own)
-        self.count += 1
-        del self._taken[taken.number]
+        return explored
 
 
 def _numbers_in(event: Event) -> int:

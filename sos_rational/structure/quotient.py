@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
+from sos_rational import clock
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.sdp.elimination import CANCELLED, null_space
-from sos_rational.sdp.program import Array
+from sos_rational.sdp.program import DENSE_ENTRIES, Array, from_dense, stacked
 from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure.monomials import (
     Index,
@@ -28,6 +29,7 @@ from sos_rational.structure.monomials import (
 
 def products(index: Index, polynomial: Polynomial, keys: Array) -> sparse.csr_array:
     """One row for each key's monomial times the polynomial. Rows that leave `index` are empty."""
+    clock.check()
     own = index.keys(exponents_of(polynomial, index.exponents.shape[1]))
     columns = index.find(keys[:, None] + own)
     inside = (columns >= 0).all(axis=1)
@@ -44,12 +46,15 @@ def multiples(
         products(index, h, index.keys(monomials(weights, degree - degree_of(h, weights))))
         for h in equalities
     ]
-    stacked = sparse.vstack([sparse.csr_array((0, len(index))), *rows], format="csr")
-    return stacked[np.diff(stacked.indptr) > 0]
+    return stacked(rows, len(index), with_empty_rows=False)
 
 
 def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr_array:
     """rows @ normal_form, without the entries that cancel."""
+    if max(rows.shape[0], normal_form.shape[1]) * rows.shape[1] < DENSE_ENTRIES:
+        left, right = rows.toarray(), normal_form.toarray()
+        dense = left @ right
+        return from_dense(dense * (abs(dense) > CANCELLED * (abs(left) @ abs(right))))
     product = rows @ normal_form
     kept = abs(product) > CANCELLED * (abs(rows) @ abs(normal_form))
     return sparse.csr_array(product.multiply(kept))
@@ -79,19 +84,21 @@ class Quotient:
         On a sphere they are those of the top two degrees, since the others can be multiplied by
         sum(a_j t_j^2) = 1. That keeps B as sparse as without the equality.
         """
+        if self._sphere is None:
+            others = multiples(index, self._others, self.weights, degree)
+            free, form, rows = null_space(others)
+            return Reduction(others[rows] if len(rows) < others.shape[0] else others, free, form)
         standard, form = np.arange(len(index)), sparse.eye_array(len(index), format="csr")
-        spheres = [] if self._sphere is None else [self._sphere]
-        equations = multiples(index, spheres, self.weights, degree)
-        if self.on_sphere:
-            low = degrees(index.exponents, self.weights) < degree - 1
-            squares, a = self._squares
-            keys = index.keys(index.exponents[low])[:, None] + index.keys(squares)
-            at = np.repeat(standard[low], len(a)), index.find(keys).ravel()
-            step = sparse.csr_array((np.tile(a, int(low.sum())), at), form.shape)
-            step = step + sparse.diags_array((~low).astype(float))
-            standard, form = standard[~low], form[:, ~low]
-            for _ in range(degree // 2):
-                form = step @ form
+        equations = multiples(index, [self._sphere], self.weights, degree)
+        low = degrees(index.exponents, self.weights) < degree - 1
+        squares, a = self._squares
+        keys = index.keys(index.exponents[low])[:, None] + index.keys(squares)
+        at = np.repeat(standard[low], len(a)), index.find(keys).ravel()
+        step = sparse.csr_array((np.tile(a, int(low.sum())), at), form.shape)
+        step = step + sparse.diags_array((~low).astype(float))
+        standard, form = standard[~low], form[:, ~low]
+        for _ in range(degree // 2):
+            form = step @ form
         if self._others:
             others = multiples(index, self._others, self.weights, degree)
             free, rest, rows = null_space(reduced(others, form))
@@ -101,7 +108,7 @@ class Quotient:
 
     def basis(self, degree: int) -> Array:
         everything = monomials(self.weights, degree)
-        if self._others:
+        if any(degree_of(h, self.weights) <= degree for h in self._others):
             return everything[self.reduction(Index(everything), degree).standard]
         low = degrees(everything, self.weights) < degree - 1
         return everything[~low] if self.on_sphere else everything

@@ -20,7 +20,7 @@ from sos_rational import (
     minimize,
     problems,
 )
-from sos_rational.search import branching, driver, tree
+from sos_rational.search import driver, tree
 
 # No order fits one byte, so the search has to do it all.
 ALONE = {"memory_limit": 1, "threads": 1}
@@ -202,11 +202,6 @@ def test_one_thread_repeats_itself(spread):
     assert (again.nodes, again.bound, again.point) == (spread.nodes, spread.bound, spread.point)
 
 
-def test_two_threads_give_a_proof_too(monkeypatch):
-    monkeypatch.setattr(branching, "SHARED_SECONDS", 0)
-    assert_proved(maximize(*points_in_square(5), memory_limit=1, threads=2), 0.5, sign=-1)
-
-
 @pytest.mark.parametrize("limit", [1, 7])
 def test_max_nodes_stops_with_a_proved_bound(limit):
     result = maximize(*points_in_square(6), max_nodes=limit, **ALONE)
@@ -251,7 +246,7 @@ def test_interrupt_leaves_a_proved_bound(monkeypatch):
     def interrupted(self, *args):
         if self.count == 5:
             raise KeyboardInterrupt
-        settle(self, *args)
+        return settle(self, *args)
 
     monkeypatch.setattr(tree.Tree, "settle", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -11,6 +11,7 @@ from scipy.linalg.blas import dtrsm
 
 from sos_rational.sdp.block.ports import Ports
 from sos_rational.sdp.program import Array, Program, offsets
+from sos_rational.sdp.threads import Workers
 
 # Relative additions to a diagonal, tried in turn until Cholesky succeeds.
 SHIFTS = np.array([1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3, 1.0])
@@ -44,7 +45,19 @@ class BaseMeasures(ABC):
         matrix, n = self.matrix(measure), len(factor)
         images = dtrsm(1.0, factor, matrix[:, n:], trans_a=1)
         matrix[:, :n], matrix[:, n:] = factor, images
+        self._set_g(measure)
+
+    def _set_g(self, measure: int) -> None:
+        images = self.matrix(measure)[:, self.shapes[measure, 0] :]
         self.g[slice(*self.starts[measure : measure + 2, 3])] = (images.T @ images).ravel()
+
+    def form_together(self, r: Array, measure: int, workers: Workers) -> None:
+        """Form one measure, on all threads where the engine can."""
+        self.form(r, measure, measure + 1)
+
+    def factor_together(self, shifts: Array, measure: int, workers: Workers) -> bool:
+        """Factor one measure likewise, and say whether that succeeded."""
+        return self.factor(shifts, measure, measure + 1) > measure
 
     @abstractmethod
     def form(self, r: Array, first: int, last: int) -> None:

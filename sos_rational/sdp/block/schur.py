@@ -18,6 +18,8 @@ from sos_rational.sdp.threads import Workers
 
 # Small measures are formed and factored together, up to this many entries, which the cache holds.
 TASK_ENTRIES = 100_000
+# Below this many moments, waking the other threads takes longer than their share of a measure.
+JOINT_MOMENTS = 400
 # What a triangular solve takes for each entry of a matrix.
 SOLVE_SECONDS = 5e-10
 # The most operations an iteration that QR may take, counting 1e7 for the overhead of a measure.
@@ -47,13 +49,25 @@ class Schur:
         self._q_starts = offsets(np.bincount(owner, minlength=len(n)))
 
         self._shares = workers.shares(np.diff(starts[:, 2]) * SOLVE_SECONDS)
-        cuts = {0, len(n), *(np.flatnonzero(np.diff(starts[:-1, 2] // TASK_ENTRIES)) + 1).tolist()}
-        if len(cuts) < 8 and len(self.measures.h) > TASK_ENTRIES / 8:
-            seconds = flops_by_measure(program) / FLOPS_PER_SECOND
-            cuts |= {first for first, _ in workers.shares(seconds / 4)}
+        self._plan_tasks(flops_by_measure(program))
+
+    def _plan_tasks(self, flops: Array) -> None:
+        """Give each thread whole measures, but for those that outweigh a thread's share."""
+        n, entries, workers = self.measures.shapes[:, 0], self.measures.starts[:, 2], self._workers
+        self._joint: list[int] = []
+        self._tasks = [(0, len(n))]
+        if entries[-1] < TASK_ENTRIES / 8:
+            return
+        is_joint = (n >= JOINT_MOMENTS) & (flops > 1.1 * flops.sum() / workers.threads)
+        self._joint = np.flatnonzero(is_joint).tolist()
+        cuts = {0, len(n), *(np.flatnonzero(np.diff(entries[:-1] // TASK_ENTRIES)) + 1).tolist()}
+        if len(cuts) < 8:
+            cuts |= {first for first, _ in workers.shares(flops / FLOPS_PER_SECOND / 4)}
+        cuts |= {measure + side for measure in self._joint for side in (0, 1)}
+        tasks = [task for task in itertools.pairwise(sorted(cuts)) if not is_joint[task[0]]]
         # From the leaves of the links' tree, except that a measure far above the mean goes first.
-        tasks, large = list(itertools.pairwise(sorted(cuts)))[::-1], 1.5 * n.mean()
-        self._tasks = sorted(tasks, key=lambda task: -max(n[task[1] - 1], large))
+        large = 1.5 * n.mean()
+        self._tasks = sorted(tasks, key=lambda task: (-max(n[task[1] - 1], large), -task[0]))
 
     def switch_to_qr(self) -> bool:
         """Get U from a QR factorization from now on, if that is new and affordable.
@@ -68,11 +82,15 @@ class Schur:
     def factor(self) -> None:
         """Links are eliminated as their measures get done, so that no thread waits for them."""
         self._linked = count = len(self._shifts)
-        if len(self._tasks) == 1:
-            self._factor_task(0, count)
+        for measure in self._joint:
+            self._factor_together(measure)
+        if len(self._tasks) <= 1:
+            for task in self._tasks:
+                self._factor_task(*task)
             self._link(0)
             return
         pending, busy = np.ones(count, bool), threading.Lock()
+        pending[self._joint] = False
 
         def work(task: tuple[int, int]) -> None:
             self._factor_task(*task)
@@ -93,6 +111,10 @@ class Schur:
 
     def _form(self, first: int, last: int) -> None:
         self.measures.form(self._cones.r, first, last)
+        self._complete(first, last)
+
+    def _complete(self, first: int, last: int) -> None:
+        """Add Q' and the normalizations to the formed matrices."""
         own = slice(self._q_starts[first], self._q_starts[last])
         self.measures.h[self._q_places[own]] = self._q_values[own]
         self.normalizations.augment(first, last)
@@ -104,10 +126,24 @@ class Schur:
                 self.measures.adopt(measure, self._triangle(measure))
             return
         while (first := self.measures.factor(self._shifts, first, last)) < last:
-            if not len(larger := SHIFTS[self._shifts[first] < SHIFTS]):
-                raise np.linalg.LinAlgError("a Schur block is not positive definite")
-            self._shifts[first] = larger[0]
+            self._raise_shift(first)
             self._form(first, first + 1)
+
+    def _factor_together(self, measure: int) -> None:
+        if self.uses_qr:
+            self._factor_task(measure, measure + 1)
+            return
+        while True:
+            self.measures.form_together(self._cones.r, measure, self._workers)
+            self._complete(measure, measure + 1)
+            if self.measures.factor_together(self._shifts, measure, self._workers):
+                return
+            self._raise_shift(measure)
+
+    def _raise_shift(self, measure: int) -> None:
+        if not len(larger := SHIFTS[self._shifts[measure] < SHIFTS]):
+            raise np.linalg.LinAlgError("a Schur block is not positive definite")
+        self._shifts[measure] = larger[0]
 
     def _triangle(self, measure: int) -> Array:
         """U from an A with A'A = H: the upper triangles of R' B_a R, one column a moment."""

@@ -55,16 +55,22 @@ def form(
     w: Array,
     scratch: Array,
     h: Array,
+    needs_w: bool,
+    low: int,
+    high: int,
 ) -> None:
-    """W A_a W is X'Y, where Y has the few nonzero rows of A_a W, and X the same rows of W."""
+    """Form the rows from `low` to `high` of each measure's H, after W = R R' if it `needs_w`.
+
+    W A_a W is X'Y, where Y has the few nonzero rows of A_a W, and X the same rows of W.
+    """
     for measure in range(len(shapes)):
         shape, own_blocks = at(shapes, 6 * measure), at(first_blocks, measure)
         width, matrix = shape[0] + shape[1], at(h, shape[4])
-        for block in range(own_blocks[0], own_blocks[1]):
+        for block in range(own_blocks[0], own_blocks[1] * needs_w):
             info = at(blocks, 5 * block)
             scaling = at(r, info[1])
             product_transposed(info[0], scaling, scaling, at(w, info[1]), at(scratch, 0))
-        for i in range(shape[0]):
+        for i in range(low, min(high, shape[0])):
             for j in range(i * width + i, i * width + width):
                 matrix[j] = 0.0
 
@@ -72,6 +78,12 @@ def form(
             batch = at(batches, 6 * number)
             info, own = at(blocks, 5 * (own_blocks[0] + batch[0])), at(groups, 2 * batch[1])
             n, metric, later, rank = info[0], at(w, info[1]), batch[2] - batch[1], batch[3]
+            first_lane = last_lane = 0
+            for lane in range(min(LANES, later)):
+                first_lane += own[2 * lane] < low
+                last_lane += own[2 * lane] < high
+            if first_lane == last_lane:
+                continue
             sums, image = at(scratch, 0), at(scratch, LANES)
             factors, stride = at(image, (n + 1) * (n + 1) * LANES), 2 * rank * LANES
             for i in range((n + 1) * 2 * rank):
@@ -94,9 +106,9 @@ def form(
                     there = load(image, where[1] * (n + 1) + where[2])
                     total = add_product(total, splat(at(values, entry)[0]), there)
                 store(sums, 0, total)
-                if group >= LANES:
+                if group >= LANES and last_lane - first_lane == LANES:
                     for lane in range(LANES):
                         target[own[2 * lane] * width] += sums[lane]
                 else:
-                    for lane in range(group + 1):
+                    for lane in range(first_lane, min(group + 1, last_lane)):
                         target[own[2 * lane] * width] += sums[lane]

@@ -24,16 +24,16 @@ LOOPED_SOLVE = 48
 
 
 @helper
-def _factor(panel: Any, n: int, width: int, zeros: Any, lost: Any, mend: bool) -> bool:
+def _factor(panel: Any, n: int, length: int, width: int, zeros: Any, lost: Any, mend: bool) -> bool:
     """Recursive Cholesky, unrolled: after 2^k m rows with m odd, the last 2^k update the next 2^k.
 
     That leaves nearly all the work to dgemm, and is 1.3 to 3 times as fast as dpotrf and dtrsm.
-    Column j of Q' starts with `zeros[j]` zeros, in rising order. A pivot at or below `lost` fails,
-    or with `mend` becomes large, which keeps its row from doing harm.
+    Each row has `length` entries. Column j of Q' starts with `zeros[j]` zeros, in rising order. A
+    pivot at or below `lost` fails, or with `mend` becomes large, so that its row does no harm.
     """
     started = n
     for i in range(n):
-        while started < width and zeros[started - n] <= i:
+        while started < length and zeros[started - n] <= i:
             started += 1
         row, done = at(panel, i * width + i), i + 1
         if not row[0] > lost[i]:
@@ -129,7 +129,7 @@ def factor_measures(
         for i in range(n):
             limits[i] = 1e-15 * panel[i * width + i] if small else 0.0
             panel[i * width + i] *= 1.0 if small else 1 + shifts[measure]
-        if not _factor(panel, n, width, own, limits, small):
+        if not _factor(panel, n, width, width, own, limits, small):
             return measure
         for i in range(ports * ports):
             gram[i] = 0.0
@@ -138,6 +138,21 @@ def factor_measures(
             for j in range(i):
                 gram[i * ports + j] = gram[j * ports + i]
     return len(shapes)
+
+
+@kernel
+def factor_band(
+    panel: Array, top: int, done: int, first: int, last: int, no_zeros: Array, no_loss: Array
+) -> bool:
+    """Update a band by the finished ones from `top` to `done`. Factor it if that is all."""
+    width, rows = panel.shape[1], last - first
+    above, corner = at(panel, top * width + first), at(panel, first * width + first)
+    if done > top:
+        m, k = width - first, done - top
+        fortran("dgemm", (N, T, m, rows, k, -1.0, above, width, above, width, 1.0, corner, width))
+    if done < first:
+        return True
+    return _factor(corner, rows, width - first, width, at(no_zeros, 0), at(no_loss, 0), np.False_)
 
 
 @kernel
@@ -190,7 +205,7 @@ def factor_fronts(
                         whole[start + place[j]] += sign[i] * sign[j] * row[take[j]]
             for i in range(n):
                 panel[i * width + i] += shifts[level] * diagonal[front[3] + i]
-            if _factor(panel, n, width, at(no_zeros, 0), at(no_loss, 0), np.False_):
+            if _factor(panel, n, width, width, at(no_zeros, 0), at(no_loss, 0), np.False_):
                 break
             level += 1
             if level == len(shifts):

@@ -1,12 +1,18 @@
 """The Schur blocks from the sparse B."""
 
+import itertools
+
 import numpy as np
 
-from sos_rational.sdp.block.compiled import formation, kernels
+from sos_rational.sdp.block.compiled import formation, kernels, teamwork
 from sos_rational.sdp.block.compiled.cones import Cones
 from sos_rational.sdp.block.measures import BaseMeasures
 from sos_rational.sdp.block.ports import Ports
 from sos_rational.sdp.program import Array, Program
+from sos_rational.sdp.threads import Workers
+
+# The rows of a large measure are formed in this many bands a thread.
+SHARES = 4
 
 
 class Measures(BaseMeasures):
@@ -20,10 +26,26 @@ class Measures(BaseMeasures):
         self._lost = np.empty(len(program.cost))
 
     def form(self, r: Array, first: int, last: int) -> None:
-        e = self._entries
+        self._form(r, first, last, True, 0, len(self._lost))
+
+    def _form(self, r: Array, first: int, last: int, *rows: bool | int) -> None:
+        e, scratch = self._entries, formation.scratch_for(*self._most)
         own = self.shapes[first:last], e.first_blocks[first:], e.own_batches[first:]
         tables = e.blocks, e.batches, e.tiles, e.groups, e.table, e.values
-        formation.form(*own, *tables, r, self._metric, formation.scratch_for(*self._most), self.h)
+        formation.form(*own, *tables, r, self._metric, scratch, self.h, *rows)
+
+    def form_together(self, r: Array, measure: int, workers: Workers) -> None:
+        self._form(r, measure, measure + 1, True, 0, 0)
+        cuts = np.linspace(0, self.shapes[measure, 0], SHARES * workers.threads + 1, dtype=int)
+        bands = list(itertools.pairwise(cuts.tolist()))
+        workers.map(lambda band: self._form(r, measure, measure + 1, False, *band), bands)
+
+    def factor_together(self, shifts: Array, measure: int, workers: Workers) -> bool:
+        matrix = self.matrix(measure)
+        matrix[np.diag_indices(len(matrix))] *= 1 + shifts[measure]
+        if is_definite := teamwork.factor_together(matrix, workers):
+            self._set_g(measure)
+        return is_definite
 
     def factor(self, shifts: Array, first: int, last: int) -> int:
         return first + kernels.factor_measures(
