@@ -18,9 +18,9 @@ from cases import CASES
 from harness import apart, fastest, plan_of, print_row, warm_up
 from scipy import sparse
 
+from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
-from sos_rational.sdp.threads import available_threads
 
 LIMIT = 120.0
 LABELS = [

@@ -5,7 +5,8 @@ python benchmarks/published.py FILE [--seconds 10] [--jobs 1] [--only GROUP_OR_N
                                     [--plot OUT.png]
 
 records.py describes the file. Each problem gets a process of its own and one thread. Times leave
-out imports and the building of the expressions, and an open problem counts as the time limit.
+out imports, a tiny first solve and the building of the expressions. An open problem counts as the
+time limit.
 """
 
 import argparse
@@ -29,6 +30,12 @@ import sos_rational
 RELATIVE, ABSOLUTE = 1e-4, 1e-6
 SHIFT_SECONDS = 0.1
 FEASIBILITY = 1e-8
+WARM_UP = {
+    "sense": "min",
+    "variables": [{"name": name, "low": -1, "high": 2, "integer": False} for name in "uv"],
+    "objective": "u*v + u/(2 + v**2)",
+    "constraints": ["u**2 + v <= 2"],
+}
 
 
 def by_us(record, seconds, prove):
@@ -135,9 +142,15 @@ def false_claims(record, answer):
             yield "the value is not the point's"
 
 
+def warmed(solver, *arguments):
+    """Solve a tiny problem first. A forked process is slow until it has touched its pages."""
+    list(SOLVERS[solver](WARM_UP, 1.0, False))
+    return SOLVERS[solver](*arguments)
+
+
 def judged(record, solver, seconds, prove):
     limit = 3 * seconds + 10
-    answer = apart(SOLVERS[solver], record, seconds, prove, seconds=limit, is_warm=True)
+    answer = apart(warmed, solver, record, seconds, prove, seconds=limit, is_warm=True)
     answer = answer or {"status": "no answer"}
     faults = list(false_claims(record, answer))
     closed = answer["status"] in ("optimal", "infeasible") and not faults

@@ -16,9 +16,9 @@ from harness import print_row, timed, warm_up
 from peers import by_cvxpy
 
 from sos_rational import maximize, maximize_rayleigh, minimize, poly_opt_prob, problems, relax
+from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
-from sos_rational.sdp.threads import available_threads
 
 x, y, z = VARIABLES = sp.symbols("x y z")
 BALL = 1 - x**2 - y**2 - z**2

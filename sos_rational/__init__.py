@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from sos_rational.search.loading import load_certificate
     from sos_rational.search.result import Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Basis",

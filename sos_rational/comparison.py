@@ -12,8 +12,8 @@ from sos_rational.model.problem import shorten
 from sos_rational.model.reading import read_any
 from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import for_hierarchy, positive, read_options, read_structure
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Settings
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
 from sos_rational.search.driver import Task
 from sos_rational.search.limits import OUT_OF_TIME

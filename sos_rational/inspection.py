@@ -16,9 +16,9 @@ from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Program, Settings
 from sos_rational.sdp.sdpa import write_sdpa
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search import display
 from sos_rational.search.driver import Task
 from sos_rational.search.limits import show_bytes

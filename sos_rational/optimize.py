@@ -8,7 +8,7 @@ from sos_rational.errors import ModelError
 from sos_rational.model.problem import Model
 from sos_rational.model.reading import read_any
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
-from sos_rational.sdp.threads import numerical_context
+from sos_rational.sdp.context import numerical_context
 from sos_rational.search.driver import Task
 from sos_rational.search.limits import INTERRUPTED, OUT_OF_TIME
 from sos_rational.search.result import Result

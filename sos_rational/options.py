@@ -15,7 +15,7 @@ from sos_rational.model.reading import Reader
 from sos_rational.moves.rewriting import rewritten
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.sdp import solvers
-from sos_rational.sdp.threads import available_threads
+from sos_rational.sdp.machine import available_threads
 from sos_rational.search.limits import Options
 from sos_rational.search.restating import Original
 from sos_rational.structure.cliques import Clique, Holders, in_running_order

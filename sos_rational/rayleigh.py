@@ -16,8 +16,8 @@ from sos_rational.model.reading import read
 from sos_rational.model.signs import cheap_sign
 from sos_rational.optimize import solve_model
 from sos_rational.options import choice
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.result import Result
 
 # Relative to a matrix's size: how far rounding may take it from Hermitian or semidefinite.

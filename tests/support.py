@@ -54,3 +54,12 @@ def assert_proved(result, value, sign=1, accuracy=1e-6):
     proved = result.certificate.verify()
     assert proved == Fraction(result.bound)
     assert 0 <= sign * (value - float(proved)) <= 1.01e-5 * abs(value) + 1e-7
+
+
+def points_in_square(count):
+    """Spread points as far apart as they can be. Four have distance 1, and five the root of 1/2."""
+    u, v, t = sp.symbols(f"u:{count}"), sp.symbols(f"v:{count}"), sp.Symbol("t")
+    pairs = [(i, j) for i in range(count) for j in range(i)]
+    apart = [(u[i] - u[j]) ** 2 + (v[i] - v[j]) ** 2 >= t for i, j in pairs]
+    ordered = [u[i] >= u[i - 1] for i in range(1, count)]
+    return t, [*apart, *ordered, *box(*u, *v, low=0)]

@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from distributed import Client, LocalCluster
@@ -18,7 +19,10 @@ MAXIMA = [1 / (2 * a) for a in range(1, 13)]
     [
         lambda: None,
         ThreadPoolExecutor,
-        lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+        *(
+            partial(ProcessPoolExecutor, 2, multiprocessing.get_context(method))
+            for method in multiprocessing.get_all_start_methods()
+        ),
     ],
 )
 def test_order_is_kept_and_failures_stay_in_place(make):

@@ -17,8 +17,8 @@ from sos_rational.model.reading import unexpanded
 from sos_rational.model.relations import ranges, relations
 from sos_rational.optimize import solve_model
 from sos_rational.options import choice
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.result import Result
 
 _OPTIONS = "tol abs_tol feasibility_tol max_nodes time_limit memory_limit threads verbose"

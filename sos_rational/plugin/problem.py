@@ -27,8 +27,8 @@ from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part,
 from sos_rational.plugin.rational import RationalConstraint
 from sos_rational.plugin.solving import Solve
 from sos_rational.plugin.symmetry import whole_degree
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.picos_backend import affine, entries_of
-from sos_rational.sdp.threads import numerical_context
 
 
 class SOSProblem(SumOfSquares.SOSProblem):

@@ -31,8 +31,8 @@ from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
 from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import Plan
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array, Settings
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.driver import Task
 from sos_rational.search.evidence import Evidence
 from sos_rational.search.limits import Options

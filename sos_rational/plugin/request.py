@@ -11,8 +11,8 @@ from picos.solvers.solver import UnsupportedOptionError
 
 from sos_rational.errors import SolverError
 from sos_rational.sdp import solvers
+from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
-from sos_rational.sdp.threads import available_threads
 from sos_rational.sdp.verdict import Accuracy
 from sos_rational.search.limits import Options
 

@@ -19,8 +19,8 @@ from sos_rational.plugin.request import TOLERANCE, Request
 from sos_rational.plugin.rows import Rows, objective_row
 from sos_rational.plugin.working import Statement, Working, settle
 from sos_rational.sdp import evidence, picos_backend
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Outcome, Settings
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.

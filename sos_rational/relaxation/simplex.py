@@ -13,6 +13,7 @@ _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
+    "parallel": "off",
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,
     "primal_feasibility_tolerance": 1e-9,

@@ -1,6 +1,7 @@
 """Any semidefinite solver that cvxpy knows."""
 
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError
 
 from sos_rational.errors import SolverError
+from sos_rational.sdp.outside import clarabel_threads, own_cvxopt_options
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution, offsets
 from sos_rational.sdp.residual import measured
 
@@ -23,6 +25,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "clarabel": {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10},
 }
+# SCS catches Ctrl-C itself, and returns this status.
+_SCS_INTERRUPTED = -5
 _TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
@@ -44,6 +48,8 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     cost, constraints = moment_side(program)
     problem = cp.Problem(cp.Minimize(cost), constraints)
     options = _DEFAULTS.get(settings.solver, {}) | settings.options
+    if settings.solver == "clarabel":
+        options.setdefault("max_threads", clarabel_threads(settings.threads))
     if settings.solver in _TIME_OPTIONS and np.isfinite(settings.deadline):
         options[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
     try:
@@ -51,7 +57,11 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
         data, chain, inverse = problem.get_problem_data(
             settings.solver.upper(), solver_opts=options
         )
-        answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        with own_cvxopt_options() if settings.solver == "cvxopt" else nullcontext():
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
+        if settings.solver == "scs" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        answer = chain.invert(raw, inverse)
     except (ArithmeticError, ArpackError, cp.SolverError):
         # cvxpy runs ARPACK on the equations before it calls CVXOPT.
         return Solution.blank(program, Outcome.STALLED)

@@ -165,5 +165,6 @@ class Kernel:
         """Call it. `seconds` estimates what that takes in Python."""
         if compiler.stage or compiler.stage_for(seconds):
             return self._compiled(*arguments)
+        clock.check()
         with np.errstate(all="ignore"):
             return self._function(*arguments)

@@ -12,6 +12,7 @@ import picos
 from picos.expressions import AffineExpression
 from scipy import sparse
 
+from sos_rational.sdp.outside import own_cvxopt_options
 from sos_rational.sdp.program import (
     Array,
     Outcome,
@@ -101,7 +102,8 @@ def run(problem: picos.Problem, options: dict[str, Any], deadline: float) -> pic
     if "timelimit" in options:
         options["timelimit"] = max(math.ceil(deadline - time.monotonic()), 1)
     try:
-        found = problem.solve(**options)
+        with own_cvxopt_options():
+            found = problem.solve(**options)
     except (ArithmeticError, ValueError) as error:
         return picos.Solution({}, solver=options.get("solver") or "", info={"error": repr(error)})
     return found[0] if isinstance(found, list) else found

@@ -9,9 +9,10 @@ import numpy as np
 from sos_rational.sdp import presolve
 from sos_rational.sdp.block.solver import solve_block
 from sos_rational.sdp.block.work import flops_by_measure
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.parts import Parts, is_small_and_full
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
-from sos_rational.sdp.threads import Workers, numerical_context
+from sos_rational.sdp.threads import Workers
 
 # The outcome of the whole is the first of these that any part has.
 _PRECEDENCE = (Outcome.UNBOUNDED, Outcome.TIMED_OUT, Outcome.STALLED, Outcome.SOLVED)

@@ -1,69 +1,19 @@
-"""Worker threads, with BLAS held at one thread each."""
+"""Worker threads."""
 
-import gc
 import itertools
-import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller has to find)
-from threadpoolctl import OpenBLASController, ThreadpoolController
 
+from sos_rational.sdp.context import prepare_thread
 from sos_rational.sdp.program import Array
 
-# A share must be worth several times what it takes to wake a thread.
-LEAST_SHARE_SECONDS = 5e-4
-SHARES = 8
-
-_controller = cache(ThreadpoolController)
-_lock = threading.Lock()
-_undo: list[ExitStack] = []
-
-
-def available_threads() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@contextmanager
-def numerical_context() -> Iterator[None]:
-    """One BLAS thread, no full garbage collections, and no floating-point warnings.
-
-    A full collection visits every sympy object, which took 40% of the time on long chains. The
-    first two settings belong to the process, so the first caller in sets them and the last one out
-    puts them back.
-    """
-    with _lock:
-        _undo.append(ExitStack() if _undo else _set_process())
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        with _lock:
-            _undo.pop().close()
-
-
-def _set_process() -> ExitStack:
-    undo, thresholds = ExitStack(), gc.get_threshold()
-    limits = _controller().limit(limits=1, user_api="blas")
-    _release_blas()
-    undo.callback(_release_blas)
-    undo.callback(limits.restore_original_limits)
-    undo.callback(gc.set_threshold, *thresholds)
-    gc.set_threshold(*thresholds[:2], 2**30)
-    return undo
-
-
-def _release_blas() -> None:
-    """From 3.8 on, threadpoolctl ignores all threads but the one that last set a limit."""
-    getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
+# A range of work must be worth several times what it takes to wake a thread.
+LEAST_RANGE_SECONDS = 5e-4
+RANGES_A_THREAD = 8
 
 
 class Workers:
@@ -71,9 +21,7 @@ class Workers:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(
-            max(threads - 1, 1), "sos-rational", lambda: np.seterr(all="ignore")
-        )
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), "sos-rational", prepare_thread)
 
     def __enter__(self) -> "Workers":
         return self
@@ -81,11 +29,11 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
 
-    def shares(self, seconds: Array) -> list[tuple[int, int]]:
+    def ranges(self, seconds: Array) -> list[tuple[int, int]]:
         """Ranges of items that take about equally long: several a thread, as cores differ."""
         if self.threads == 1:
             return [(0, len(seconds))]
-        count = min(SHARES * self.threads, int(seconds.sum() / LEAST_SHARE_SECONDS))
+        count = min(RANGES_A_THREAD * self.threads, int(seconds.sum() / LEAST_RANGE_SECONDS))
         count -= count % self.threads * (count > self.threads)
         if min(count, self.threads) < 2:
             return [(0, len(seconds))]

@@ -30,7 +30,9 @@ CHEAP_SECONDS = 5.0
 # A thorough hunt for points is worth its time after a solve that is estimated above this.
 HUNT_SECONDS = 0.3
 # The time of a solve that is estimated above this says how fast the machine is.
-TELLING_SECONDS = 0.05
+TELLING_SECONDS = 0.2
+# The next order is expected to take this many times the iterations of the last.
+MORE_ITERATIONS = 1.25
 # How much the objective may vary over the coordinates of each retry, relative to its value.
 VARIATIONS = 1e6, 1e3, 10.0
 # A relative of one order is tried if the next order would take this many seconds, and this many
@@ -83,8 +85,7 @@ class Climb:
         ledger.prepared, ledger.probes = prepared, self._hunt.probes
         self._focused: list[Scaled] = []
         self._pending: Bound | None = None
-        # The measured seconds of the last long solve, over its estimate.
-        self.pace = 1.0
+        self._iterations, self._slowness = float(ITERATIONS), 1.0
         self._last: Plan | None = None
         self._settings = Settings(
             options.solver,
@@ -168,7 +169,7 @@ class Climb:
             return now is None
         return self.ledger.within(now.value - before.value, 0.1)
 
-    def solve(self, variant: Variant, before_retry: Callable[[], bool] | None = None) -> None:
+    def solve(self, variant: Variant, before_retry: Callable[[Bound], bool] | None = None) -> None:
         """Solve, and while accuracy is what holds the bound back, rescale and solve again.
 
         `before_retry` may settle the problem some other way, and then says so. Without it, this is
@@ -184,7 +185,7 @@ class Climb:
         for retry in (*retries, self._elsewhere):
             if self._is_late() or not self._is_inaccurate(found, alone):
                 break
-            if before_retry and not self.ledger.is_closed() and before_retry():
+            if before_retry and not self.ledger.is_closed() and before_retry(found):
                 break
             self.vet()
             if not self._is_inaccurate(found, alone):
@@ -204,8 +205,7 @@ class Climb:
             raise TooLargeError(
                 f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}"
             ) from None
-        if (estimate := self._options.seconds(plan)) > TELLING_SECONDS:
-            self.pace = found.seconds / estimate * ITERATIONS / max(found.solution.iterations, 10)
+        self._calibrate(found)
         ledger = self.ledger
         ledger.unvetted |= set() if found.checked else {found}
         ledger.origins[found] = self._solving
@@ -229,6 +229,22 @@ class Climb:
             f"iterations, bound {sign * found.value:.10g}, value {best and sign * best.value}"
         )
         return found
+
+    def _calibrate(self, found: Bound) -> None:
+        """Learn from a solve how many iterations the problem takes, and how long each."""
+        if self._options.solver != "block" or not (count := found.solution.iterations):
+            return
+        if found.solution.outcome == Outcome.SOLVED:
+            self._iterations = min(MORE_ITERATIONS * count, 2 * ITERATIONS)
+        estimate = self._options.seconds(found.plan) * count / ITERATIONS
+        # Without a time limit no choice may depend on a clock.
+        if estimate > TELLING_SECONDS and self._options.deadline < math.inf:
+            self._slowness = found.seconds / estimate
+
+    @property
+    def pace(self) -> float:
+        """The factor by which the solves so far suggest that the next estimate is off."""
+        return self._slowness * self._iterations / ITERATIONS
 
     def _is_inaccurate(self, found: Bound, alone: bool) -> bool:
         ledger = self.ledger
@@ -306,5 +322,5 @@ def _seconds_if(plan: Plan, order: int, more_variables: int) -> float:
     new = monomials.count((*weights, *[1] * more_variables), 2 * order)
     growth = new / monomials.count(tuple(weights), 2 * plan.order)
     sizes = [measure.layout.unreduced.size * growth for measure in plan.measures]
-    flops = math.fsum(size**3 / 3 + 300 * size**2 for size in sizes)
+    flops = math.fsum(size**3 / 5 + 150 * size**2 for size in sizes)
     return ITERATIONS * flops / FLOPS_PER_SECOND

@@ -16,11 +16,12 @@ from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.moves.residuals import is_least_squares
 from sos_rational.points.finds import Finds
 from sos_rational.proofs.statement import statement_of
+from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.hierarchy import Structure
 from sos_rational.relaxation.plan import ITERATIONS, Plan
 from sos_rational.sdp.block.work import FLOPS_PER_SECOND
 from sos_rational.sdp.elimination import MAX_WORK
-from sos_rational.sdp.program import Settings
+from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.search.climb import MAX_IDLE_ORDERS, Climb, Rung
 from sos_rational.search.ledger import Ledger
 from sos_rational.search.limits import OUT_OF_TIME, PATIENCE_SECONDS, Options
@@ -38,6 +39,8 @@ MAX_ORDERS = 12
 FREE_SECONDS, ROUND_SECONDS = 0.09, 0.025
 # What the hunt for points adds to that, for each variable and each constraint.
 POLISH_SECONDS = 1e-4
+# A retry after a stalled solve takes this much longer, for its many iterations and its hunt.
+STALLED_SECONDS = 0.3
 # Until the work comes to this much, points are hunted only briefly.
 VETTING_SECONDS = 1.0
 # The search's share of the cost of order 1, which sees little more than a linear program does.
@@ -239,10 +242,12 @@ class Driver:
         each = POLISH_SECONDS * (1 if self._prepare().is_bounded else 3)
         return ROUND_SECONDS + each * min(problem.size, 50) * min(coupling, 500)
 
-    def _before_retry(self, seconds: float, earlier_solves: int) -> bool:
-        """One retry often cures a bad scaling. Further ones seldom do."""
-        if len(self.ledger.origins) > earlier_solves + 1:
+    def _before_retry(self, seconds: float, earlier_solves: int, last: Bound) -> bool:
+        """Give the search its turn. One retry often cures a bad scaling, and more seldom do."""
+        has_stalled = last.solution.outcome == Outcome.STALLED
+        if has_stalled or len(self.ledger.origins) > earlier_solves + 1:
             self._share = 1.0
+        seconds += STALLED_SECONDS * has_stalled
         is_settled = self._search_before(seconds + self._round_seconds)
         self._spent += seconds + self._round_seconds
         return is_settled

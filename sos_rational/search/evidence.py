@@ -17,7 +17,7 @@ from sos_rational.points.finds import Finds
 from sos_rational.points.judge import Point
 from sos_rational.proofs.statement import statement_of
 from sos_rational.relaxation.bound import Bound
-from sos_rational.sdp.threads import numerical_context
+from sos_rational.sdp.context import numerical_context
 from sos_rational.search import proving
 from sos_rational.search.certificate import Identity
 from sos_rational.search.identities import identities

@@ -21,8 +21,8 @@ import numpy as np
 
 from sos_rational.model.tape import Tape
 from sos_rational.sdp import jit
+from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.processes import start_python
-from sos_rational.sdp.threads import numerical_context
 from sos_rational.search.regions import Explored
 from sos_rational.search.subtrees import Subtrees
 from sos_rational.search.tree import Open

@@ -1,16 +1,14 @@
 """How a solve is to be run, and whether a relaxation fits its time and memory."""
 
 import math
-import os
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from sos_rational.errors import TooLargeError
 from sos_rational.relaxation.layout import SHRINK
 from sos_rational.relaxation.plan import ITERATIONS, Plan
+from sos_rational.sdp.machine import free_memory
 
 # With no time limit, no order that is estimated to take longer than this is started unasked.
 PATIENCE_SECONDS = 300.0
@@ -19,6 +17,8 @@ SHARED_SECONDS = 0.1
 # Work that cannot stop halfway may run this far past the time limit.
 GRACE_SECONDS = 0.3
 INTERRUPTED = "The solve was interrupted."
+# Asking how much memory is free would take longer than a solve that needs no more than this.
+SLIGHT_BYTES = 10e6
 OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 
@@ -43,10 +43,9 @@ class Options:
     def too_slow(self, plan: Plan, pace: float = 1.0, *, any_progress_helps: bool = False) -> str:
         """Return why the plan should not be started, or nothing.
 
-        `pace` corrects the estimate. It comes from a clock, so it counts only under a time limit.
+        `pace` is the factor by which earlier solves suggest that the estimate is off.
         """
-        left = self.deadline - time.monotonic()
-        seconds = self.seconds(plan) * (pace if left < math.inf else 1)
+        seconds, left = self.seconds(plan) * pace, self.deadline - time.monotonic()
         cost = f"Order {plan.order} would take about {seconds:,.0f} s"
         if math.isinf(left):
             unasked = f"{cost}. To run it, pass order={plan.order} or a time_limit that allows it."
@@ -62,7 +61,7 @@ class Options:
 
     def require_memory(self, plan: Plan) -> None:
         needed = plan.memory + (0 if self.solver == "block" else _outside_memory(plan))
-        limit = self.memory_limit or free_memory()
+        limit = self.memory_limit or (free_memory() if needed > SLIGHT_BYTES else needed)
         if needed > limit:
             name = "memory_limit is" if self.memory_limit else "the free memory is"
             raise TooLargeError(
@@ -80,23 +79,3 @@ def _outside_memory(plan: Plan) -> float:
 def show_bytes(count: float) -> str:
     power = min(int(math.log10(max(count, 1)) // 3), 4)
     return f"{count / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-def free_memory() -> float:
-    """The least of what the machine, the container and the address-space limit leave."""
-    limits = [math.inf]
-    with suppress(OSError, ValueError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(OSError, ImportError):
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            pages = int(Path("/proc/self/statm").read_text().split()[0])
-            limits.append(cap - pages * resource.getpagesize())
-    return min(limits)

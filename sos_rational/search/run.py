@@ -9,7 +9,7 @@ from sos_rational import clock
 from sos_rational.errors import CertificateError
 from sos_rational.moves.prepare import Prepared
 from sos_rational.relaxation.plan import Plan
-from sos_rational.sdp.threads import numerical_context
+from sos_rational.sdp.context import numerical_context
 from sos_rational.search.driver import Driver, Task
 from sos_rational.search.evidence import Evidence
 from sos_rational.search.limits import GRACE_SECONDS, INTERRUPTED, OUT_OF_TIME

@@ -171,3 +171,16 @@ def test_unbounded_beside_other_cones():
     problem.add_constraint(problem[a] ** 2 <= 1)
     problem.set_objective("max", problem[t])
     assert status(problem) == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("growth", "word"), [(0.3712345678912345, "infeasible"), (-0.37123456789, "")]
+)
+def test_noise_at_a_far_equilibrium_hides_no_instability_and_invents_none(growth, word):
+    u = sp.Matrix([x - 400, y + 310])
+    flow = sp.Matrix([[growth, 0.2123456789123], [0, -1]]) * u - 0.6123456789123 * u.dot(u) * u
+    energy, problem = poly_variable("V", list(u), 2, hom=True), SOSProblem()
+    for p in (energy - 1e-6 * u.dot(u), -energy.diff(x) * flow[0] - energy.diff(y) * flow[1]):
+        problem.add_sos_constraint(sp.expand(p), [x, y])
+    status = problem.solve(primals=None).problemStatus
+    assert (status == "infeasible") == bool(word)

@@ -5,7 +5,10 @@ import pytest
 import scipy.linalg
 from scipy import sparse
 
+from sos_rational import minimize, problems
 from sos_rational.sdp.block import engine as engines
+from sos_rational.sdp.block.compiled import teamwork
+from sos_rational.sdp.block.path import Path
 from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.schur import Schur
 from sos_rational.sdp.program import Outcome, Pattern, Program, Solution, offsets
@@ -124,3 +127,53 @@ def test_reordered_moments_come_back_in_place():
     assert list(moved.cost) != list(y) == list(program.cost)
     assert moved.matrix @ moved.cost == pytest.approx(program.matrix @ y)
     assert moved.links @ moved.cost == pytest.approx(program.links @ y)
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_threads_that_share_a_measure_get_the_same_factors(shape, threads, monkeypatch):
+    monkeypatch.setattr("sos_rational.sdp.block.compiled.teamwork.BAND_ROWS", 7)
+    program, factors = ports_last(sparse_program(*shape))[0], []
+    for is_joint in (False, True):
+        with Workers(threads) as workers:
+            cones = moved_cones(program, workers)
+            schur = Schur(program, cones, engines.engine_for(program), workers)
+            if is_joint:
+                schur._joint, schur._tasks = list(range(len(program.patterns))), []
+            schur.factor()
+        matrices = map(schur.measures.matrix, range(len(program.patterns)))
+        factors.append(np.concatenate([schur.measures.g, *(np.triu(m).ravel() for m in matrices)]))
+    np.testing.assert_allclose(*factors, rtol=1e-7, atol=1e-9)
+
+
+def test_shared_factorization_reports_an_indefinite_matrix():
+    matrix = np.eye(500)
+    matrix[300, 300] = -1
+    with Workers(3) as workers:
+        assert not teamwork.factor_together(matrix, workers)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_one_kernel_takes_the_steps_that_python_does(shape, monkeypatch):
+    program, engine, ends = sparse_program(*shape), engines.engine_for(None), []
+    generator = np.random.default_rng(2)
+    cost, rhs = (generator.standard_normal(len(own)) for own in (program.cost, program.rhs))
+    program = Program(program.patterns, cost, program.links, rhs, program.limits)
+    for entries in (0, 10**9):
+        monkeypatch.setattr(engine.system, "MAX_GRAM_ENTRIES", entries)
+        monkeypatch.setattr(engine.system, "MAX_SCHUR_ENTRIES", entries)
+        with Workers(1) as workers, np.errstate(all="ignore"):
+            path = Path(engine.System(program, engine, workers))
+            for _ in range(2):
+                path.factor()
+                path.advance()
+        ends.append(np.r_[path.now.y, path.now.m, path.now.tau, path.z])
+    np.testing.assert_allclose(*ends, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("engine", ["plain"], indirect=True)
+def test_numpy_alone_solves_a_long_chain_of_links(engine, monkeypatch):
+    problem = problems.banded(12, 2)
+    dense = minimize(*problem, order=2).bound
+    monkeypatch.setattr("sos_rational.sdp.block.plain.links.DENSE_PORTS", 0)
+    assert minimize(*problem, order=2).bound == pytest.approx(dense, rel=1e-6)

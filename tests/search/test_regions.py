@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy import optimize
-from support import assert_proved, box, x, y, z
+from support import assert_proved, box, points_in_square, x, y, z
 
 from sos_rational import (
     CertificateError,
@@ -24,15 +24,6 @@ from sos_rational.search import driver, tree
 
 # No order fits one byte, so the search has to do it all.
 ALONE = {"memory_limit": 1, "threads": 1}
-
-
-def points_in_square(count):
-    """Spread points as far apart as they can be. Four have distance 1, and five the root of 1/2."""
-    u, v, t = sp.symbols(f"u:{count}"), sp.symbols(f"v:{count}"), sp.Symbol("t")
-    pairs = [(i, j) for i in range(count) for j in range(i)]
-    apart = [(u[i] - u[j]) ** 2 + (v[i] - v[j]) ** 2 >= t for i, j in pairs]
-    ordered = [u[i] >= u[i - 1] for i in range(1, count)]
-    return t, [*apart, *ordered, *box(*u, *v, low=0)]
 
 
 def linear_ratios(size, count, seed):

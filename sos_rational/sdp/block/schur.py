@@ -48,7 +48,7 @@ class Schur:
         self._q_places = self.measures.places(moments) + n[owner] + port - starts[owner, 1]
         self._q_starts = offsets(np.bincount(owner, minlength=len(n)))
 
-        self._shares = workers.shares(np.diff(starts[:, 2]) * SOLVE_SECONDS)
+        self._ranges = workers.ranges(np.diff(starts[:, 2]) * SOLVE_SECONDS)
         self._plan_tasks(flops_by_measure(program))
 
     def _plan_tasks(self, flops: Array) -> None:
@@ -62,7 +62,7 @@ class Schur:
         self._joint = np.flatnonzero(is_joint).tolist()
         cuts = {0, len(n), *(np.flatnonzero(np.diff(entries[:-1] // TASK_ENTRIES)) + 1).tolist()}
         if len(cuts) < 8:
-            cuts |= {first for first, _ in workers.shares(flops / FLOPS_PER_SECOND / 4)}
+            cuts |= {first for first, _ in workers.ranges(flops / FLOPS_PER_SECOND / 4)}
         cuts |= {measure + side for measure in self._joint for side in (0, 1)}
         tasks = [task for task in itertools.pairwise(sorted(cuts)) if not is_joint[task[0]]]
         # From the leaves of the links' tree, except that a measure far above the mean goes first.
@@ -161,9 +161,9 @@ class Schur:
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         measures, run = self.measures, self._workers.map
         y, at_ports = f + self.normalizations.push(g), np.empty(measures.starts[-1, 1])
-        run(lambda share: measures.forward(y, at_ports, *share), self._shares)
+        run(lambda own: measures.forward(y, at_ports, *own), self._ranges)
         m = self.links.solve(g - self._ties @ at_ports) if len(g) else g.copy()
         pushed = self._ties_transposed @ m
         # In reverse, since the last matrices are still in the cache.
-        run(lambda share: measures.backward(y, pushed, *share), self._shares[::-1])
+        run(lambda own: measures.backward(y, pushed, *own), self._ranges[::-1])
         return y, m

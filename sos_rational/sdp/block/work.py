@@ -16,8 +16,9 @@ BLOCK_OVERHEAD = 4e4
 
 def measure_flops(moments: int, ports: int, sizes: Iterable[int]) -> float:
     """Operations an iteration for a measure that takes part in `ports` distinct link terms."""
-    factor = moments**3 / 3 + moments**2 * ports + moments * ports**2 + 2 * ports**3
-    solves = 200 * moments**2
+    # Large factorizations run at over one and a half times the rate of the rest.
+    factor = 0.6 * (moments**3 / 3 + moments**2 * ports + moments * ports**2 + 2 * ports**3)
+    solves = 80 * moments**2
     return factor + solves + sum(2 * n**4 + 200 * n**3 + BLOCK_OVERHEAD * (n > 1) for n in sizes)
 
 

@@ -1,4 +1,4 @@
-"""The operations on blocks, in shares of whole measures."""
+"""The operations on blocks, in ranges of whole measures."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,20 +23,20 @@ class Cones(BaseCones):
         firsts, sizes = entries.first_blocks, program.block_sizes
         work = np.diff(offsets(sizes**2 * (sizes + 40) + 100)[firsts])
         self.scratch_length = kernels.scratch_length(int(sizes.max()))
-        self._shares, self._move_shares = (
+        self._ranges, self._move_ranges = (
             [
                 entries.blocks[firsts[first] : firsts[last]]
-                for first, last in workers.shares(work * seconds)
+                for first, last in workers.ranges(work * seconds)
             ]
             for seconds in (PRODUCT_SECONDS, 20 * PRODUCT_SECONDS)
         )
 
     def _each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        shares = self._move_shares if kernel is kernels.move else self._shares
-        if len(shares) == 1:
-            return [kernel(shares[0], np.empty(self.scratch_length), *arguments)]
+        ranges = self._move_ranges if kernel is kernels.move else self._ranges
+        if len(ranges) == 1:
+            return [kernel(ranges[0], np.empty(self.scratch_length), *arguments)]
         return self._workers.map(
-            lambda blocks: kernel(blocks, np.empty(self.scratch_length), *arguments), shares
+            lambda blocks: kernel(blocks, np.empty(self.scratch_length), *arguments), ranges
         )
 
     def scale(self, y: Array) -> Array:
@@ -60,7 +60,7 @@ class Cones(BaseCones):
             lambda blocks: found.append(
                 kernels.least(blocks, np.empty(self.scratch_length), self.point, step, min(found))
             ),
-            self._shares,
+            self._ranges,
         )
         return min(found)
 

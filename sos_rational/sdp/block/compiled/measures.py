@@ -12,7 +12,7 @@ from sos_rational.sdp.program import Array, Program
 from sos_rational.sdp.threads import Workers
 
 # The rows of a large measure are formed in this many bands a thread.
-SHARES = 4
+BANDS_A_THREAD = 4
 
 
 class Measures(BaseMeasures):
@@ -36,7 +36,9 @@ class Measures(BaseMeasures):
 
     def form_together(self, r: Array, measure: int, workers: Workers) -> None:
         self._form(r, measure, measure + 1, True, 0, 0)
-        cuts = np.linspace(0, self.shapes[measure, 0], SHARES * workers.threads + 1, dtype=int)
+        cuts = np.linspace(
+            0, self.shapes[measure, 0], BANDS_A_THREAD * workers.threads + 1, dtype=int
+        )
         bands = list(itertools.pairwise(cuts.tolist()))
         workers.map(lambda band: self._form(r, measure, measure + 1, False, *band), bands)
 

@@ -1,30 +1,61 @@
-"""The links' system P G P' as one dense matrix."""
+"""The links' system P G P' as one matrix."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.sparse.linalg import splu
 
 from sos_rational.sdp.block.measures import SHIFTS
 from sos_rational.sdp.block.ports import Ports
-from sos_rational.sdp.program import Array
+from sos_rational.sdp.program import Array, offsets, stretches
+
+# With more ports than this, the matrix is kept sparse.
+DENSE_PORTS = 1000
 
 
 class Links:
+    """The factors of the links' system. `solve` applies its inverse."""
+
+    solve: Callable[[Array], Array]
+
     def __init__(self, ports: Ports) -> None:
-        owner = np.repeat(np.arange(len(ports.counts)), ports.counts)
-        self._ties, self._within_measures = ports.ties, owner[:, None] == owner
+        counts, self._ties = ports.counts, ports.ties
+        lengths = np.repeat(counts, counts)
+        columns = stretches(np.repeat(offsets(counts)[:-1], counts), lengths)
+        self._places = np.repeat(np.arange(len(lengths)), lengths), columns
 
     def factor(self, g: Array, first: int, last: int) -> None:
-        """The measures from `first` on have their G. One matrix needs them all."""
+        """Factor once all measures have their G, which those from `first` on do."""
         if first:
             return
-        blocks = np.zeros(self._within_measures.shape)
-        blocks[self._within_measures] = g
+        count = self._ties.shape[1]
+        if count > DENSE_PORTS:
+            blocks: Any = sparse.csr_array((g, self._places), (count, count))
+        else:
+            blocks = np.zeros((count, count))
+            blocks[self._places] = g
         system = self._ties @ (self._ties @ blocks).T
+        method = _sparse_inverse if count > DENSE_PORTS else _dense_inverse
         for shift in SHIFTS:
-            self._factor, failed = dpotrf(system + np.diag(shift * system.diagonal()))
-            if not failed:
+            if inverse := method(system, shift * system.diagonal()):
+                self.solve = inverse
                 return
         raise np.linalg.LinAlgError("the link system is not positive definite")
 
-    def solve(self, vector: Array) -> Array:
-        return dpotrs(self._factor, vector)[0]
+
+def _dense_inverse(system: Array, shifts: Array) -> Callable[[Array], Array] | None:
+    factor, failed = dpotrf(system + np.diag(shifts))
+    return None if failed else lambda vector: dpotrs(factor, vector)[0]
+
+
+def _sparse_inverse(system: Any, shifts: Array) -> Callable[[Array], Array] | None:
+    """Eliminate on the diagonal alone, as Cholesky does, so that the pivots show definiteness."""
+    shifted = sparse.csc_array(system + sparse.diags_array(shifts))
+    try:
+        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    return factors.solve if (factors.U.diagonal() > 0).all() else None
