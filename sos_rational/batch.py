@@ -97,7 +97,7 @@ def _outcomes(
 
 
 def _portable(problem: Any) -> Any:
-    """Generators do not pickle."""
+    """Return a problem with its generators made into lists, since generators do not pickle."""
     if not isinstance(problem, tuple | list):
         return problem
     return tuple(list(part) if isinstance(part, Iterator) else part for part in problem)

@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 class SOSRationalError(Exception):
-    """Base class of every error of this package."""
+    """Every error of this package is one of these."""
 
 
 class ModelError(SOSRationalError, ValueError):

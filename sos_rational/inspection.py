@@ -144,7 +144,10 @@ class Relaxation:
         write_sdpa(self._in_users_units(), Path(path), comment)
 
     def _in_users_units(self) -> Program:
-        """The first link says that a sum of moments is 1, so it can carry the constant."""
+        """Return the program in the user's units.
+
+        The first link sums to 1, so it carries the constant.
+        """
         program, scaled = self._plan.program, self._plan.scaled
         constant = float(scaled.problem.constant) * program.links[:1].toarray()[0]
         return replace(program, cost=scaled.unit * (program.cost + constant))
@@ -181,10 +184,10 @@ class Relaxation:
         return fields + [("note", note) for note in self._model.notes]
 
     def _symmetries(self) -> str:
-        """The flips that some measure uses, each as the symbols that flip together."""
+        """Describe the flips that some measure uses, each as the symbols that flip together."""
         plan = self._plan
         flips = {tuple(m.clique[i] for i in flip) for m in plan.measures for flip in m.flips}
-        flips |= {(v,) for v, weight in enumerate(plan.scaled.weights) if weight == 2}
+        flips |= {(v,) for v, grade in enumerate(plan.scaled.grading) if grade == 2}
         return _some([_names([self._symbols[v] for v in flip]) for flip in sorted(flips)]) or "none"
 
     def __repr__(self) -> str:

@@ -50,7 +50,7 @@ def read_options(
     verbose: Any = None,
     max_nodes: object = None,
 ) -> Options:
-    """The clock of `time_limit` starts here."""
+    """Check the options of a solve. The clock of `time_limit` starts here."""
     start = time.monotonic()
     choice("verbose", verbose, (None, False, True))
     return Options(

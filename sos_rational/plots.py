@@ -35,7 +35,10 @@ def gram_patterns(dense: int, blocks: Sequence[int]) -> Any:
 
 
 def comparison(series: dict[str, list[Any]], value: float | None) -> Any:
-    """Markers are hollow and of falling size, which keeps ties visible."""
+    """Draw the runs of `compare`.
+
+    Markers are hollow and of falling size, which keeps ties visible.
+    """
     figure, (left, right) = _two_panels(4)
     for index, (label, rows) in enumerate(series.items()):
         solved = [row for row in rows if math.isfinite(row.bound)]

@@ -38,7 +38,7 @@ def _table(name: str) -> list[list[float]]:
 
 
 def three_ratios() -> _Problem:
-    """Three ratios in x, y, z on the unit ball. The minimum is -0.34651012."""
+    """Return three ratios in x, y, z on the unit ball. The minimum is -0.34651012."""
     x, y, z = sp.symbols("x y z")
     objective = (
         (x**2 + y**2 - y * z) / (1 + 2 * x**2 + y**2 + z**2)
@@ -49,7 +49,10 @@ def three_ratios() -> _Problem:
 
 
 def reznick(m: int, d: int) -> _Problem:
-    """m - 1 ratios of Reznick's forms on a sphere. The minimum is m - 1, reached at order 3d."""
+    """Return m - 1 ratios of Reznick's forms on a sphere.
+
+    The minimum is m - 1, reached at order 3d.
+    """
     x = _variables(3)
     u, v, w = (variable ** (2 * d) for variable in x)
     forward, backward = u**2 * v + v**2 * w + w**2 * u, u * v**2 + v * w**2 + w * u**2
@@ -62,7 +65,7 @@ def reznick(m: int, d: int) -> _Problem:
 
 
 def shekel(n: int) -> _Problem:
-    """Shekel's 30 foxholes in the squares of n <= 10 variables.
+    """Return Shekel's 30 foxholes in the squares of n <= 10 variables.
 
     The minimum is -10.40561724 for n = 5 and -10.20879279 for n = 10. The data are from Ali,
     Khompatraporn and Zabinsky (2005), Table 16.
@@ -76,7 +79,9 @@ def shekel(n: int) -> _Problem:
 
 
 def random_wells(count: int, n: int, d: int, density: float, *, seed: int = 0) -> _Problem:
-    """-sum(1 / (f_i^2 + 1)) on the unit ball, with random trinomials f_i. The minimum is -count.
+    """Return -sum(1 / (f_i^2 + 1)) on the unit ball, for random trinomials f_i.
+
+    The minimum is -count.
 
     Their monomials come from a pool that holds each one of degree 1 to d with probability
     `density`, and at least three.
@@ -94,7 +99,10 @@ def random_wells(count: int, n: int, d: int, density: float, *, seed: int = 0) -
 
 
 def motzkin_chain(count: int) -> _Problem:
-    """A chain of Motzkin quotients on spheres. The minimum is 4 count, reached at order 5."""
+    """Return a chain of Motzkin quotients on spheres.
+
+    The minimum is 4 count, reached at order 5.
+    """
     squares = [variable**2 for variable in _variables(2 * count + 2)]
     windows = [squares[2 * i : 2 * i + 4] for i in range(count)]
     terms = [((a + b + c) * a * b * c + e**4) / (a * b * c * e) for a, b, c, e in windows]
@@ -102,7 +110,10 @@ def motzkin_chain(count: int) -> _Problem:
 
 
 def robinson_chain(count: int, d: int) -> _Problem:
-    """A chain of Robinson quotients on spheres. The minimum is count, reached at order 3d."""
+    """Return a chain of Robinson quotients on spheres.
+
+    The minimum is count, reached at order 3d.
+    """
     x = _variables(2 * count + 1)
     windows = [x[2 * i : 2 * i + 3] for i in range(count)]
     terms = []
@@ -114,7 +125,7 @@ def robinson_chain(count: int, d: int) -> _Problem:
 
 
 def rosenbrock_chain(count: int) -> _Problem:
-    """A chain of Rosenbrock peaks. The maximum is count, reached at order 2."""
+    """Return a chain of Rosenbrock peaks. The maximum is count, reached at order 2."""
     squares = [variable**2 for variable in _variables(count + 1)]
     pairs = itertools.pairwise(squares)
     terms = [1 / (100 * (v - u) ** 2 + (u - 1) ** 2 + 1) for u, v in pairs]
@@ -123,7 +134,7 @@ def rosenbrock_chain(count: int) -> _Problem:
 
 
 def banded(count: int, s: int) -> _Problem:
-    """Ratios of quadratics on windows of s + 1 variables, in the box [-1, 1]."""
+    """Return ratios of quadratics on windows of s + 1 variables, in the box [-1, 1]."""
     x = _variables(count + s)
     terms = [
         sum(x[i + j] * x[i + j + 1] for j in range(s))
@@ -134,7 +145,7 @@ def banded(count: int, s: int) -> _Problem:
 
 
 def mgh09() -> _Problem:
-    """The least-squares fit MGH09 of NIST's StRD, with data from Kowalik and Osborne (1978).
+    """Return the least-squares fit MGH09 of NIST's StRD, with data from Kowalik and Osborne (1978).
 
     Every parameter lies in [0, 0.42]. The minimum is 3.0750560385e-4.
     """
@@ -148,7 +159,7 @@ def mgh09() -> _Problem:
 def rayleigh(
     n: int, count: int, *, seed: int = 0
 ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
-    """Stacks `(A, B)` of `count` random n-by-n matrices: A Hermitian, B positive definite."""
+    """Return stacks `(A, B)` of `count` random n-by-n Hermitian matrices, with B definite."""
     generator, shape = np.random.default_rng(seed), (count, n, n)
     c, d = (generator.random(shape) + 1j * generator.random(shape) for _ in range(2))
     return c + c.conj().mT, d.conj().mT @ d

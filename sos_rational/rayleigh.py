@@ -162,7 +162,7 @@ def _check_pairs(tops: list[Array], bottoms: list[Array]) -> None:
 
 
 def _real_form(matrix: Array, is_complex: bool) -> Array:
-    """z* M z as a real quadratic form in the real and then the imaginary parts of z."""
+    """Return z* M z as a real quadratic form in the real and then the imaginary parts of z."""
     re, im = matrix.real, matrix.imag
     return np.block([[re, -im], [im, re]]) if is_complex else re
 
@@ -177,6 +177,6 @@ def _quadratic(matrix: Array, symbols: tuple[sp.Symbol, ...]) -> sp.Expr:
 
 
 def _eigenvectors(p: Array, q: Array) -> Array:
-    """The extreme generalized eigenvectors: a narrow peak of the sum lies near one of them."""
+    """Return the extreme generalized eigenvectors, near which the sum has its narrow peaks."""
     vectors = scipy.linalg.eigh(p, q + 1e-9 * np.trace(q) * np.eye(len(q)))[1][:, [-1, 0]]
     return (vectors / np.linalg.norm(vectors, axis=0)).T

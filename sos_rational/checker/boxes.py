@@ -109,7 +109,7 @@ def _compared(base: Fraction, exponent: Fraction, value: Fraction) -> int:
 
 
 def _follows_power(region: Region, power: int, v: int, side: int, end: Fraction) -> bool:
-    """Whether a new end of a power, or of its base, follows from an end of the other."""
+    """Say whether a new end of a power, or of its base, follows from an end of the other."""
     base, exponent = _power_of(region, power)
     require(exponent and v in (power, base), "An end is not that of a power or of its base.")
     is_infinite, other = region.box[power + base - v][side != (exponent < 0)]
@@ -121,7 +121,7 @@ def _follows_power(region: Region, power: int, v: int, side: int, end: Fraction)
 
 
 def _fails(region: Region, g: Poly, box: dict[int, Range], v: int, side: int) -> bool:
-    """Whether g is negative on a box, except perhaps where v is at the end opposite `side`."""
+    """Say whether g is negative on a box, except perhaps where v is at the end opposite `side`."""
     if (most := ranges.highest(g, box, {})) is None or most:
         return most is not None and most < 0
     # A term that rises strictly towards that end is below its upper bound everywhere else.

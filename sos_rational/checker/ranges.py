@@ -127,7 +127,7 @@ def _sign_before(polynomial: Poly, end: End) -> int:
 
 
 def is_nonnegative(polynomial: Poly, ends: Range) -> bool:
-    """Whether a polynomial in one variable is at least zero between two ends."""
+    """Say whether a polynomial in one variable is at least zero between two ends."""
     if ends[0] == ends[1]:
         return sign_at(polynomial, ends[0]) >= 0
     # Only the roots of odd multiplicity change the sign.
@@ -136,6 +136,6 @@ def is_nonnegative(polynomial: Poly, ends: Range) -> bool:
 
 
 def is_negative(polynomial: Poly, closed: End, open_end: End) -> bool:
-    """Whether a polynomial in one variable is negative at one end and up to another."""
+    """Say whether a polynomial in one variable is negative at one end and up to another."""
     ends = min(closed, open_end), max(closed, open_end)
     return sign_at(polynomial, closed) < 0 and not any(_roots_inside(polynomial, ends))

@@ -160,7 +160,7 @@ def normalize(region: Region, step: Any) -> None:
 
 
 def ignores_scale(statement: Statement) -> bool:
-    """Whether the objective has degree 0, all constraints are homogeneous, and 0 is a pole."""
+    """Say whether the objective has degree 0, all constraints are homogeneous, and 0 is a pole."""
     degrees: list[Fraction | None] = [
         Fraction(v < len(statement.names)) for v in range(statement.size)
     ]

@@ -28,7 +28,10 @@ class Fact(NamedTuple):
 
 
 class Region:
-    """`bound` is the claimed one for the minimum, or None if the set is claimed to be empty."""
+    """A part of the feasible set, with the facts and the box that a proof has shown to hold on it.
+
+    `bound` is the claimed one for the minimum, or None if the set is claimed to be empty.
+    """
 
     def __init__(self, statement: Statement, enclosures: list[Any], bound: Fraction | None) -> None:
         self.statement, self.bound = statement, bound
@@ -59,7 +62,7 @@ class Region:
         return other
 
     def is_closed_by(self, index: Any) -> bool:
-        """Whether a fact is a negative constant, or says that the objective is at the bound."""
+        """Say whether a fact is a negative constant, or says that the objective is at the bound."""
         fact = self.fact(index, ">=", ">", "=")
         if list(fact) == [()] and fact[()] < 0:
             return True

@@ -66,7 +66,7 @@ def factors_in(tree: Any) -> Iterator[Any]:
 
 
 def is_root(tree: Any) -> bool:
-    """Whether an expression is a power whose exponent is not whole."""
+    """Say whether an expression is a power whose exponent is not whole."""
     match tree:
         case ["^", _, exponent]:
             return limits.number(exponent).denominator > 1
@@ -74,7 +74,7 @@ def is_root(tree: Any) -> bool:
 
 
 def is_whole(tree: Any, integers: Container[int]) -> bool:
-    """Whether an expression is a polynomial with whole coefficients in integer variables."""
+    """Say whether an expression is a polynomial with whole coefficients in integer variables."""
     match tree:
         case str() if tree.startswith("v"):
             return limits.index(tree[1:]) in integers
@@ -190,7 +190,7 @@ class Statement:
         return values
 
     def _defined_value(self, tree: Any, values: list[Fraction]) -> Fraction:
-        """A root is only as exact as its enclosure."""
+        """Return a definition's value. A root is only as exact as its enclosure."""
         match tree:
             case ["abs" | "max" | "min" as kind, *parts]:
                 own = [self.value([part], values) for part in parts]

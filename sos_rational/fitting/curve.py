@@ -20,7 +20,10 @@ POLE_SAMPLES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each equation has its observed side on the left, if it has one."""
+    """The model at the fitted parameters, with its residuals and their statistics.
+
+    Each equation has its observed side on the left, if it has one.
+    """
 
     equations: Sequence[sp.Eq]
     columns: Columns

@@ -19,7 +19,7 @@ PASSES = 4
 
 
 def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -> Array:
-    """The scales that even out each polynomial's coefficients, by least squares on their logs.
+    """Return the scales that even out each polynomial's coefficients, by least squares on logs.
 
     A scale that the coefficients leave open is 1. Terms of a positive degree below `least_degree`
     are ignored: around an optimizer the linear ones are noise.
@@ -52,7 +52,7 @@ def even_lengths(exponents: Any, logs: Array, owners: Array) -> Array:
     counts = np.maximum(np.bincount(owners), 1)
 
     def centred(vector: Array) -> Array:
-        """Each polynomial's own factor is free, so its mean is taken out."""
+        """Take out each polynomial's mean, since its own factor is free."""
         return vector - (np.bincount(owners, vector) / counts)[owners]
 
     if sparse.issparse(exponents):

@@ -28,7 +28,7 @@ MAX_LINEAR_PROGRAMS = 400
 
 
 class Derivation(NamedTuple):
-    """sum(w g) over constraints plus sum(w s^2) over squares, all w > 0: nonnegative on the set."""
+    """A polynomial that is nonnegative on the set, as sum(w g) over constraints plus sum(w s^2)."""
 
     constraints: Weighted
     squares: Weighted = ()
@@ -36,7 +36,9 @@ class Derivation(NamedTuple):
 
 @dataclass
 class Box:
-    """`steps` are the nonnegative polynomials that narrowed it, in order.
+    """A range for each variable, which holds the feasible set.
+
+    `steps` are the nonnegative polynomials that narrowed it, in order.
 
     Each is a constraint, or has a derivation. The ranges of `unstated` variables bound a residual,
     but never become constraints.
@@ -111,6 +113,8 @@ def _narrow(size: int, facts: list[Polynomial]) -> Box:
 
 
 class _Propagation:
+    """Narrows a box by one constraint after another, until none makes progress."""
+
     def __init__(self, box: Box, facts: list[Polynomial]) -> None:
         self._box = box
         self._coupling: dict[int, list[Polynomial]] = defaultdict(list)
@@ -206,13 +210,13 @@ class _Polytope:
 
 
 def _slack(box: Box, g: Polynomial) -> float:
-    """The most that a linear g can be with its open variables at zero."""
+    """Return the most that a linear g can be with its open variables at zero."""
     zero = Fraction(0), Fraction(0)
     return float(supremum(g.form, tuple(i if is_finite(i) else zero for i in box.around(g))))
 
 
 def bounded_by(inequalities: Sequence[Polynomial], equalities: Sequence[Polynomial]) -> set[int]:
-    """The variables that these constraints bound by themselves."""
+    """Return the variables that these constraints bound by themselves."""
     size = max(variables_of([*inequalities, *equalities]), default=-1) + 1
     box = derive_box(size, inequalities, equalities)
     return {variable for variable in range(size) if not box.is_open(variable)}

@@ -67,7 +67,7 @@ class Quotient(NamedTuple):
 
 
 def as_expression(thing: object, role: str) -> sp.Expr:
-    """A scalar sympy expression. Strings are refused, since reading them would run code."""
+    """Return a scalar sympy expression. Strings are refused, since reading them would run code."""
     if isinstance(thing, sp.MatrixBase | sp.MatrixExpr | np.ndarray):
         if math.prod(thing.shape) != 1:
             raise ModelError(f"{role} is a matrix of shape {thing.shape}. Pass one scalar.")
@@ -131,6 +131,8 @@ def parse(
 
 
 class _Walker:
+    """Turns sympy expressions into trees, and numbers their symbols on the way."""
+
     def __init__(self, atoms: Collection[sp.Expr]) -> None:
         self.slots: dict[sp.Expr, int] = {}
         self.inexact = self.has_floats = self.is_rounded = False
@@ -232,7 +234,7 @@ def without_floats(node: sp.Expr) -> sp.Expr:
 
 
 def expand(parsed: Parsed, places: tuple[int, ...], *, cancel: bool) -> Quotient:
-    """`places` says which of the forms' variables each slot becomes."""
+    """Multiply a tree out. `places` says which of the forms' variables each slot becomes."""
     if len(parsed.symbols) > MAX_VARIABLES:
         raise TooLargeError(
             f"One term or constraint has {len(parsed.symbols):,} variables, and the limit is "
@@ -288,6 +290,8 @@ def _is_monomial(tree: Tree) -> bool:
 
 
 class _Expander:
+    """Multiplies trees out to fractions of flint polynomials, within the limits on size."""
+
     def __init__(
         self, space: Any, images: Sequence[Any], inexact: bool, degree: Callable[[Any], int]
     ) -> None:

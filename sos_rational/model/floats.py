@@ -35,5 +35,5 @@ def float_value(number: float) -> Fraction:
 
 
 def is_computed(number: float) -> bool:
-    """Whether a number has more digits than people type, so that it has likely been rounded."""
+    """Say whether a number has more digits than people type, so that it has likely been rounded."""
     return float(f"{number:.{TYPED_DIGITS}g}") != number

@@ -58,7 +58,10 @@ def _exact(ball: Any) -> Fraction:
 
 
 def _real_roots(poly: fmpq_poly) -> list[tuple[Fraction, Fraction]]:
-    """(centre, radius) of each real root, in increasing order. Rational roots are exact."""
+    """List the centre and the radius of each real root, in rising order.
+
+    Rational roots are exact.
+    """
     roots = []
     for factor, _ in poly.factor()[1] if poly.degree() > 1 else [(poly, 1)] * poly.degree():
         if factor.degree() == 1:
@@ -101,7 +104,7 @@ def _peak(poly: fmpq_poly, interval: Interval) -> End:
 
 
 def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_poly]]:
-    """An upper bound on the constant and mixed terms, and each variable's own terms."""
+    """Return an upper bound on the constant and mixed terms, and each variable's own terms."""
     rest: End = Fraction(0)
     own = [fmpq_poly() for _ in box]
     for powers, c in zip(form.powers, form.exact.coeffs(), strict=True):
@@ -118,14 +121,14 @@ def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_pol
 
 @remember
 def supremum(form: Form, box: tuple[Interval, ...]) -> End:
-    """An upper bound, which is exact when no term mixes variables."""
+    """Return an upper bound, which is exact when no term mixes variables."""
     rest, own = _separate(form, box)
     return total([rest, *map(_peak, own, box)])
 
 
 @remember
 def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | None:
-    """A box around the points of `box` where form >= 0, or None if there are none.
+    """Return a box around the points of `box` where form >= 0, or None if there are none.
 
     A variable's own terms must make up for the best that all other terms can do.
     """
@@ -187,7 +190,7 @@ def _hull(poly: fmpq_poly, interval: Interval) -> Interval:
 
 
 def _outward(centre: Fraction, radius: Fraction, width: Fraction, side: int) -> Fraction:
-    """Exact where that is short. Otherwise a float, which keeps the numbers from growing."""
+    """Return an end exactly where that is short, and else as a float that lies further out."""
     if radius == 0 and centre.denominator.bit_length() < 200:
         return centre
     end = centre + side * (4 * radius + PADDING * width)

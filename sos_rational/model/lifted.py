@@ -28,7 +28,9 @@ class Power(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """Each of the `facts` is at least zero, or zero where `is_equation` says so.
+    """A problem whose polynomials are all quadratic, with a box around its set.
+
+    Each of the `facts` is at least zero, or zero where `is_equation` says so.
 
     The fact `CUTOFF` is the negated objective, which lacks the cutoff and the squared ratios in
     `rows`. The first `originals` variables are the user's, and the facts `ties` define the
@@ -64,7 +66,7 @@ class Lifted:
 
 
 def is_bound(fact: dict[Monomial, float]) -> bool:
-    """Whether a fact is linear in a single variable, so that a box says all that it does."""
+    """Say whether a fact is linear in a single variable, so that a box says all that it does."""
     return [len(monomial) for monomial in fact if monomial] in ([], [1])
 
 

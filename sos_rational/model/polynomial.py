@@ -62,7 +62,10 @@ class Form:
 
     @cached_property
     def terms(self) -> dict[tuple[int, ...], Fraction]:
-        """Exponents to coefficients. Fractions are slow, so the other views do without this."""
+        """The coefficients by their exponents.
+
+        Fractions are slow, so the other views do without this.
+        """
         return dict(zip(self.powers, map(to_fraction, self.exact.coeffs()), strict=True))
 
     @property
@@ -123,7 +126,7 @@ def _odd_parts(powers: Powers) -> Powers:
 
 
 class Polynomial(NamedTuple):
-    """`variables` are increasing, and each of them occurs."""
+    """A form on some of the problem's variables. Their numbers rise, and each of them occurs."""
 
     variables: tuple[int, ...]
     form: Form
@@ -142,7 +145,7 @@ class Polynomial(NamedTuple):
 
     @staticmethod
     def univariate(variable: int, coefficients: Sequence[Number]) -> "Polynomial":
-        """From the coefficients of 1, x, x^2 and so on."""
+        """Make a polynomial in one variable from the coefficients of 1, x, x^2 and so on."""
         return Polynomial.of([variable], _univariate(tuple(coefficients)))
 
     @property
@@ -155,15 +158,15 @@ class Polynomial(NamedTuple):
         return self if factor == 1 else Polynomial(self.variables, _times(self.form, factor))
 
     def over(self, *divisors: float) -> "Polynomial":
-        """Divided exactly, by each of them."""
+        """Return the polynomial divided exactly by each of the divisors."""
         return Polynomial(self.variables, _over(self.form, divisors))
 
     def direction(self) -> "Polynomial":
-        """The same for all positive multiples."""
+        """Return the multiple that stands for all positive multiples of the polynomial."""
         return Polynomial(self.variables, _direction(self.form))
 
     def monic(self) -> "Polynomial":
-        """The same for all nonzero multiples."""
+        """Return the multiple that stands for all nonzero multiples of the polynomial."""
         return self.direction().times(-1 if self.form.lead < 0 else 1)
 
     def renumbered(self, numbers: Mapping[int, int] | Sequence[int]) -> "Polynomial":
@@ -190,7 +193,7 @@ class Polynomial(NamedTuple):
         return np.array([float(partial(*own)) for partial in self.form.partials])
 
     def lifted(self, variables: Sequence[int]) -> fmpq_mpoly:
-        """As a flint polynomial in a longer list of variables."""
+        """Return it as a flint polynomial in a longer list of variables."""
         if tuple(variables) == self.variables:
             return self.form.exact
         target = ring(len(variables))
@@ -243,7 +246,7 @@ def factors(polynomial: Polynomial) -> tuple[Fraction, list[tuple[Polynomial, in
 
 
 def split_by_support(polynomials: Iterable[Polynomial]) -> tuple[Fraction, tuple[Polynomial, ...]]:
-    """A sum as its constant, and one piece for each set of variables that a monomial has."""
+    """Split a sum into its constant, and a piece for each monomial's set of variables."""
     groups: dict[tuple[int, ...], list[Polynomial]] = defaultdict(list)
     for polynomial in polynomials:
         for places, form in _pieces(polynomial.form):

@@ -14,7 +14,7 @@ from sos_rational.sdp.program import Array
 
 
 class Ratio(NamedTuple):
-    """Once its sign is proved, the denominator is at least `floor` on the feasible set."""
+    """A quotient of polynomials. Once its sign is proved, the denominator is at least `floor`."""
 
     numerator: Polynomial
     denominator: Polynomial
@@ -32,7 +32,9 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize constant + sum(pieces) + sum(ratios) with inequalities >= 0 and equalities = 0.
+    """A minimization problem in exact polynomials.
+
+    Minimize constant + sum(pieces) + sum(ratios) with inequalities >= 0 and equalities = 0.
 
     Variables are numbered from 0 to size - 1. The polynomial part comes in `pieces`, so that it
     does not join variables that no monomial joins. `conditional` lists the ratios whose
@@ -59,7 +61,7 @@ class Problem:
         yield from self.constraints
 
     def edges(self) -> list[tuple[int, ...]]:
-        """The sets of variables that must share a clique."""
+        """Return the sets of variables that must share a clique."""
         ratios = [p.variables + q.variables for p, q, _ in self.ratios]
         return ratios + [p.variables for p in self.pieces + self.constraints]
 
@@ -118,13 +120,16 @@ class Model:
         return [*self.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(size - len(self.symbols)))]
 
     def show(self, polynomial: Polynomial) -> str:
-        """For messages: long fractions, which mostly come from floats, are rounded."""
+        """Write a polynomial for a message.
+
+        Long fractions, which mostly come from floats, are rounded.
+        """
         expression = self.expression(polynomial)
         long = (number for number in expression.atoms(sp.Rational) if number.q > 10**6)
         return shorten(expression.xreplace({number: sp.Float(number, 6) for number in long}))
 
     def show_point(self, point: Mapping[int, float]) -> str:
-        """With every digit, since a sign may depend on the last one."""
+        """Write a point with every digit, since a sign may depend on the last one."""
         shown = {i: repr(float(value) + 0.0).removesuffix(".0") for i, value in point.items()}
         return ", ".join(f"{self.symbols[i]} = {text}" for i, text in shown.items())
 

@@ -31,7 +31,7 @@ TERM_SECONDS = 4e-5
 
 
 class Ends(NamedTuple):
-    """New ends in their order. A negative fact ~k is the negative of the equation k.
+    """The new ends of ranges, in their order. A negative fact ~k is the negative of the equation k.
 
     The number of facts plus v stands for the definition of the root v.
 
@@ -49,6 +49,8 @@ def _joined(first: Ends, second: Ends) -> Ends:
 
 
 class Propagation:
+    """The facts of a lifted problem as tables, which narrow any box that they are called on."""
+
     def __init__(self, lifted: Lifted) -> None:
         terms = [(monomial, c) for fact in lifted.facts for monomial, c in fact.items()]
         watchers: list[list[int]] = [[] for _ in range(lifted.size)]
@@ -144,7 +146,7 @@ class Completion:
 
 
 def is_progress(box: Array, side: Any, end: Any) -> Any:
-    """Whether a new end is worth its place in a proof. This works on arrays too."""
+    """Say whether a new end is worth its place in a proof. This works on arrays too."""
     low, high = box
     old, gain = np.where(side, high, low), np.where(side, high - end, end - low)
     width, inwards = np.where(np.isinf(high - low), np.abs(old), high - low), 1 - 2 * side

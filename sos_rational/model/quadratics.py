@@ -35,7 +35,7 @@ def complete_squares(quadratic: Polynomial, keep: int = -1) -> tuple[Polynomial,
 
 
 def vertex(quadratic: Any) -> tuple[Fraction, list[Any]] | None:
-    """A flint quadratic's least value on all of space and a point that has it, if there is one."""
+    """Return a flint quadratic's least value anywhere and its point, if there is one."""
     point = [fmpq(0)] * quadratic.context().nvars()
     rest, steps = _eliminate(quadratic, range(len(point)))
     if not rest.is_constant():

@@ -46,7 +46,10 @@ def read(
     bounds: object = None,
     only: Container[sp.Expr] | None = None,
 ) -> Model:
-    """`only` names the variables, where other symbols are parameters whose assumptions are moot."""
+    """Read a problem that can be multiplied out.
+
+    `only` names the variables, where other symbols are parameters whose assumptions are moot.
+    """
     sign, terms, from_pairs = _objective(objective, sense)
     given = [*relations(constraints), *ranges(bounds)]
     parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
@@ -185,7 +188,7 @@ def _summands(objective: sp.Expr) -> list[Term]:
 
 
 def _sole_sum(product: sp.Expr) -> sp.Expr | None:
-    """The one factor that is not constant, if it is a sum."""
+    """Return the one factor that is not constant, if it is a sum."""
     if not any(arg.is_Add or isinstance(arg, sp.Sum) for arg in product.args):
         return None
     varying = [arg for arg in product.args if not _is_constant(arg, 0)]
@@ -194,7 +197,7 @@ def _sole_sum(product: sp.Expr) -> sp.Expr | None:
 
 
 def _is_constant(node: sp.Expr, depth: int) -> bool:
-    """Like `is_number`, which would overflow the stack on a deep expression."""
+    """Say whether an expression is a number. `is_number` would overflow the stack on a deep one."""
     check_depth(depth)
     if node.is_Add or node.is_Mul or node.is_Pow:
         return all(_is_constant(arg, depth + 1) for arg in node.args)
@@ -206,7 +209,7 @@ def _difference(relation: Relation) -> Parsed:
 
 
 def ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
-    """By name, with x2 before x10, so that nothing depends on how sympy orders a sum."""
+    """Sort symbols by name, with x2 before x10, so that sympy's order of a sum is moot."""
     named: dict[tuple[str, int], sp.Expr] = {}
     for symbol in dict.fromkeys(symbols):
         name = symbol.name if isinstance(symbol, sp.Symbol) else str(symbol)

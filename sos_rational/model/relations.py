@@ -131,7 +131,7 @@ def _is_range(item: object, members: list[object], depth: int) -> bool:
 
 
 def _kind(member: object) -> str:
-    """A letter for a variable, a number or None, another expression, or anything else."""
+    """Return a letter for a variable, a number or None, another expression, or anything else."""
     if isinstance(member, VARIABLE_TYPES):
         return "v"
     if isinstance(member, sp.Expr):

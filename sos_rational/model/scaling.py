@@ -50,7 +50,7 @@ class Axis:
         return float(self.shift), float(self.scale), self.centre, self.width
 
     def forward(self, x: Any, one: Any) -> tuple[Any, Any]:
-        """t and the working variable in terms of x, in any ring whose unit is `one`."""
+        """Return t and the working variable in terms of x, in any ring whose unit is `one`."""
         t = (x - _in_ring(self.shift, one)) * _in_ring(1 / self.scale, one)
         return t, self.working(t, one)
 
@@ -80,7 +80,10 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """`source` is `unit` times `problem`, whose denominators are divided by `norms`."""
+    """A problem in working coordinates, with the way back.
+
+    `source` is `unit` times `problem`, whose denominators are divided by `norms`.
+    """
 
     source: Problem
     box: Box
@@ -91,11 +94,11 @@ class Scaled:
 
     @cached_property
     def table(self) -> Array:
-        """Rows of shifts, scales, centres and widths."""
+        """The axes as four rows: shifts, scales, centres and widths."""
         return np.array([axis.floats for axis in self.axes]).reshape(-1, 4).T
 
     @cached_property
-    def weights(self) -> list[int]:
+    def grading(self) -> list[int]:
         return [2 if axis.width else 1 for axis in self.axes]
 
     @cached_property
@@ -119,13 +122,13 @@ class Scaled:
         return self.unit * math.fsum(sizes)
 
     def resembles(self, other: "Scaled") -> bool:
-        """Whether the other coordinates have nearly the same origin and lengths."""
+        """Say whether the other coordinates have nearly the same origin and lengths."""
         (shift, scale), (other_shift, other_scale) = self.table[:2], other.table[:2]
         is_alike = (scale <= 2 * other_scale) & (other_scale <= 2 * scale)
         return bool((is_alike & (np.abs(shift - other_shift) <= 1e-3 * scale)).all())
 
     def moved(self, polynomial: Polynomial) -> Polynomial:
-        """In the variables t."""
+        """Return a polynomial in the variables t."""
         return _affine(polynomial, self.axes)
 
     def forward(self, polynomial: Polynomial) -> Polynomial:
@@ -324,7 +327,7 @@ def _affine_form(form: Form, axes: tuple[Axis, ...]) -> Form:
 
 @remember
 def _affine_images(axes: tuple[Axis, ...]) -> list[Any] | None:
-    """None where nothing moves."""
+    """Return what each variable is replaced by, or None where nothing moves."""
     if all(axis.shift == 0 and axis.scale == 1 for axis in axes):
         return None
     pairs = zip(axes, ring(len(axes)).gens(), strict=True)

@@ -20,7 +20,10 @@ MAX_POLYA_TERMS = 5000
 
 
 class Sign(NamedTuple):
-    """sign * q >= floor >= 0 on the box, and sign * q >= 0 on all of space if `everywhere`."""
+    """The proved sign of a polynomial q.
+
+    sign * q >= floor >= 0 on the box, and sign * q >= 0 on all of space if `everywhere`.
+    """
 
     sign: int
     floor: float
@@ -90,7 +93,7 @@ def _sign(form: Form, intervals: tuple[Interval, ...]) -> Sign | None:
 
 
 def _floor(q: Polynomial, box: Box) -> End:
-    """The best of the lower bounds. Only its sign means anything when it is negative."""
+    """Return the best of the lower bounds. Only its sign means anything when it is negative."""
     floors = _floors(q, box)
     # Intervals are exact where no term mixes variables.
     separable = all(max(term, default=0) == sum(term) for term in q.form.powers)
@@ -126,7 +129,7 @@ def _by_factors(q: Polynomial, box: Box) -> End:
 
 
 def _by_square(q: Polynomial) -> End:
-    """c, where q is c plus a multiple of one square."""
+    """Return c, where q is c plus a positive multiple of one square, and else -1."""
     constant = q.form.exact[(0,) * q.form.size]
     if q.form.lead <= 0:
         return -1.0
@@ -143,7 +146,7 @@ def _rest(quadratic: Polynomial) -> Polynomial:
 
 
 def _by_vertex(q: Polynomial, box: Box) -> tuple[End, bool]:
-    """The least value anywhere of a quadratic in the variables, or in powers such as u = x^2.
+    """Return the least value anywhere of a quadratic in x, or in powers such as u = x^2.
 
     If it is reached in the box, no other test can do better.
     """
@@ -158,7 +161,7 @@ def _by_vertex(q: Polynomial, box: Box) -> tuple[End, bool]:
 
 @remember
 def _vertex(form: Form) -> tuple[Fraction, list[Any], list[int]] | None:
-    """The least value, its point, and the powers of the variables that the point is given in."""
+    """Return the least value, its point, and the powers that the point is given in."""
     quadratic, powers = form.exact.deflation() if form.degree > 2 else (form.exact, [1] * form.size)
     found = vertex(quadratic) if quadratic.total_degree() <= 2 else None
     return None if found is None else (*found, list(map(int, powers)))

@@ -36,7 +36,7 @@ class Summand(NamedTuple):
 
     output: int
     operations: Array
-    variables: Sequence[int]
+    variables: Sequence[int] | Array
     numbers: Array
 
 
@@ -93,7 +93,7 @@ class _Expression:
         self._places: dict[tuple[int, int, int, int], int] = {}
         self._numbers: dict[float, int] = {}
 
-    def summand(self, output: int, tree: Any, variables: Sequence[int]) -> Summand:
+    def summand(self, output: int, tree: Any, variables: Sequence[int] | Array) -> Summand:
         clock.check()
         if (last := self._place(tree)) != len(self._places) - 1:
             self._add(MAXIMUM, last, last)
@@ -146,7 +146,7 @@ def _to_float(text: str) -> float:
 
 
 class Tape:
-    """`count` functions of `size` variables, each a sum of summands."""
+    """A list of `count` functions of `size` variables, each a sum of summands."""
 
     def __init__(self, summands: Sequence[Summand], count: int, size: int) -> None:
         self.count, self._size = count, size

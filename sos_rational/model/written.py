@@ -21,7 +21,7 @@ class Written(NamedTuple):
     variables: tuple[int, ...]
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Written":
-        """Variables that have no new number must not occur in the tree."""
+        """Return it with new numbers. Variables that have none must not occur in the tree."""
         return Written(self.tree, tuple(numbers.get(variable, -1) for variable in self.variables))
 
     def range(self, intervals: Sequence[Interval] | Mapping[int, Interval]) -> Interval:
@@ -35,7 +35,7 @@ class Written(NamedTuple):
 
 
 def _terms(tree: Tree) -> Iterator[Tree]:
-    """The summands, up to their signs."""
+    """Yield the summands of a tree, up to their signs."""
     if tree[0] == "+":
         for part in tree[1:]:
             yield from _terms(part)

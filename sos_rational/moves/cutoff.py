@@ -91,7 +91,7 @@ def _by_summands(facts: Facts, cutoff: int, parts: Mapping[int, Part]) -> list[i
 
 
 def _roots(facts: Facts, tree: Any, high: Floor) -> list[int]:
-    """From c s^2 <= U, return the facts that bound s on both sides, and so on for higher powers."""
+    """Return the facts that bound s on both sides where c s^2 <= U, and so on for higher powers."""
     writer, factor = facts.writer, Fraction(1)
     while isinstance(tree, list) and tree[0] == "*":
         numbers = [own for own in tree[1:] if isinstance(own, str) and own[0] != "v"]

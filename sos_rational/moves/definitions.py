@@ -70,7 +70,9 @@ def _is_linear(tree: Any) -> bool:
 
 
 class _Namer:
-    """Until the definitions are counted, the constant k is called ck.
+    """Gives the inner parts of trees variables of their own, and collects their definitions.
+
+    Until the definitions are counted, the constant k is called ck.
 
     A `push` is 1 where the problem gains from a larger value, -1 from a smaller, and else 0.
     """
@@ -89,7 +91,7 @@ class _Namer:
         return self._names[key]
 
     def _leaf(self, text: str) -> str:
-        """An irrational constant becomes a variable with a narrow range, like any other."""
+        """Return a leaf's name. An irrational constant becomes a variable with a narrow range."""
         if text.startswith("v") and (number := int(text[1:]) - self.originals) >= 0:
             return self._named(f"c{number}")
         return text
@@ -155,6 +157,9 @@ class _Namer:
 
     @staticmethod
     def _is_below(tree: Any) -> bool:
-        """Whether a factor joins a ratio's denominator. A variable's power is convex by itself."""
+        """Say whether a factor joins a ratio's denominator.
+
+        A variable's power is convex by itself.
+        """
         is_plain_divisor = _is_divisor(tree) and not is_root(tree)
         return is_plain_divisor and (tree[2] == "-1" or not isinstance(tree[1], str))

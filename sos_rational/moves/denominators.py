@@ -47,6 +47,8 @@ def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) ->
 
 
 class _Prover:
+    """Finds the sign and the floor of each denominator of one problem."""
+
     def __init__(self, model: Model, problem: Problem, box: Box, settings: Settings) -> None:
         self._model, self._problem, self._box = model, problem, box
         self._scopes = Scopes(problem, box, settings)
@@ -182,7 +184,7 @@ def _proved_floor(found: Bound) -> float:
 
 
 def _rounds_to_nonnegative(found: Bound) -> bool:
-    """Whether the identity behind a bound rounds to an exact proof that the polynomial is >= 0."""
+    """Say whether a bound's identity rounds to an exact proof that the polynomial is >= 0."""
     plan, solution = found.plan, found.solution
     if len(plan.measures) > 1 or not rounding.is_small(plan) or not solution.grams.any():
         return False

@@ -23,7 +23,7 @@ SAMPLES = 64
 
 
 def lift(base: Scaled, *, squares: bool, focus: Focus | None) -> Scaled:
-    """The lifted problem, with each c_i scaled by the values that its ratio takes."""
+    """Return the lifted problem, with each c_i scaled by the values that its ratio takes."""
     problem, box = base.source, base.box
     proper = [index for index, ratio in enumerate(problem.ratios) if ratio.denominator.variables]
     ratios = [problem.ratios[index] for index in proper]
@@ -48,7 +48,10 @@ def lift(base: Scaled, *, squares: bool, focus: Focus | None) -> Scaled:
 
 
 def _interval(ratio: Ratio, box: Box) -> Interval:
-    """It bounds the charge for the residual. It is no constraint, as the paper has none."""
+    """Enclose a ratio's values, for the residual's charge alone.
+
+    The paper has no such constraint.
+    """
     low, high = box.infimum(ratio.numerator), -box.infimum(ratio.numerator.times(-1))
     if not (ratio.floor and is_finite((low, high))):
         return LINE
@@ -58,7 +61,7 @@ def _interval(ratio: Ratio, box: Box) -> Interval:
 
 
 def _samples(base: Scaled) -> np.ndarray:
-    """Each ratio's values at points near the set, one row a ratio."""
+    """Return each ratio's values at points near the set, one row a ratio."""
     search, generator, ratios = LocalSearch(base), np.random.default_rng(0), base.problem.ratios
     terms = Tape.of_polynomials(
         [r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size

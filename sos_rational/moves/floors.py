@@ -29,11 +29,16 @@ POSITIVE = Fraction(1, 2**2000)
 
 
 class Stated(Known, Protocol):
+    """The facts of a proof, among which a constraint can be looked up by its polynomial."""
+
     def stated(self, g: Polynomial) -> tuple[int, Fraction] | None: ...
 
 
 class Floors:
-    """Each method returns the fact that a polynomial is at least some level from `least` up."""
+    """Writes lemmas that bound polynomials from below.
+
+    Each method returns the fact that a polynomial is at least some level from `least` up.
+    """
 
     def __init__(self, facts: Stated, problem: Problem) -> None:
         self._facts, self._writer, self._problem = facts, facts.writer, problem

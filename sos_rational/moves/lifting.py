@@ -39,7 +39,9 @@ _NO_BOUND = Fraction(-(2**1100))
 
 
 class Lifting:
-    """`numbers` has the proof's number for each of the lifted facts but the cutoff.
+    """The steps of a proof that make a statement quadratic, and the `lifted` problem.
+
+    `numbers` has the proof's number for each of the lifted facts but the cutoff.
 
     More is done for the `wide` variables, which a first region has left without bounds. That rests
     on the `cutoff`, so no higher bound can be proved.

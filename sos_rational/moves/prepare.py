@@ -26,7 +26,9 @@ SMALL_SHARE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`problem` is the model's, with nonnegative denominators and the implied box constraints.
+    """A model with a box around its set, and with the signs of its denominators proved.
+
+    `problem` is the model's, with nonnegative denominators and the implied box constraints.
 
     `factors` has the two factors of each constraint that was added as their product.
     """
@@ -91,7 +93,7 @@ class Prepared:
 
 
 def prepare(model: Model, settings: Settings, order: int | None = None) -> Prepared:
-    """`order` is the one that is to be built, where that is known."""
+    """Derive the box and prove the signs. `order` is the one to be built, where that is known."""
     problem = model.problem
     # Refuse a hopeless size before the exact work, by the count that symmetry could at best leave.
     fixed = {h.variables[0] for h in problem.equalities if h.form.degree == len(h.variables) == 1}

@@ -16,7 +16,7 @@ SAMPLE = 20
 
 
 def is_least_squares(model: Model) -> bool:
-    """Whether all terms but constants are squared ratios, and outnumber the variables."""
+    """Say whether all terms but constants are squared ratios, and outnumber the variables."""
     ratios, symbols = model.problem.ratios, model.symbols
     if (
         model.sign < 0
@@ -61,7 +61,7 @@ def _is_rational(tree: Any) -> bool:
 
 
 def _is_plain_weight(tree: Any) -> bool:
-    """Whether a weight is a positive number over a polynomial."""
+    """Say whether a weight is a positive number over a polynomial."""
     return _degrees(tree)[0] == 0 and "0" not in tree
 
 

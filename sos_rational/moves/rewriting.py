@@ -32,6 +32,8 @@ def rewritten(model: Model) -> tuple[Model, list[sp.Expr]]:
 
 
 class _Rewriter:
+    """Replaces each root and extreme by a new symbol, and collects its defining constraints."""
+
     def __init__(self, model: Model) -> None:
         self.plain = {s: sp.Dummy(str(s)) if s.is_integer else s for s in model.symbols}
         self.added: list[Relation] = []

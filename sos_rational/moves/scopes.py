@@ -42,7 +42,7 @@ ROUNDINGS = 0.2, 1e-2, 1e-5
 
 
 class Scope(NamedTuple):
-    """Minimize a polynomial under some of the constraints, with the variables numbered anew."""
+    """The problem of minimizing one polynomial under some constraints, in its own numbering."""
 
     problem: Problem
     intervals: tuple[Interval, ...]
@@ -129,7 +129,7 @@ class Scopes:
         return found
 
     def touches_zero(self, scope: Scope, starts: int = STARTS) -> bool:
-        """Whether the polynomial gets too near zero for an SOS program to keep it off."""
+        """Say whether the polynomial gets too near zero for an SOS program to keep it off."""
         level = TOUCHING * scope.scaled(squares=True).unit
         low = self.lowest(scope, level, starts)
         return low is not None and low.value <= level
@@ -177,5 +177,5 @@ class Scopes:
 
 
 def _is_as_low(short: Point, point: Point) -> bool:
-    """Whether a rounded point says as much about the sign as the point itself."""
+    """Say whether a rounded point says as much about the sign as the point itself."""
     return short.value <= point.value or (short.value < 0 and not short.violation)

@@ -28,7 +28,10 @@ class Split(NamedTuple):
 
 
 class Splitter:
-    """`root` is the first region's box, and `lengths` are the sizes that the variables may have."""
+    """Chooses the variable and the point at which a region is split.
+
+    `root` is the first region's box, and `lengths` are the sizes that the variables may have.
+    """
 
     def __init__(self, relaxation: LinearRelaxation, root: Array, lengths: Array) -> None:
         self._relaxation, self._lengths = relaxation, lengths

@@ -19,14 +19,14 @@ from sos_rational.structure.monomials import degree_of
 
 
 def weighted(plan: Plan) -> Plan | None:
-    """The plan with the highest weight that its order has room for, if that is any."""
+    """Return the plan with the highest weight that its order has room for, if that is any."""
     scaled, clique = plan.scaled, plan.cliques[0]
     open_variables = [variable for variable in clique if scaled.box.is_open(variable)]
     if len(plan.cliques) > 1 or plan.pivot is not None or not open_variables:
         return None
-    weights = tuple(scaled.weights[variable] for variable in clique)
+    grading = tuple(scaled.grading[variable] for variable in clique)
     polynomials = [*plan.own_numerators, *(measure.denominator for measure in plan.measures)]
-    power = plan.order - (max(degree_of(p, weights) for p in polynomials) + 1) // 2
+    power = plan.order - (max(degree_of(p, grading) for p in polynomials) + 1) // 2
     squares = [
         Polynomial.univariate(v, [axis.centre, axis.width] if axis.width else [0, 0, 1])
         for v, axis in ((v, scaled.axes[v]) for v in open_variables)

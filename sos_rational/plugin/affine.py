@@ -58,7 +58,7 @@ class Affine:
 
     @cached_property
     def computed(self) -> Array:
-        """Which coefficients seem to come from arithmetic in floats."""
+        """The mask of the coefficients that seem to come from arithmetic in floats."""
         is_rounded = self.parsed.is_rounded
         return np.array([is_rounded and is_computed(c) for c in self.values.tolist()], bool)
 

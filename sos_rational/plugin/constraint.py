@@ -121,7 +121,7 @@ class Products:
         return AffineExpression.zero(self.entries.shape)
 
 
-class Blocks(NamedTuple):
+class GramBlocks(NamedTuple):
     """A pattern, the places of its entries in the whole Gram matrix, and its moments' numbers."""
 
     pattern: Pattern
@@ -133,7 +133,7 @@ _products = lru_cache(256)(Products)
 
 
 @lru_cache(256)
-def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> Blocks:
+def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> GramBlocks:
     blocks = symmetry.classes(products.exponents, flips)
     places = np.concatenate(
         [[], *(np.add.outer(len(products.entries) * b, b).ravel() for b in blocks)]
@@ -141,7 +141,7 @@ def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> Blocks:
     kept, moments = np.unique(products.entries.ravel()[places.astype(int)], return_inverse=True)
     entries = np.ones(len(moments)), moments, np.arange(len(moments) + 1)
     matrix = sparse.csr_array(entries, (len(moments), len(kept)))
-    return Blocks(Pattern(tuple(map(len, blocks)), matrix), places.astype(int), kept)
+    return GramBlocks(Pattern(tuple(map(len, blocks)), matrix), places.astype(int), kept)
 
 
 class Gram:
@@ -182,11 +182,11 @@ class Gram:
         )
         self.public._gram = self
 
-    def blocks(self, polynomial: Affine) -> Blocks:
+    def blocks(self, polynomial: Affine) -> GramBlocks:
         flips = flips_of([polynomial], len(polynomial.variables)) if self._split else []
         return _blocks(self.products, tuple(flips))
 
-    def rows(self, polynomial: Affine) -> tuple[Rows, Blocks, list[Monomial]]:
+    def rows(self, polynomial: Affine) -> tuple[Rows, GramBlocks, list[Monomial]]:
         """Return the rows for the polynomial in any frame, with their blocks and monomials."""
         blocks, products = self.blocks(polynomial), list(self.products.numbers)
         reached = [products[number] for number in blocks.kept.tolist()]

@@ -113,7 +113,7 @@ class _Rounding:
                 )
             yield rows.linear_rows([constraint], are_equations=False), constraint.is_equality()
         for rational in self._problem._rationals:
-            if not rational._shares and math.isfinite(bound := rational._proved_bound()):
+            if not rational._cofactors and math.isfinite(bound := rational._proved_bound()):
                 yield rational._linear(self._problem, bound), False
 
     def _add_rows(self, own: Rows, *, is_equation: bool) -> None:
@@ -178,7 +178,7 @@ class _Rounding:
         named = {
             s: _rational(values.get(v.id, 0)) for s, v in problem._sym_var_map.items() if v.valued
         }
-        if not all(own._holds_at(named) for own in problem._rationals if own._shares):
+        if not all(own._holds_at(named) for own in problem._rationals if own._cofactors):
             return None
         squares: dict[Gram, list[tuple[sp.Rational, sp.Expr]]] = {}
         for own, block, (basis, found) in zip(

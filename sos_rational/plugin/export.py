@@ -7,7 +7,7 @@ import numpy as np
 import picos
 
 from sos_rational.plugin.rows import Rows, Table, objective_row
-from sos_rational.sdp.evidence import largest
+from sos_rational.sdp.checks import largest
 from sos_rational.sdp.picos_backend import SOSSide
 from sos_rational.sdp.program import Array
 

@@ -327,7 +327,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
             return self._solved.exact
 
     def _variables_in_use(self) -> set[Any]:
-        """Those that the user's own constraints and objective mention."""
+        """Return the PICOS variables that the user's own constraints and objective mention."""
         own = {constraint.id for gram in self._grams for constraint in gram.constraints}
         others = (c for key, c in self.constraints.items() if key not in own)
         return set(self.objective.normalized.function.variables).union(

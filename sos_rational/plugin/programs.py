@@ -120,7 +120,10 @@ def _are_polynomials(items: Sequence[Any], variables: Sequence[sp.Expr]) -> bool
 
 
 def _subsets(ineqs: Sequence[sp.Expr]) -> Iterator[Sequence[sp.Expr]]:
-    """As in the host, the empty product is among them and the product of all is not."""
+    """Yield the factors of each product.
+
+    As in the host, the empty one is there and the full one not.
+    """
     return (subset for count in range(len(ineqs)) for subset in combinations(ineqs, count))
 
 

@@ -41,7 +41,7 @@ from sos_rational.search.run import run
 
 
 @dataclass
-class Share:
+class Cofactor:
     """What one decision symbol multiplies: numerators by ratio, and a polynomial part."""
 
     numerators: dict[int, Polynomial] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class Share:
 class RationalConstraint:
     """What `SOSProblem.add_rational_constraint` returns.
 
-    It says: bound(expression) + sum(offsets[s] * s) >= 0, over decision symbols s. `shares` is
+    It says: bound(expression) + sum(offsets[s] * s) >= 0, over decision symbols s. `cofactors` is
     empty when no other decision symbol changes the expression.
     """
 
@@ -60,15 +60,15 @@ class RationalConstraint:
         prepared: Prepared,
         structure: Structure,
         plan: Plan,
-        shares: dict[sp.Expr | None, Share],
+        cofactors: dict[sp.Expr | None, Cofactor],
         offsets: dict[sp.Expr, Fraction],
     ) -> None:
         self._prepared, self._structure, self._plan = prepared, structure, plan
-        self._shares, self._offsets = shares, offsets
+        self._cofactors, self._offsets = cofactors, offsets
 
     @property
     def _symbols(self) -> list[sp.Expr]:
-        return [s for s in dict.fromkeys([*self._shares, *self._offsets]) if s is not None]
+        return [s for s in dict.fromkeys([*self._cofactors, *self._offsets]) if s is not None]
 
     @property
     def block_sizes(self) -> list[int]:
@@ -89,14 +89,14 @@ class RationalConstraint:
     def _proved_bound(
         self, values: Mapping[sp.Expr, sp.Rational] | None = None
     ) -> Fraction | float:
-        """Return an exact bound on the expression, with its shares at some values."""
+        """Return an exact bound on the expression, with its cofactors at some values."""
         model, prepared = self._prepared.model, self._prepared
         if model.has_irrationals:
             raise CertificateError("A coefficient is irrational. Replace it by a rational number.")
         if values is not None:
             weighted = [
                 (Fraction(1 if s is None else str(values[s])), own)
-                for s, own in self._shares.items()
+                for s, own in self._cofactors.items()
             ]
             prepared = prepare(_combined(model, weighted), Settings(), self._plan.order)
         result = run(Task(prepared.model, self._structure, Options(), self._plan.order), prepared)
@@ -121,10 +121,10 @@ class RationalConstraint:
         """
         program, scaled = self._plan.program, self._plan.scaled
         own = np.r_[program.cost, float(scaled.problem.constant)]
-        columns = [self._column(self._shares[None]) if self._shares else own]
+        columns = [self._column(self._cofactors[None]) if self._cofactors else own]
         for symbol in self._symbols:
             columns.append(
-                self._column(self._shares[symbol]) if symbol in self._shares else 0 * own
+                self._column(self._cofactors[symbol]) if symbol in self._cofactors else 0 * own
             )
             columns[-1][-1] += float(self._offsets.get(symbol, 0)) / scaled.unit
         links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
@@ -138,14 +138,14 @@ class RationalConstraint:
     def _multipliers(self, number: int) -> Any:
         return picos.RealVariable(f"_rational{number}h", len(self._plan.program.rhs))
 
-    def _column(self, share: Share) -> Array:
-        """The share's cost and then its constant, in the plan's working units."""
+    def _column(self, cofactor: Cofactor) -> Array:
+        """Return the cofactor's cost and then its constant, in the plan's working units."""
         plan, scaled, given = self._plan, self._plan.scaled, self._prepared.model.problem.ratios
         numerators = [ZERO] * len(given)
-        for i, p in share.numerators.items():
+        for i, p in cofactor.numerators.items():
             flip = scaled.source.ratios[i].denominator.form.lead / given[i].denominator.form.lead
             numerators[i] = scaled.forward(p).times(flip / Fraction(scaled.norms[i]))
-        constant, pieces = split_by_support(map(scaled.forward, share.pieces))
+        constant, pieces = split_by_support(map(scaled.forward, cofactor.pieces))
         return np.r_[plan.cost(plan.numerators(numerators, pieces)), float(constant)] / scaled.unit
 
 
@@ -157,25 +157,25 @@ def build(
     deg: object,
     options: dict[str, Any],
 ) -> RationalConstraint:
-    """The constraint that the expression is nonnegative, or for the sense "max" nonpositive."""
-    model, shares, offsets = _separate(
+    """Require the expression to be nonnegative, or for the sense "max" nonpositive."""
+    model, cofactors, offsets = _separate(
         read(expression, constraints, sense, only=set(variables)), variables
     )
     structure = read_structure(model, **options)
-    if shares and structure.method == "epigraph":
+    if cofactors and structure.method == "epigraph":
         raise ModelError("The epigraph is not linear in decision symbols. Use method='ratios'.")
     least = model.least_order(structure.method)
     order = read_order("deg", least if deg is None else whole_degree(deg), model, structure.method)
     with numerical_context():
         prepared = prepare(model, Settings(), order)
         return RationalConstraint(
-            prepared, structure, prepared.plan(order, structure), shares, offsets
+            prepared, structure, prepared.plan(order, structure), cofactors, offsets
         )
 
 
 def _separate(
     model: Model, variables: Sequence[sp.Expr]
-) -> tuple[Model, dict[sp.Expr | None, Share], dict[sp.Expr, Fraction]]:
+) -> tuple[Model, dict[sp.Expr | None, Cofactor], dict[sp.Expr, Fraction]]:
     """Take the decision symbols out. Generic values for them fix the model's structure."""
     problem, known = model.problem, set(variables)
     kept = [i for i, symbol in enumerate(model.symbols) if symbol in known]
@@ -213,21 +213,21 @@ def _separate(
         }
 
     denominators = [fixed(ratio.denominator) for ratio in problem.ratios]
-    shares: dict[sp.Expr | None, Share] = defaultdict(
-        Share, {None: Share({}, [Polynomial.constant(problem.constant)])}
+    cofactors: dict[sp.Expr | None, Cofactor] = defaultdict(
+        Cofactor, {None: Cofactor({}, [Polynomial.constant(problem.constant)])}
     )
     offsets: dict[sp.Expr, Fraction] = {}
     for index, ratio in enumerate(problem.ratios):
         for symbol, part in parts(ratio.numerator).items():
-            shares[symbol].numerators[index] = part
+            cofactors[symbol].numerators[index] = part
     for piece in problem.pieces:
         for symbol, part in parts(piece).items():
             if part.variables:
-                shares[symbol].pieces.append(part)
+                cofactors[symbol].pieces.append(part)
             else:
                 offsets[symbol] = part.form.lead
 
-    values = [1.0, *np.random.default_rng(0).uniform(0.5, 1.5, len(shares) - 1).tolist()]
+    values = [1.0, *np.random.default_rng(0).uniform(0.5, 1.5, len(cofactors) - 1).tolist()]
     bare = Problem(
         len(kept),
         tuple(Ratio(ZERO, q) for q in denominators),
@@ -241,12 +241,12 @@ def _separate(
         for p, q, is_equality, written in model.constraints
     )
     model = replace(model, symbols=symbols, problem=bare, poles=poles, constraints=constraints)
-    model = _combined(model, list(zip(values, shares.values(), strict=True)))
-    return model, dict(shares) if len(shares) > 1 else {}, offsets
+    model = _combined(model, list(zip(values, cofactors.values(), strict=True)))
+    return model, dict(cofactors) if len(cofactors) > 1 else {}, offsets
 
 
-def _combined(model: Model, weighted: Sequence[tuple[Any, Share]]) -> Model:
-    """Return the model whose objective is a weighted sum of shares, over its denominators."""
+def _combined(model: Model, weighted: Sequence[tuple[Any, Cofactor]]) -> Model:
+    """Return the model whose objective is a weighted sum of cofactors, over its denominators."""
     constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
     ratios = tuple(
         Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)

@@ -51,7 +51,7 @@ class Report:
         self.reason = ""
 
     def is_wanted(self, verdict: Verdict) -> bool:
-        """Whether the user gets a solution at all, and not an exception."""
+        """Say whether the user gets a solution at all, and not an exception."""
         options = self._request.options
         return verdict.answer == Answer.SOLVED or not (options.primals or options.duals)
 
@@ -79,14 +79,17 @@ class Report:
     def take_duals(
         self, working: Working, moments: Array, linear: Sequence[Sequence[Any]] = ()
     ) -> None:
-        """`linear` has the constraints of each member that follows the polynomial ones."""
-        shares = working.shares(moments)
-        for own, share in zip(working.placed, shares, strict=False):
-            self.duals[own.gram.equation] = whole = own.moments(share)
+        """Take the duals from the moments.
+
+        `linear` has the constraints of each member that follows the polynomial ones.
+        """
+        by_member = working.by_member(moments)
+        for own, its in zip(working.placed, by_member, strict=False):
+            self.duals[own.gram.equation] = whole = own.moments(its)
             if own.gram.public:
                 self.duals[own.gram.public.pic_const] = whole[own.gram.products.entries]
-        for constraints, share in zip(linear, shares[len(working.placed) :], strict=False):
-            parts = np.split(share, offsets(map(len, constraints))[1:-1])
+        for constraints, its in zip(linear, by_member[len(working.placed) :], strict=False):
+            parts = np.split(its, offsets(map(len, constraints))[1:-1])
             self.duals |= zip(constraints, parts, strict=False)
 
     def deliver(self, verdict: Verdict) -> picos.Solution:

@@ -17,8 +17,8 @@ from sos_rational.plugin.frames import Frame
 from sos_rational.plugin.rebasing import MAX_DOUBT
 from sos_rational.plugin.request import TOLERANCE, Request
 from sos_rational.plugin.rows import Rows, objective_row
-from sos_rational.plugin.working import Statement, Working, settle
-from sos_rational.sdp import evidence, picos_backend
+from sos_rational.plugin.working import SOSProgram, Working, settle
+from sos_rational.sdp import checks, picos_backend
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
@@ -77,7 +77,7 @@ class Solve:
         problem, settings = self._problem, self._request.settings()
         kinds, linear = self._linear(self._others)
         options = self._request.for_bounds(settings)
-        fixed = ((c, c._bound(options)) for c in problem._rationals if not c._shares)
+        fixed = ((c, c._bound(options)) for c in problem._rationals if not c._cofactors)
         bounds = {c: bound for c, bound in fixed if bound is not None}
         working, verdict = self._attempt(linear, bounds, settings)
         # A checked bound errs on the safe side, so it cannot show that there is no solution.
@@ -105,7 +105,7 @@ class Solve:
         others += export.rational_rows(problem, (c for c in problem._rationals if c not in bounds))[
             0
         ]
-        statement = Statement(self._grams, [*linear, *others], objective_row(problem.objective))
+        statement = SOSProgram(self._grams, [*linear, *others], objective_row(problem.objective))
         working, verdict = settle(statement, settings, request.accuracy)
         is_free = not (request.solver or settings.options) and request.deadline == math.inf
         is_hopeful = len(working.table.groups) <= FALLBACK_MOMENTS and working.doubt <= MAX_DOUBT
@@ -120,7 +120,7 @@ class Solve:
         problem, request = self._problem, self._request
         members, held = export.rational_rows(problem, problem._rationals)
         variables, keys = export.in_order([*held, *self._held])
-        statement = Statement(self._grams, members, objective_row())
+        statement = SOSProgram(self._grams, members, objective_row())
         working = Working(statement, Frame({}, None), keys)
         table, side = working.table, export.sos_side(working.table, variables)
         whole = export.with_constraints(problem, [*self._others, *side.constraints])
@@ -135,8 +135,8 @@ class Solve:
 
         found = picos_backend.run(whole, options, request.deadline)
         verdict = Verdict(Answer.UNKNOWN, solution := side.read(found), solver=found.solver)
-        residuals, terms = evidence.misses(table.program, table.groups, solution)
-        sizes = terms + evidence.largest(table.groups, side.units)
+        residuals, terms = checks.misses(table.program, table.groups, solution)
+        sizes = terms + checks.largest(table.groups, side.units)
         if solution.outcome == Outcome.SOLVED and (residuals <= ACCEPTABLE * sizes).all():
             verdict = replace(verdict, answer=Answer.SOLVED)
         elif gain is not None:
@@ -153,7 +153,7 @@ class Solve:
             self._report.duals |= {c: found.duals.get(c) for c in self._others}
         return working, verdict
 
-    def _conic(self, members: list[Rows]) -> tuple[Statement, Rows | None]:
+    def _conic(self, members: list[Rows]) -> tuple[SOSProgram, Rows | None]:
         """Return the constraints that rows can state, and the objective if that is all of them."""
         conic = export.with_constraints(self._problem, self._others)
         with suppress(NoStrategyFound, picos.SolutionFailure):
@@ -164,4 +164,4 @@ class Solve:
         is_whole &= self._problem.continuous and rows.is_linear(conic.objective.normalized.function)
         others = [*self._linear(constraints)[1], *cones, *members]
         gain = objective_row(conic.objective) if is_whole else None
-        return Statement(self._grams, others, objective_row()), gain
+        return SOSProgram(self._grams, others, objective_row()), gain

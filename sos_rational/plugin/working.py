@@ -41,8 +41,8 @@ MAX_FEASIBILITY = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """Maximize `gain` under polynomial constraints, and under other rows."""
+class SOSProgram:
+    """The problem of maximizing `gain` under polynomial constraints, and under other rows."""
 
     grams: Sequence[Gram]
     others: Sequence[Rows]
@@ -65,7 +65,7 @@ class Statement:
 class Working:
     """A statement in one frame. Its `table` is in the user's decisions unless the frame shifts."""
 
-    def __init__(self, statement: Statement, frame: Frame, keys: Array | None = None) -> None:
+    def __init__(self, statement: SOSProgram, frame: Frame, keys: Array | None = None) -> None:
         pairs = zip(statement.grams, statement.cleaned[0], strict=True)
         self.placed = [Placed(gram, polynomial, frame.shifts) for gram, polynomial in pairs]
         members = [*(own.rows for own in self.placed), *statement.others, statement.gain]
@@ -105,7 +105,7 @@ class Working:
             verdict if is_safe else Verdict(Answer.UNKNOWN, verdict.solution, scale=verdict.scale)
         )
 
-    def shares(self, moments: Array) -> list[Array]:
+    def by_member(self, moments: Array) -> list[Array]:
         """Split a vector over all moments by member."""
         return np.split(moments, self._starts[1:-2])
 
@@ -117,7 +117,7 @@ class Working:
     def sizes(self, verdict: Verdict) -> list[float]:
         """Return the size at which each member was solved."""
         decision = Decision(self.table.program, self.table.groups, Settings(), Accuracy())
-        return [own.max(initial=0) or 1.0 for own in self.shares(decision.sizes(verdict.scale))]
+        return [own.max(initial=0) or 1.0 for own in self.by_member(decision.sizes(verdict.scale))]
 
     def _by_key(self, solution: Solution) -> dict[int, float]:
         return dict(zip(self.table.keys.tolist(), solution.multipliers.tolist(), strict=True))
@@ -136,7 +136,7 @@ class Working:
         return {key: to_fmpq(value) for key, value in values.items()}
 
     def survives_rounding(self, solution: Solution, exempt: Collection[int]) -> bool:
-        """Whether the solution holds when the user's decisions, but for some, are floats."""
+        """Say whether the solution holds when the user's decisions, but for some, are floats."""
         if self._rebased is None:
             return True
         change = self._rebased.rounding(self._by_key(solution), exempt)
@@ -151,7 +151,9 @@ def _is_infeasible(members: list[Rows] | None, settings: Settings, accuracy: Acc
     return verdict.answer == Answer.INFEASIBLE
 
 
-def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tuple[Working, Verdict]:
+def settle(
+    statement: SOSProgram, settings: Settings, accuracy: Accuracy
+) -> tuple[Working, Verdict]:
     """Solve in one frame after another, until one suits its own moments."""
     shifts = suggested_shifts(statement.cleaned[0])
     frame = Frame(shifts if statement.can_shift else {}, None)
@@ -185,8 +187,8 @@ def settle(statement: Statement, settings: Settings, accuracy: Accuracy) -> tupl
 
 
 def _next_frame(frame: Frame, working: Working, verdict: Verdict, first: Lengths) -> Frame:
-    moments = working.shares(working.decision.telling_moments(verdict))
-    places = [own.places(share) for own, share in zip(working.placed, moments, strict=False)]
+    moments = working.by_member(working.decision.telling_moments(verdict))
+    places = [own.places(its) for own, its in zip(working.placed, moments, strict=False)]
     is_ordinary = all(1 / STEP <= length <= STEP for length in working.lengths.values())
     is_firm = verdict.answer == Answer.INFEASIBLE or (verdict.is_tight and is_ordinary)
     # Below a length of 1, unless the data suggest it, round-off would look large.

@@ -109,7 +109,7 @@ class Descent:
         point: Point | None,
         best: Point | None,
     ) -> bool:
-        """Whether finer coordinates might show a point near this end that beats the best."""
+        """Say whether finer coordinates might show a point near this end that beats the best."""
         if not len(end) or not np.isfinite(end).all():
             return False
         is_off_centre = np.abs(end).max() > OFF_CENTRE

@@ -23,7 +23,7 @@ ROOT_BITS = 120
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """A root is exact if it is rational, and else has ROOT_BITS. A negative base counts as zero."""
+    """Return a power. A root is exact or has ROOT_BITS, and its base counts as zero if negative."""
     m, n = int(exponent.p), int(exponent.q)
     if n == 1:
         return base**m

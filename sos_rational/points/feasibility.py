@@ -69,7 +69,10 @@ class _Row(NamedTuple):
 
 
 class Feasibility:
-    """`ends` is a box around the set. `own_size` gives a constraint's size at a point."""
+    """The exact test of points against a list of constraints.
+
+    `ends` is a box around the set. `own_size` gives a constraint's size at a point.
+    """
 
     def __init__(
         self,
@@ -156,7 +159,10 @@ class Feasibility:
         return rows
 
     def _step(self, x: Array, rows: list[_Row], lengths: Array, margin: float = 0.0) -> Array:
-        """With a margin, aim that share of its sensitivity inside each inequality."""
+        """Take a Newton step.
+
+        With a margin, aim that share of its sensitivity inside each inequality.
+        """
         columns = [row.constraint.numerator.variables for row in rows]
         at = (
             np.repeat(np.arange(len(rows)), list(map(len, columns))),

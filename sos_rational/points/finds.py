@@ -9,7 +9,9 @@ from sos_rational.sdp.program import Array
 
 
 class Finds:
-    """`judge` gives a feasible point at or next to one, for the variables' lengths.
+    """The feasible points so far, and the `best` of them.
+
+    `judge` gives a feasible point at or next to one, for the variables' lengths.
 
     `is_near` says whether floats still resolve the constraints at a point.
     """
@@ -43,7 +45,10 @@ class Finds:
         self.best = min(self.found, key=lambda point: point.rank, default=None)
 
     def is_witness(self, point: Point) -> bool:
-        """Whether a point shows that the set is not empty. Far enough out, floats meet anything."""
+        """Say whether a point shows that the set is not empty.
+
+        Far enough out, floats meet anything.
+        """
         return not point.violation or (self._is_near(point.x) and not point.is_loose)
 
     def exclude_doubtful(self) -> None:

@@ -72,7 +72,9 @@ class Hunt:
 
         if bound is not self._followed:
             self._followed, starts = bound, [moments.signed_magnitudes(), moments.mean()]
-            self.polish(ranked(starts[: 1 if np.allclose(*starts, atol=1e-3) else 2]), done)
+            self.polish(
+                ranked(starts[: 1 if np.allclose(starts[0], starts[1], atol=1e-3) else 2]), done
+            )
         if time.monotonic() > self._deadline:
             return
         if not done() or len(bound.plan.cliques) <= MAX_CLIQUES_FOR_ATOMS:
@@ -89,7 +91,7 @@ class Hunt:
             self.wander(done)
 
     def _is_confirmed(self) -> bool:
-        """Whether so many searches ended at the best value that random starts promise little."""
+        """Say whether so many searches ended at the best value that more starts promise little."""
         if (best := self.best) is None or best.is_loose:
             return False
         found = self.descent.finds.found

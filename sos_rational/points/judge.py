@@ -52,7 +52,7 @@ class Judge:
             return None
 
     def _cancels(self, found: Feasible, value: float) -> bool:
-        """Whether the terms are so much larger than their sum that a last digit's miss shows."""
+        """Say whether the terms are so far above their sum that a last digit's miss shows."""
         sizes = (abs(float(piece.value(found.exact))) for piece in self._problem.pieces)
         return math.fsum(sizes) * LAST_DIGIT > STEADY * abs(value) / 10
 

@@ -132,7 +132,7 @@ class LocalSearch:
 
 
 def _is_bound(g: Polynomial, scaled: Scaled) -> bool:
-    """Whether the box already enforces this constraint."""
+    """Say whether the box already enforces this constraint."""
     if len(g.variables) > 1:
         return False
     return _holds_on(g.form, *scaled.bounds[:, g.variables[0]].tolist())

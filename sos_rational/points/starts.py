@@ -11,7 +11,7 @@ import numpy as np
 from sos_rational.relaxation.bound import Bound
 from sos_rational.relaxation.layout import Layout
 from sos_rational.sdp.program import Array
-from sos_rational.structure.monomials import Weights, degrees, monomials
+from sos_rational.structure.monomials import Grading, degrees, monomials
 from sos_rational.structure.symmetry import echelon
 
 RANK_THRESHOLD = 1e-5
@@ -31,7 +31,7 @@ class _Reading(NamedTuple):
 
 
 def _sign_equations(odd: _Reading, sizes: Array) -> Iterator[tuple[float, frozenset[int]]]:
-    """How clear a moment's sign is, with its variables, and SIGN_BIT if it is negative."""
+    """Yield how clear each moment's sign is, with its variables, and SIGN_BIT if it is negative."""
     largest = np.exp(np.log(np.maximum(sizes[odd.cliques], 1e-300)) @ odd.exponents.T)
     clarity = np.abs(odd.values) / (largest + 1e-4)
     rows = np.argsort(-clarity, axis=1)[:, : 4 * odd.cliques.shape[1]]
@@ -44,7 +44,10 @@ def _sign_equations(odd: _Reading, sizes: Array) -> Iterator[tuple[float, frozen
 
 
 class Moments:
-    """Each clique is read from its least symmetric measure, which knows the most."""
+    """The moments of a solved relaxation, read as hints at where the optimizers are.
+
+    Each clique is read from its least symmetric measure, which knows the most.
+    """
 
     def __init__(self, bound: Bound) -> None:
         self._plan, self._y = bound.plan, np.nan_to_num(bound.solution.moments, posinf=0, neginf=0)
@@ -56,16 +59,16 @@ class Moments:
                 chosen[measure.clique] = index
         self._chosen = {clique: index for clique, index in chosen.items() if clique}
 
-    def _weights(self, clique: tuple[int, ...]) -> Weights:
-        return tuple([self._plan.scaled.weights[variable] for variable in clique])
+    def _grading(self, clique: tuple[int, ...]) -> Grading:
+        return tuple([self._plan.scaled.grading[variable] for variable in clique])
 
     @staticmethod
-    def _find_rows(layout: Layout, weights: Weights, kind: str) -> tuple[Array, Array]:
-        """Monomials of a kind, led by 1, and the rows that give their moments."""
-        n, unit = len(weights), np.eye(len(weights), dtype=int)
+    def _find_rows(layout: Layout, grading: Grading, kind: str) -> tuple[Array, Array]:
+        """Return the monomials of a kind, led by 1, and the rows that give their moments."""
+        n, unit = len(grading), np.eye(len(grading), dtype=int)
         if kind == "odd":
-            rows = monomials(weights, layout.readable_degree)
-            rows = rows[(rows <= 2 - np.array(weights)).all(axis=1)]
+            rows = monomials(grading, layout.readable_degree)
+            rows = rows[(rows <= 2 - np.array(grading)).all(axis=1)]
         elif kind == "pure":
             rows = np.vstack([np.zeros((1, n), int), unit, 2 * unit])
         else:
@@ -74,19 +77,22 @@ class Moments:
         return rows, layout.moments(rows)
 
     def _apply(self, indices: Sequence[int], rows: Any) -> Array:
-        """For measures of one layout, a row each. The first of `rows` is the mass, and divides."""
+        """Apply rows to measures of one layout.
+
+        The first row gives the mass, which divides the others.
+        """
         starts = self._plan.program.moment_starts[indices]
         values = (rows @ self._y[np.arange(rows.shape[1])[:, None] + starts]).T
         mass = values[:, :1]
         return np.divide(values[:, 1:], mass, out=np.zeros_like(values[:, 1:]), where=mass > 0)
 
     def _read(self, indices: Iterable[int], kind: str) -> Iterator[_Reading]:
-        groups: dict[tuple[Layout, Weights], list[int]] = defaultdict(list)
+        groups: dict[tuple[Layout, Grading], list[int]] = defaultdict(list)
         for index in indices:
             if (measure := self._plan.measures[index]).clique:
-                groups[measure.layout, self._weights(measure.clique)].append(index)
-        for (layout, weights), members in groups.items():
-            exponents, rows = self._rows(layout, weights, kind)
+                groups[measure.layout, self._grading(measure.clique)].append(index)
+        for (layout, grading), members in groups.items():
+            exponents, rows = self._rows(layout, grading, kind)
             cliques = np.array([self._plan.measures[index].clique for index in members])
             yield _Reading(members, cliques, exponents[1:], self._apply(members, rows))
 
@@ -101,7 +107,10 @@ class Moments:
         return self._first_and_second[0]
 
     def own_means(self) -> list[Array]:
-        """With one clique, each measure's mean, which leans to where its denominator is small."""
+        """List each measure's mean, if there is one clique.
+
+        It leans to where the denominator is small.
+        """
         count = min(len(self._plan.measures), MAX_OWN_MEANS) if len(self._chosen) == 1 else 0
         points = np.zeros((count, self._size))
         for members, cliques, _, values in self._read(range(count), "pure"):
@@ -109,13 +118,13 @@ class Moments:
         return list(points)
 
     def signed_magnitudes(self) -> Array:
-        """Symmetry makes first moments zero. Second moments give sizes, and odd ones signs.
+        """Return a point with sizes from second moments and signs from odd ones.
 
         The moment of a product of variables fixes the product of their signs. The clearest such
         equations are taken first, over all cliques at once, and solved over GF(2).
         """
         mean, squares = self._first_and_second
-        plain, sizes = np.array(self._plan.scaled.weights) == 1, np.sqrt(np.maximum(squares, 0))
+        plain, sizes = np.array(self._plan.scaled.grading) == 1, np.sqrt(np.maximum(squares, 0))
         measures = range(len(self._plan.measures) if plain.any() else 0)
         evidence = [e for own in self._read(measures, "odd") for e in _sign_equations(own, sizes)]
         evidence.sort(key=lambda pair: -pair[0])
@@ -127,7 +136,7 @@ class Moments:
         return np.where(plain, sizes, mean)
 
     def samples(self, count: int, generator: np.random.Generator) -> Array:
-        """Gaussians with the first and second moments, each clique given the earlier ones."""
+        """Draw from Gaussians with the first two moments, each clique given the earlier ones."""
         points, done = np.zeros((count, self._size)), np.zeros(self._size, bool)
         readings = self._read(self._chosen.values(), "pairs")
         moments = {
@@ -148,7 +157,7 @@ class Moments:
         return points
 
     def atoms(self) -> Iterator[Array]:
-        """The atoms of each clique, joined by nearness on the variables that cliques share."""
+        """Yield the atoms of each clique, joined by nearness on the shared variables."""
         found = [
             (np.array(clique), self._own_atoms(clique, i)) for clique, i in self._chosen.items()
         ]
@@ -162,12 +171,15 @@ class Moments:
             yield point
 
     def _own_atoms(self, clique: tuple[int, ...], index: int) -> Array:
-        """Under flat extension, multiplication by each variable acts on the range of the moment
-        matrix, and the atoms are the joint eigenvalues (Henrion and Lasserre 2005)."""
-        layout, weights = self._plan.measures[index].layout, self._weights(clique)
-        basis = monomials(weights, layout.readable_degree // 2 - 1)
+        """Return one clique's atoms.
+
+        Under flat extension, multiplication by each variable acts on the range of the moment
+        matrix, and the atoms are the joint eigenvalues (Henrion and Lasserre 2005).
+        """
+        layout, grading = self._plan.measures[index].layout, self._grading(clique)
+        basis = monomials(grading, layout.readable_degree // 2 - 1)
         if len(basis) > MAX_ATOM_BASIS:
-            basis = basis[degrees(basis, weights) < degrees(basis, weights)[MAX_ATOM_BASIS]]
+            basis = basis[degrees(basis, grading) < degrees(basis, grading)[MAX_ATOM_BASIS]]
         n, products = len(basis), (basis[:, None] + basis).reshape(-1, len(clique))
         shifts = np.vstack([np.zeros((1, len(clique)), int), np.eye(len(clique), dtype=int)])
         rows = layout.moments(np.vstack([shifts[:1], *(products + shift for shift in shifts)]))

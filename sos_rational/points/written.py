@@ -29,7 +29,10 @@ PROGRAM_SECONDS = 4e-3
 
 
 class WrittenSearch:
-    """`box` has the bounds that the user gave. `seconds` estimates the work done so far."""
+    """Finds local minimizers of a statement.
+
+    `box` has the bounds that the user gave. `seconds` estimates the work done so far.
+    """
 
     def __init__(self, statement: Statement, deadline: float) -> None:
         self._statement, self._deadline, self.seconds = statement, deadline, 0.0
@@ -206,6 +209,6 @@ def constraints_of(statement: Statement) -> list[tuple[list[Any], str]]:
 
 
 def _is_variable(tree: Any) -> bool:
-    """Whether a summand is a variable or its negative."""
+    """Say whether a summand is a variable or its negative."""
     is_negated = isinstance(tree, list) and tree[:2] == ["*", "-1"] and len(tree) == 3
     return isinstance(own := tree[2] if is_negated else tree, str) and own.startswith("v")

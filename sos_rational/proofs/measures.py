@@ -43,7 +43,9 @@ class Known(Protocol):
 
 
 class Measures:
-    """`numbers` has the proof's variable for each of the plan's, and `frame` the plan's scaling.
+    """Writes the identity of each measure of a solved relaxation as a lemma.
+
+    `numbers` has the proof's variable for each of the plan's, and `frame` the plan's scaling.
 
     `parts` has those ratios of the plan whose denominator is not constant.
     """

@@ -36,7 +36,7 @@ class Positive(NamedTuple):
 
 
 class EmptyRegion(Exception):
-    """Raised once a fact is a negative constant, since nothing more needs proving."""
+    """The signal that some fact is a negative constant, so that nothing more needs proving."""
 
     def __init__(self, fact: int) -> None:
         self.fact = fact
@@ -122,7 +122,10 @@ def binary(number: float, halvings: int = 0) -> str:
 
 
 class Writer:
-    """`excesses` are the variables by which the constants exceed their rational offsets."""
+    """A proof that is being written. Each step is checked as it is added.
+
+    `excesses` are the variables by which the constants exceed their rational offsets.
+    """
 
     def __init__(self, statement: Statement, bound: Fraction | None) -> None:
         self.statement, self.enclosures = statement, enclosures(statement)

@@ -19,6 +19,8 @@ SPREAD_SHARE = 10.0
 
 
 class Blame:
+    """Scores the variables by how much of a region's gap their ranges are to blame for."""
+
     def __init__(self, relaxation: LinearRelaxation) -> None:
         self._relaxation, lifted = relaxation, relaxation.lifted
         self._size, self._complete = lifted.size, Completion(lifted)
@@ -28,7 +30,10 @@ class Blame:
     def __call__(
         self, program: RegionProgram, values: Array, weights: Array, shares: Array, gap: float
     ) -> Array:
-        """`shares` says how much of each range is left to split, and `gap` is to the cutoff."""
+        """Return the scores.
+
+        `shares` is how much of each range is left, and `gap` is to the cutoff.
+        """
         factors = np.append(shares, 0)[self._relaxation.columns.factors]
         factors /= np.maximum(factors.max(axis=0), 1e-300)
         places = self._relaxation.columns.factors.ravel()

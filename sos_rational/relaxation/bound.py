@@ -21,6 +21,8 @@ ESTIMATED_CHARGE = 1e-6
 
 
 class Finding(Enum):
+    """What the solution of a relaxation has shown."""
+
     BOUND = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
@@ -29,7 +31,9 @@ class Finding(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """`value` bounds the plan's source problem from below, net of the residual's charge.
+    """A solved relaxation, with what it proves.
+
+    `value` bounds the plan's source problem from below, net of the residual's charge.
 
     `loss` estimates how far it is under the relaxation's own value, in the same units. A finding
     of infeasibility is always checked. `exposure` is the residual's largest effect on the box.
@@ -106,7 +110,7 @@ def _audit(plan: Plan, solution: Solution, uncertainty: float = 0.0) -> Audit:
 
 
 def _proves_empty(plan: Plan, ray: Solution) -> bool:
-    """Whether the ray shows the set empty, also if the data change in their last digits."""
+    """Say whether the ray shows the set empty, also if the data change in their last digits."""
     # Such a change moves a constraint by that share of the distance from the origin.
     shifts, scales = plan.scaled.table[:2]
     distance = np.max(np.abs(shifts[scales > 0]) / scales[scales > 0], initial=0.0)

@@ -26,7 +26,10 @@ class Frame(NamedTuple):
 
     @staticmethod
     def of(box: Array, lengths: Array) -> "Frame":
-        """`lengths` are the least scales of the variables whose range is not finite."""
+        """Return a box's frame.
+
+        `lengths` are the least scales of the variables with an open range.
+        """
         is_flipped = np.abs(box[1]) < np.abs(box[0])
         origin, width = np.where(is_flipped, box[1], box[0]), box[1] - box[0]
         is_open, is_free = np.isinf(width), np.isinf(origin)

@@ -41,7 +41,7 @@ class Structure:
     phase: bool = False
 
 
-class _Seat(NamedTuple):
+class _Draft(NamedTuple):
     """A measure before its links and symmetries are known."""
 
     clique: Clique
@@ -60,28 +60,30 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
     if structure.phase:
         return _phase_plan(scaled, order)
     cliques = _cliques(scaled, structure)
-    for weights in {tuple([scaled.weights[v] for v in clique]) for clique in cliques}:
-        check_size(weights, order)
-    seats, homes = _seats(scaled, cliques, order)
+    for grading in {tuple([scaled.grading[v] for v in clique]) for clique in cliques}:
+        check_size(grading, order)
+    drafts, homes = _drafts(scaled, cliques, order)
     pivot = structure.pivot
     if pivot is None and structure.symmetry == "per-ratio":
-        pivot = _choose_pivot(seats)
-    offered = _offered_links(scaled, seats, pivot, structure.symmetry)
-    previous = links.previous_carriers([seat.clique for seat in seats], offered)
-    _drop_dependent(seats, offered, previous)
+        pivot = _choose_pivot(drafts)
+    offered = _offered_links(scaled, drafts, pivot, structure.symmetry)
+    previous = links.previous_carriers([draft.clique for draft in drafts], offered)
+    _drop_dependent(drafts, offered, previous)
     used, ties = links.tie(offered, previous)
 
     layout_of = cache(MonomialLayout)
     measures = []
-    for seat, own in zip(seats, used, strict=True):
+    for draft, own in zip(drafts, used, strict=True):
         clock.check()
-        flips = () if structure.symmetry == "none" else _flips(seat, own)
-        layout = layout_of(seat.shape._replace(flips=flips))
-        equalities = seat.shape.equalities
+        flips = () if structure.symmetry == "none" else _flips(draft, own)
+        layout = layout_of(draft.shape._replace(flips=flips))
+        equalities = draft.shape.equalities
         measures.append(
-            Measure(seat.clique, seat.ratio, seat.denominator, equalities, flips, layout, own)
+            Measure(draft.clique, draft.ratio, draft.denominator, equalities, flips, layout, own)
         )
-    guarded = frozenset(seat.ratio for seat in seats if seat.guarded and seat.ratio is not None)
+    guarded = frozenset(
+        draft.ratio for draft in drafts if draft.guarded and draft.ratio is not None
+    )
     return Plan(scaled, order, cliques, measures, ties, homes, pivot, guarded)
 
 
@@ -95,10 +97,10 @@ def _cliques(scaled: Scaled, structure: Structure) -> list[Clique]:
     return find_cliques(moving + problem.edges()) or [()]
 
 
-def _seats(
+def _drafts(
     scaled: Scaled, cliques: list[Clique], order: int
-) -> tuple[list[_Seat], dict[Clique, int]]:
-    """One for each ratio and for each clique's polynomial part, in the order of the cliques."""
+) -> tuple[list[_Draft], dict[Clique, int]]:
+    """Draft a measure for each ratio and each clique's polynomial part, in the cliques' order."""
     problem, holders = scaled.problem, Holders(cliques)
     shapes, exposed = _shapes(scaled, cliques, holders, order)
     ratios: dict[int, list[int]] = defaultdict(list)
@@ -108,7 +110,7 @@ def _seats(
     for piece in problem.pieces:
         pieces[holders(piece.variables)[0]].append(piece)
 
-    seats: list[_Seat] = []
+    drafts: list[_Draft] = []
     homes: dict[Clique, int] = {}
     for number, (clique, shape) in enumerate(zip(cliques, shapes, strict=True)):
         own = []
@@ -119,21 +121,21 @@ def _seats(
             if index in scaled.source.conditional and not exposed.isdisjoint(clique):
                 guard = add([q, Polynomial.constant(-GUARD * floor)])
                 held = shape._replace(inequalities=(*shape.inequalities, guard))
-            own.append(_Seat(clique, index, p, q, held, held is not shape))
+            own.append(_Draft(clique, index, p, q, held, held is not shape))
         if pieces[number] or not own:
             # It carries the most links, so it goes first and the others tie to it.
-            homes |= {piece.variables: len(seats) for piece in pieces[number]}
-            seats.append(
-                _Seat(clique, None, localize(add(pieces[number] or [ZERO]), clique), ONE, shape)
+            homes |= {piece.variables: len(drafts) for piece in pieces[number]}
+            drafts.append(
+                _Draft(clique, None, localize(add(pieces[number] or [ZERO]), clique), ONE, shape)
             )
-        seats += own
-    return seats, homes
+        drafts += own
+    return drafts, homes
 
 
 def _shapes(
     scaled: Scaled, cliques: list[Clique], holders: Holders, order: int
 ) -> tuple[list[Shape], set[int]]:
-    """Each clique with all constraints that it holds, and the variables that miss one in some."""
+    """Return each clique's shape with its constraints, and the variables that miss one in some."""
     held: list[tuple[list[Polynomial], list[Polynomial]]] = [([], []) for _ in cliques]
     exposed: set[int] = set()
     for kind, group in enumerate((scaled.problem.inequalities, scaled.problem.equalities)):
@@ -159,7 +161,7 @@ def _shapes(
 
 @remember
 def _uncovered(shape: Shape) -> list[int]:
-    """The variables that the clique's own constraints of even degree leave unbounded."""
+    """Return the variables that the clique's own constraints of even degree leave unbounded."""
     signs = [
         Polynomial.univariate(v, square) for v, square in enumerate(shape.squares) if square[1]
     ]
@@ -172,57 +174,62 @@ def _uncovered(shape: Shape) -> list[int]:
 
 @remember
 def _degree(polynomial: Polynomial, squares: tuple[tuple[float, float], ...]) -> int:
-    return monomials.degree_of(polynomial, Shape(squares, (), (), 0).weights)
+    return monomials.degree_of(polynomial, Shape(squares, (), (), 0).grading)
 
 
-def _offered_links(scaled: Scaled, seats: list[_Seat], pivot: int | None, mode: str) -> list[Array]:
-    """The monomials that each measure could carry. With a pivot, only those that it carries too."""
+def _offered_links(
+    scaled: Scaled, drafts: list[_Draft], pivot: int | None, mode: str
+) -> list[Array]:
+    """Return the monomials that each measure could carry.
+
+    With a pivot, only those that it carries too.
+    """
     limit = min(
-        (seat.link_degree for seat in seats if seat.ratio == pivot is not None), default=np.inf
+        (draft.link_degree for draft in drafts if draft.ratio == pivot is not None), default=np.inf
     )
-    reaches = [int(min(seat.link_degree, limit)) for seat in seats]
+    reaches = [int(min(draft.link_degree, limit)) for draft in drafts]
     labels = common_labels(scaled) if mode == "auto" and any(reaches) else None
     offered = []
-    for seat, reach in zip(seats, reaches, strict=True):
+    for draft, reach in zip(drafts, reaches, strict=True):
         flips: Flips = ()
         if labels is not None:
-            flips = tuple(symmetry.generators([labels[variable] for variable in seat.clique]))
-        elif mode == "per-ratio" and seat.ratio != pivot:
-            flips = _flips(seat)
-        offered.append(links.candidates(seat.shape.weights, reach, flips))
+            flips = tuple(symmetry.generators([labels[variable] for variable in draft.clique]))
+        elif mode == "per-ratio" and draft.ratio != pivot:
+            flips = _flips(draft)
+        offered.append(links.candidates(draft.shape.grading, reach, flips))
     return offered
 
 
 def common_labels(scaled: Scaled) -> list[symmetry.Parity]:
-    """Of the group that keeps the whole problem."""
-    squared = [frozenset([v]) for v, weight in enumerate(scaled.weights) if weight == 2]
+    """Return each variable's label under the sign flips that keep the whole problem."""
+    squared = [frozenset([v]) for v, grade in enumerate(scaled.grading) if grade == 2]
     rows = [*squared, *symmetry.parities(scaled.problem.polynomials())]
     return symmetry.labels(rows, scaled.problem.size)
 
 
-def _drop_dependent(seats: list[_Seat], offered: list[Array], previous: Array) -> None:
+def _drop_dependent(drafts: list[_Draft], offered: list[Array], previous: Array) -> None:
     known: dict[tuple[object, ...], Array] = {}
-    for seat, own, start in zip(seats, offered, offsets(map(len, offered)), strict=False):
-        if not seat.shape.equalities:
+    for draft, own, start in zip(drafts, offered, offsets(map(len, offered)), strict=False):
+        if not draft.shape.equalities:
             continue
         incoming = np.flatnonzero(previous[start : start + len(own)] >= 0)
         if len(incoming):
-            key = seat.shape.equalities, seat.shape.weights, own[incoming].tobytes()
+            key = draft.shape.equalities, draft.shape.grading, own[incoming].tobytes()
             if key not in known:
                 known[key] = links.independent(own[incoming], *key[:2])
             previous[start + incoming[~known[key]]] = -1
 
 
-def _flips(seat: _Seat, carried: Array | None = None) -> Flips:
+def _flips(draft: _Draft, carried: Array | None = None) -> Flips:
     spelled = b"" if carried is None else (carried % 2).astype(np.uint8).tobytes()
-    own = frozenset(symmetry.parities([seat.numerator, seat.denominator]))
-    return _group(own, seat.shape, spelled)
+    own = frozenset(symmetry.parities([draft.numerator, draft.denominator]))
+    return _group(own, draft.shape, spelled)
 
 
 @remember
 def _group(own: frozenset[symmetry.Parity], shape: Shape, link_parities: bytes) -> Flips:
     size = len(shape.squares)
-    rows = [frozenset([v]) for v, weight in enumerate(shape.weights) if weight == 2]
+    rows = [frozenset([v]) for v, grade in enumerate(shape.grading) if grade == 2]
     rows += sorted(own, key=sorted)
     rows += symmetry.parities([*shape.inequalities, *shape.equalities])
     if link_parities:
@@ -230,34 +237,34 @@ def _group(own: frozenset[symmetry.Parity], shape: Shape, link_parities: bytes) 
     return tuple(symmetry.generators(symmetry.labels(rows, size)))
 
 
-def _choose_pivot(seats: Sequence[_Seat]) -> int | None:
-    """The one likely to give the best bound, among those that cost at most twice the cheapest.
+def _choose_pivot(drafts: Sequence[_Draft]) -> int | None:
+    """Choose the ratio likely to give the best bound, at up to twice the least cost.
 
     A denominator of low degree allows more links. And the pivot is the ratio whose own symmetry
     is given up, so the most symmetric one leaves the others the most links.
     """
-    kinds = {(s.link_degree, _flips(s)): s for s in reversed(seats) if s.ratio is not None}
+    kinds = {(s.link_degree, _flips(s)): s for s in reversed(drafts) if s.ratio is not None}
     ranked = sorted(kinds.values(), key=lambda s: (-s.link_degree, -len(_flips(s)), s.ratio))
     ranked = ranked[: MAX_PIVOT_CANDIDATES - 1] + ranked[MAX_PIVOT_CANDIDATES - 1 :][-1:]
 
-    def cost(pivot: _Seat) -> float:
-        weights, others = pivot.shape.weights, [seat for seat in seats if seat is not pivot]
+    def cost(pivot: _Draft) -> float:
+        grading, others = pivot.shape.grading, [draft for draft in drafts if draft is not pivot]
         reaches = {(min(s.link_degree, pivot.link_degree), _flips(s)) for s in others}
-        carried = [links.candidates(weights, *reach) for reach in {(0, ()), *reaches}]
+        carried = [links.candidates(grading, *reach) for reach in {(0, ()), *reaches}]
         groups = [_flips(pivot, np.vstack(carried)), *map(_flips, others)]
-        count = monomials.count(weights, 2 * pivot.shape.order)
+        count = monomials.count(grading, 2 * pivot.shape.order)
         return sum((count / 2 ** len(flips)) ** 3 for flips in groups)
 
-    costs = [cost(seat) for seat in ranked]
+    costs = [cost(draft) for draft in ranked]
     affordable = (s for s, c in zip(ranked, costs, strict=True) if c <= 2 * min(costs) + 1e8)
-    return next((seat.ratio for seat in affordable), None)
+    return next((draft.ratio for draft in affordable), None)
 
 
 def _phase_plan(scaled: Scaled, order: int) -> Plan:
     problem = scaled.problem
     clique, layout = tuple(range(problem.size)), PhaseLayout(problem.size // 2, order)
-    previous = np.arange(len(problem.ratios) * len(layout.links)) - len(layout.links)
-    used, ties = links.tie([layout.links] * len(problem.ratios), previous)
+    previous = np.arange(len(problem.ratios) * len(layout.linked)) - len(layout.linked)
+    used, ties = links.tie([layout.linked] * len(problem.ratios), previous)
     measures = [
         Measure(clique, index, ratio.denominator, problem.equalities, (clique,), layout, own)
         for index, (ratio, own) in enumerate(zip(problem.ratios, used, strict=True))

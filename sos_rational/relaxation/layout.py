@@ -20,7 +20,7 @@ from sos_rational.model.polynomial import ONE, Polynomial, multiply, product_of
 from sos_rational.sdp.program import Array, Pattern, stacked
 from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure import monomials, symmetry
-from sos_rational.structure.monomials import Index, Weights
+from sos_rational.structure.monomials import Grading, Index
 from sos_rational.structure.quotient import Quotient, products, reduced
 
 MAX_EXPONENTS = 5_000_000
@@ -33,7 +33,10 @@ SHRINK = (
 
 
 class Layout(Hashable, Protocol):
-    """Polynomials are in the clique's own variables 0..n - 1, in working coordinates."""
+    """The moments and the blocks of one measure.
+
+    Polynomials are in the clique's own variables 0..n - 1, in working coordinates.
+    """
 
     @property
     def size(self) -> int:
@@ -65,25 +68,25 @@ class Layout(Hashable, Protocol):
     def readable_degree(self) -> int:
         """How far `moments` reaches."""
 
-    def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
-        """The rows of L(polynomial), then of L(polynomial * link) for each link."""
+    def functionals(self, polynomial: Polynomial, linked: Array) -> sparse.csr_array:
+        """Return the rows of L(polynomial), then of L(polynomial * link) for each link."""
 
     def moments(self, exponents: Array) -> sparse.csr_array:
-        """The rows of L(monomial). They are empty where symmetry makes the moment zero."""
+        """Return the rows of L(monomial). They are empty where symmetry makes the moment zero."""
 
     def limits(self, radii: Array) -> Array:
-        """How large each moment's polynomial gets where |variable| <= radius."""
+        """Return how large each moment's polynomial gets where |variable| <= radius."""
 
-    def link_terms(self, links: Array, working: Sequence[Any], one: Any) -> list[Any]:
-        """The links' polynomials, for values of the working variables in a ring with unit `one`."""
+    def linked_polynomials(self, linked: Array, working: Sequence[Any], one: Any) -> list[Any]:
+        """Return the linked monomials at values of the working variables, in a ring with `one`."""
 
     def bases(
         self, t: Sequence[Any], working: Sequence[Any], one: Any
     ) -> list[tuple[Polynomial, list[Any]]]:
-        """Each block's constraint and basis, likewise."""
+        """Return each block's constraint and basis, likewise."""
 
     def gram(self, block: int, entries: Array) -> Array:
-        """The Gram matrix on that basis, from the solver's block."""
+        """Return the Gram matrix on that basis, from the solver's block."""
 
 
 class Shape(NamedTuple):
@@ -96,22 +99,24 @@ class Shape(NamedTuple):
     flips: tuple[tuple[int, ...], ...] = ()
 
     @property
-    def weights(self) -> Weights:
+    def grading(self) -> Grading:
         return tuple(2 if width else 1 for _, width in self.squares)
 
 
 class _Block(NamedTuple):
+    """One semidefinite block: its constraint, its odd squared variables, and its basis."""
+
     constraint: Polynomial
     odd: tuple[int, ...]
     basis: Array
     scales: Array
 
 
-def check_size(weights: Weights, order: int) -> None:
+def check_size(grading: Grading, order: int) -> None:
     """Refuse before a single monomial is listed."""
-    count = monomials.count(weights, 2 * order)
-    if count * len(weights) > MAX_EXPONENTS:
-        raise too_large(len(weights), order, count, "monomials", MAX_EXPONENTS // len(weights))
+    count = monomials.count(grading, 2 * order)
+    if count * len(grading) > MAX_EXPONENTS:
+        raise too_large(len(grading), order, count, "monomials", MAX_EXPONENTS // len(grading))
 
 
 def too_large(variables: int, order: int, count: int, what: str, limit: int) -> TooLargeError:
@@ -122,17 +127,19 @@ def too_large(variables: int, order: int, count: int, what: str, limit: int) -> 
 
 
 class MonomialLayout:
+    """The layout whose moments are those of the invariant monomials, modulo the equalities."""
+
     cancellation = 0.0
 
     def __init__(self, shape: Shape) -> None:
-        self._shape, self._weights = shape, shape.weights
+        self._shape, self._grading = shape, shape.grading
         self.readable_degree = 2 * shape.order
-        self._quotient = Quotient(self._weights, shape.equalities)
-        everything = monomials.monomials(self._weights, 2 * shape.order)
+        self._quotient = Quotient(self._grading, shape.equalities)
+        everything = monomials.monomials(self._grading, 2 * shape.order)
         self._index = Index(everything[symmetry.invariant(everything, shape.flips)])
         if len(self._index) > MAX_MOMENTS:
             raise too_large(
-                len(self._weights), shape.order, len(self._index), "moments", MAX_MOMENTS
+                len(self._grading), shape.order, len(self._index), "moments", MAX_MOMENTS
             )
         self.reduction: Reduction | None = None
         self._standard = np.arange(len(self._index))
@@ -146,27 +153,27 @@ class MonomialLayout:
         self.moment_blocks = tuple(len(b.basis) for b in self._blocks if b.constraint is ONE)
         if max(self.block_sizes, default=0) > MAX_BLOCK:
             raise too_large(
-                len(self._weights), shape.order, max(self.block_sizes), "Gram rows", MAX_BLOCK
+                len(self._grading), shape.order, max(self.block_sizes), "Gram rows", MAX_BLOCK
             )
 
     def _list_blocks(self) -> Iterator[_Block]:
-        shape, weights = self._shape, np.array(self._weights, int)
-        squared, plain = (np.flatnonzero(weights == weight).tolist() for weight in (2, 1))
+        shape, grading = self._shape, np.array(self._grading, int)
+        squared, plain = (np.flatnonzero(grading == grade).tolist() for grade in (2, 1))
         # With even data on a sphere, blocks of degree k - 1 follow from those of degree k.
         flips = [frozenset(flip) for flip in shape.flips]
         is_even = len(symmetry.echelon([*flips, frozenset(plain)])) == len(flips)
         top_only = self._quotient.on_sphere and is_even
         bases: dict[int, list[Array]] = {}
         for g in (ONE, *self._active_inequalities()):
-            reach = shape.order - (monomials.degree_of(g, self._weights) + 1) // 2
+            reach = shape.order - (monomials.degree_of(g, self._grading) + 1) // 2
             for count in range(min(reach, len(squared)) + 1):
                 if (degree := reach - count) not in bases:
                     basis = self._quotient.basis(degree)
-                    basis = basis[basis @ weights == degree] if top_only else basis
+                    basis = basis[basis @ grading == degree] if top_only else basis
                     bases[degree] = [basis[rows] for rows in symmetry.classes(basis, shape.flips)]
                 for odd in combinations(squared, count) if bases[degree] else ():
                     for basis in bases[degree]:
-                        powers = basis * weights
+                        powers = basis * grading
                         powers[:, list(odd)] += 1
                         yield _Block(g, odd, basis, self._quotient.scales(powers))
 
@@ -204,11 +211,14 @@ class MonomialLayout:
             parts.append(rows)
         return Pattern(self.block_sizes, stacked(parts, len(self._index)))
 
-    def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
-        """Polynomials with the same monomials differ only in the entries' values."""
-        kind = polynomial.variables, polynomial.form.powers, links.tobytes()
+    def functionals(self, polynomial: Polynomial, linked: Array) -> sparse.csr_array:
+        """Return the rows that `Layout` describes.
+
+        Polynomials with equal monomials share a pattern.
+        """
+        kind = polynomial.variables, polynomial.form.powers, linked.tobytes()
         if kind not in self._products:
-            keys = np.concatenate([[0], self._index.keys(links)])
+            keys = np.concatenate([[0], self._index.keys(linked)])
             self._products[kind] = products(self._index, polynomial, keys)
         rows, values = copy(self._products[kind]), polynomial.form.coefficients
         rows.data = np.resize(values, len(rows.data))
@@ -222,8 +232,8 @@ class MonomialLayout:
     def limits(self, radii: Array) -> Array:
         return np.prod(radii ** self._index.exponents[self._standard], axis=1)
 
-    def link_terms(self, links: Array, working: Sequence[Any], one: Any) -> list[Any]:
-        return [product_of(working, powers, one) for powers in links]
+    def linked_polynomials(self, linked: Array, working: Sequence[Any], one: Any) -> list[Any]:
+        return [product_of(working, powers, one) for powers in linked]
 
     def bases(
         self, t: Sequence[Any], working: Sequence[Any], one: Any

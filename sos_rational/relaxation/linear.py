@@ -32,7 +32,9 @@ class Entries(NamedTuple):
 
 
 class LinearRelaxation:
-    """`facts` has the lifted fact of each of the first rows. `kinds` says where each kind begins.
+    """The rows and columns of the linear program that bounds a region.
+
+    `facts` has the lifted fact of each of the first rows. `kinds` says where each kind begins.
 
     `curves` are the variables that have tangents: those of `squares`, and then the powers' bases.
     """

@@ -14,19 +14,19 @@ from sos_rational.model.polynomial import Polynomial
 from sos_rational.sdp.elimination import null_space
 from sos_rational.sdp.program import Array, offsets
 from sos_rational.structure import symmetry
-from sos_rational.structure.monomials import Index, Weights, degrees, monomials
+from sos_rational.structure.monomials import Grading, Index, degrees, monomials
 from sos_rational.structure.quotient import multiples
 
 
 @lru_cache(maxsize=256)
-def candidates(weights: Weights, degree: int, flips: tuple[tuple[int, ...], ...]) -> Array:
-    """The invariant monomials up to a degree, other than 1, which has L_i(q_i) = 1 instead."""
-    everything = monomials(weights, degree)[1:]
+def candidates(grading: Grading, degree: int, flips: tuple[tuple[int, ...], ...]) -> Array:
+    """Return the invariant monomials up to a degree, but for 1, which has L_i(q_i) = 1."""
+    everything = monomials(grading, degree)[1:]
     return everything[symmetry.invariant(everything, flips)]
 
 
 def previous_carriers(cliques: Sequence[tuple[int, ...]], offered: Sequence[Array]) -> Array:
-    """For all measures' candidates end to end, the place of the same monomial before, or -1."""
+    """Return for all measures' candidates end to end where each one was before, or -1."""
     distinct = {id(exponents): exponents for exponents in offered if len(exponents)}
     if not distinct:
         return np.zeros(0, np.int64)
@@ -47,16 +47,16 @@ def previous_carriers(cliques: Sequence[tuple[int, ...]], offered: Sequence[Arra
     return previous
 
 
-def independent(incoming: Array, equalities: Sequence[Polynomial], weights: Weights) -> Array:
-    """Which of the monomials tied to earlier measures the equalities do not already tie."""
-    index = Index(np.vstack([np.zeros((1, len(weights)), incoming.dtype), incoming]))
-    relations = multiples(index, equalities, weights, int(degrees(incoming, weights).max()))
+def independent(incoming: Array, equalities: Sequence[Polynomial], grading: Grading) -> Array:
+    """Mark the monomials tied to earlier measures that the equalities do not already tie."""
+    index = Index(np.vstack([np.zeros((1, len(grading)), incoming.dtype), incoming]))
+    relations = multiples(index, equalities, grading, int(degrees(incoming, grading).max()))
     free = null_space(relations, protected=1).free
     return np.isin(np.arange(1, len(index)), free)
 
 
 def tie(offered: Sequence[Array], previous: Array) -> tuple[list[Array], sparse.csr_array]:
-    """Each measure's links in use, and the matrix from all measures' functionals to the equations.
+    """Return each measure's linked monomials, and the matrix from all functionals to the links.
 
     A measure's functionals are L(q), then L(x^a q) for its links. The equations are L_i(q_i) = 1
     for each measure, then the links.

@@ -19,7 +19,7 @@ MANY_ROWS, STRIDE = 2000, 16
 
 
 class Convex(NamedTuple):
-    """Minimize cost . y + sum((p y)^2 / (d y)) where limits @ y >= 0 and y[0] = 1."""
+    """The function cost . y + sum((p y)^2 / (d y)), on the set where limits @ y >= 0 and y[0] = 1."""
 
     cost: Array
     p: Array
@@ -28,6 +28,8 @@ class Convex(NamedTuple):
 
 
 class Least(NamedTuple):
+    """The point reached, each row's ratio there, and the diagonal of the Hessian."""
+
     y: Array
     multipliers: Array
     curvatures: Array
@@ -35,7 +37,10 @@ class Least(NamedTuple):
 
 
 def least(problem: Convex, start: Array, cutoff: float, goal: Array | None = None) -> Least:
-    """Like `_least`, but a few of many rows go first, which is enough far from a good fit."""
+    """Minimize as `_least` does.
+
+    A few of many rows go first, which is enough far from a good fit.
+    """
     if goal is None and len(problem.p) >= MANY_ROWS and cutoff < np.inf:
         few = problem._replace(p=problem.p[::STRIDE].copy(), d=problem.d[::STRIDE].copy())
         found = _least(few, start, cutoff)
@@ -47,7 +52,7 @@ def least(problem: Convex, start: Array, cutoff: float, goal: Array | None = Non
 
 
 def _least(problem: Convex, start: Array, cutoff: float, goal: Array | None = None) -> Least:
-    """With a `goal`, minimize goal . y instead, where the function is at most the cutoff.
+    """Minimize the function, or with a `goal`, goal . y where the function is at most the cutoff.
 
     Every d y must be positive at the start.
     """

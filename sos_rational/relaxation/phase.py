@@ -39,12 +39,14 @@ def _pairs(count: int) -> tuple[Array, Array]:
 
 
 def _stored(rows: sparse.csr_array) -> sparse.csr_array:
-    """From the complex entries of a Hermitian matrix to the real numbers that store it."""
+    """Convert rows for a Hermitian matrix's complex entries to rows for the reals that store it."""
     a, b = _pairs(math.isqrt(rows.shape[0]))
     return sparse.csr_array((sparse.diags_array(np.where(a >= b, 1, -1j)) @ rows).real)
 
 
 class PhaseLayout:
+    """The layout whose moments are the entries of one Hermitian matrix."""
+
     readable_degree = 2
     reduction = None
 
@@ -70,8 +72,8 @@ class PhaseLayout:
         return self
 
     @cached_property
-    def links(self) -> Array:
-        """Entries of the moment matrix one degree down. The sphere implies the last one."""
+    def linked(self) -> Array:
+        """The entries of the moment matrix one degree down. The sphere implies the last one."""
         return np.arange(len(_homogeneous(self._n, self._order - 1)) ** 2 - 1)[:, None]
 
     @cached_property
@@ -84,7 +86,7 @@ class PhaseLayout:
         return sparse.csr_array((np.r_[np.ones(self.size), 1j * np.sign(b - a)], at))
 
     def _contraction(self, matrix: Array, degree: int) -> sparse.csr_array:
-        """From the entries at a degree to L(z^a conj(z)^b z* M z) at one degree less."""
+        """Return the map from the entries at a degree to L(z^a conj(z)^b z* M z) at one less."""
         small, large = _homogeneous(self._n, degree - 1), _homogeneous(self._n, degree)
         raised = large.find(
             large.keys(small.exponents)[:, None] + large.keys(np.eye(self._n, dtype=int))
@@ -102,7 +104,7 @@ class PhaseLayout:
         return rows
 
     def _hermitian(self, exponents: Array, coefficients: Array) -> Array:
-        """The M for which z* M z is the phase average of a polynomial of degree 2."""
+        """Return the M for which z* M z is the phase average of a polynomial of degree 2."""
         n, real = self._n, np.zeros((2 * self._n, 2 * self._n))
         for powers, c in zip(exponents, coefficients, strict=True):
             at = np.repeat(np.arange(2 * n), powers)
@@ -113,14 +115,14 @@ class PhaseLayout:
                 real += c * np.eye(2 * n)
         return (real[:n, :n] + real[n:, n:] + 1j * (real[n:, :n] - real[:n, n:])) / 2
 
-    def functionals(self, polynomial: Polynomial, links: Array) -> sparse.csr_array:
+    def functionals(self, polynomial: Polynomial, linked: Array) -> sparse.csr_array:
         matrix = self._hermitian(
             exponents_of(polynomial, 2 * self._n), polynomial.form.coefficients
         )
         rows = [(self._contraction(matrix, 1) @ self._second_moments).real]
-        if len(links):
+        if len(linked):
             rows.append(
-                _stored(self._contraction(matrix, self._order) @ self._entries)[links[:, 0]]
+                _stored(self._contraction(matrix, self._order) @ self._entries)[linked[:, 0]]
             )
         stacked = sparse.csr_array(sparse.vstack(rows, format="csr"), copy=True)
         stacked.eliminate_zeros()
@@ -158,7 +160,7 @@ class PhaseLayout:
         return np.ones(self.size)
 
     def _parts(self, a: Array, b: Array, x: Sequence[Any], one: Any) -> tuple[Any, Any]:
-        """The real and imaginary part of z^a conj(z)^b."""
+        """Return the real and imaginary part of z^a conj(z)^b."""
         re, im = one, one - one
         for powers, sign in ((a, 1), (b, -1)):
             for j in np.repeat(np.arange(self._n), powers).tolist():
@@ -166,9 +168,9 @@ class PhaseLayout:
                 re, im = re * u - im * v, re * v + im * u
         return re, im
 
-    def link_terms(self, links: Array, working: Sequence[Any], one: Any) -> list[Any]:
+    def linked_polynomials(self, linked: Array, working: Sequence[Any], one: Any) -> list[Any]:
         rows = _homogeneous(self._n, self._order - 1).exponents
-        pairs = zip(*np.divmod(links[:, 0], len(rows)), strict=True)
+        pairs = zip(*np.divmod(linked[:, 0], len(rows)), strict=True)
         return [self._parts(rows[a], rows[b], working, one)[int(a < b)] for a, b in pairs]
 
     def bases(

@@ -24,9 +24,10 @@ ITERATIONS = 25
 
 
 class Measure(NamedTuple):
-    """Its polynomials are in the clique's own numbering.
+    """One measure of a relaxation. Its polynomials are in the clique's own numbering.
 
     `ratio` is an index into the problem's ratios, or None for the clique's polynomial part.
+    `linked` has the monomials x^a whose L(x^a q) some link ties to another measure's.
     """
 
     clique: Clique
@@ -35,7 +36,7 @@ class Measure(NamedTuple):
     equalities: tuple[Polynomial, ...]
     flips: tuple[tuple[int, ...], ...]
     layout: Layout
-    links: Array
+    linked: Array
 
 
 def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
@@ -44,7 +45,9 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
+    """A relaxation as a list of measures and their links, from which its program is built.
+
+    `ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
 
     The `guarded` ratios have their denominator's floor as a constraint of their own. A `weight`
     w > 0 multiplies the objective and the bound alike, so that each h is over w.
@@ -63,13 +66,13 @@ class Plan:
     def numerators(
         self, numerators: Sequence[Polynomial], pieces: Iterable[Polynomial]
     ) -> list[Polynomial]:
-        """Each measure's share of an objective with these numerators and polynomial part."""
-        shares: dict[int, list[Polynomial]] = defaultdict(list)
+        """Return each measure's part of an objective with these numerators and pieces."""
+        parts: dict[int, list[Polynomial]] = defaultdict(list)
         for piece in pieces:
-            shares[self.homes[piece.variables]].append(piece)
+            parts[self.homes[piece.variables]].append(piece)
         return [
             localize(
-                add(shares.get(index, [ZERO]))
+                add(parts.get(index, [ZERO]))
                 if measure.ratio is None
                 else numerators[measure.ratio],
                 measure.clique,
@@ -87,10 +90,10 @@ class Plan:
         return layout.functionals(weighted, np.zeros((0, width), np.int64))
 
     def _functionals(self, measure: Measure) -> sparse.csr_array:
-        rows = measure.layout.functionals(measure.denominator, measure.links)
+        rows = measure.layout.functionals(measure.denominator, measure.linked)
         if self.weight is ONE:
             return rows
-        mass = self._weighted(measure.layout, measure.denominator, measure.links.shape[1])
+        mass = self._weighted(measure.layout, measure.denominator, measure.linked.shape[1])
         return sparse.vstack([mass, rows[1:]], format="csr")
 
     def cost(self, numerators: Sequence[Polynomial]) -> Array:
@@ -99,7 +102,7 @@ class Plan:
             return self._weighted(layout, numerator, width).toarray()[0]
 
         pairs = zip(self.measures, numerators, strict=True)
-        return np.concatenate([own(m.layout, p, m.links.shape[1]) for m, p in pairs])
+        return np.concatenate([own(m.layout, p, m.linked.shape[1]) for m, p in pairs])
 
     @cached_property
     def program(self) -> Program:
@@ -107,7 +110,7 @@ class Plan:
         functionals = []
         for measure in self.measures:
             clock.check()
-            key = measure.layout, measure.denominator, measure.links.tobytes()
+            key = measure.layout, measure.denominator, measure.linked.tobytes()
             if key not in known:
                 known[key] = self._functionals(measure)
             functionals.append(known[key])
@@ -136,7 +139,7 @@ class Plan:
 
     def lower_bounds(self, multipliers: Array) -> list[Array]:
         """Return the coefficients of each measure's h: on the weight, and then on its links."""
-        starts = offsets(len(measure.links) + 1 for measure in self.measures)
+        starts = offsets(len(measure.linked) + 1 for measure in self.measures)
         return np.split(self.ties.T @ multipliers, starts[1:-1])
 
     def exact_lower_bounds(self, multipliers: Array) -> list[list[Fraction]]:
@@ -146,7 +149,7 @@ class Plan:
         for row, column, sign in zip(ties.row, ties.col, ties.data.tolist(), strict=True):
             coefficients[column] += int(sign) * exact[row]
         remaining = iter(coefficients)
-        return [list(islice(remaining, len(measure.links) + 1)) for measure in self.measures]
+        return [list(islice(remaining, len(measure.linked) + 1)) for measure in self.measures]
 
     def grams(self, index: int, entries: Array) -> list[Array]:
         """Return one measure's Gram matrices on its layout's bases, from the solver's z."""
@@ -158,7 +161,10 @@ class Plan:
         ]
 
     def _limits(self) -> Array:
-        """A feasible point x gives measure i the moments of x, divided by q_i(x)."""
+        """Bound each moment.
+
+        A feasible point x gives measure i the moments of x, divided by q_i(x).
+        """
         own = cache(lambda layout, radii: layout.limits(np.array(radii)))
         radii = np.abs(self.scaled.bounds).max(axis=0).tolist()
         with np.errstate(all="ignore"):
@@ -168,7 +174,7 @@ class Plan:
 
     @cached_property
     def _census(self) -> Counter[tuple[Layout, int]]:
-        return Counter((measure.layout, len(measure.links) + 1) for measure in self.measures)
+        return Counter((measure.layout, len(measure.linked) + 1) for measure in self.measures)
 
     @property
     def block_sizes(self) -> list[int]:
@@ -186,15 +192,15 @@ class Plan:
     def memory(self) -> float:
         """The block solver's estimated bytes."""
         return sum(
-            count * work.measure_bytes(layout.size, ports, layout.block_sizes)
-            for (layout, ports), count in self._census.items()
+            count * work.measure_bytes(layout.size, functionals, layout.block_sizes)
+            for (layout, functionals), count in self._census.items()
         )
 
     @property
     def seconds(self) -> float:
         """The block solver's estimated time on one core."""
         flops = sum(
-            count * work.measure_flops(layout.size, ports, layout.block_sizes)
-            for (layout, ports), count in self._census.items()
+            count * work.measure_flops(layout.size, functionals, layout.block_sizes)
+            for (layout, functionals), count in self._census.items()
         )
         return ITERATIONS * flops / work.FLOPS_PER_SECOND

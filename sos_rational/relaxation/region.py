@@ -28,7 +28,7 @@ CALL_SECONDS, ENTRY_SECONDS, NEWTON_SECONDS = 4e-4, 1e-8, 1.5e-4
 
 
 class Combination(NamedTuple):
-    """Weighted rows, which show that the objective is above `level` and give some new ends.
+    """A sum of weighted rows, which shows that the objective is above `level` and gives new ends.
 
     `data` has a row of four numbers for each of `rows`: a tangent's point or a line's two points.
     `is_flipped` tells the variables whose origin is their upper end.
@@ -69,7 +69,10 @@ class Shared:
 
 
 class RegionProgram:
-    """`points` are those of the tangents, and move in place. `seconds` estimates the work done."""
+    """The linear program of one region.
+
+    `points` are those of the tangents, and move in place. `seconds` estimates the work done.
+    """
 
     def __init__(
         self, shared: Shared, box: Array, points: Array, cutoff: float, basis: Any

@@ -68,7 +68,9 @@ class ExactMeasure:
 
     def lower_bound(self, h: Sequence[Any]) -> Any:
         """Return h, from its coefficients on the weight and the links."""
-        links = self._measure.layout.link_terms(self._measure.links, self._working, self._one)
+        links = self._measure.layout.linked_polynomials(
+            self._measure.linked, self._working, self._one
+        )
         return combination(h, [self.weight(), *links])
 
     def times_denominator(self, h: Sequence[Any]) -> Any:
@@ -91,9 +93,9 @@ class ExactMeasure:
 
     def supports(self) -> list[Array]:
         """List the monomials of each equality's multiplier."""
-        weights = tuple(self._plan.scaled.weights[variable] for variable in self._measure.clique)
-        degrees = (2 * self._plan.order - degree_of(e, weights) for e in self._measure.equalities)
-        supports = (monomials(weights, degree) for degree in degrees)
+        grading = tuple(self._plan.scaled.grading[variable] for variable in self._measure.clique)
+        degrees = (2 * self._plan.order - degree_of(e, grading) for e in self._measure.equalities)
+        supports = (monomials(grading, degree) for degree in degrees)
         return [rows[invariant(rows, self._measure.flips)] for rows in supports]
 
     def multiplier_bases(self) -> list[list[Any]]:

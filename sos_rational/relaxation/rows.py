@@ -26,7 +26,7 @@ def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
 
 
 class FramedRows(NamedTuple):
-    """P and D on the rows' own columns, with the sizes of what each entry adds up."""
+    """The matrices P and D on the rows' own columns, with the sizes of what each entry adds up."""
 
     p: Array
     d: Array

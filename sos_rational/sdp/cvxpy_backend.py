@@ -31,7 +31,7 @@ _TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
 
 
 def moment_side(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """c.y, and the constraints: any links, any blocks of size 1 as one, then each larger block."""
+    """Return c.y and the constraints: any links, all blocks of size 1, then each larger one."""
     y = cp.Variable(len(program.cost), name="moments")
     starts = offsets(program.block_sizes**2)[:-1]
     constraints = [program.links @ y == program.rhs] if len(program.rhs) else []

@@ -24,7 +24,10 @@ Row = dict[int, float]
 
 
 class NullSpace(NamedTuple):
-    """`matrix @ v = 0` when `v = basis @ v[free]`. `rows` are the independent rows."""
+    """The solutions of a homogeneous linear system.
+
+    `matrix @ v = 0` when `v = basis @ v[free]`. `rows` are the independent rows.
+    """
 
     free: Array
     basis: sparse.csr_array

@@ -16,7 +16,7 @@ FEW_MEASURES = 8
 
 
 def is_small_and_full(program: Program) -> bool:
-    """Whether a search for parts would cost more than it saves, and has nothing empty to drop."""
+    """Say whether a search for parts costs more than it saves, with nothing empty to drop."""
     return (
         0 < len(program.patterns) <= FEW_MEASURES
         and flops_by_measure(program).sum() <= LIGHT_FLOPS
@@ -42,7 +42,9 @@ class _Grouping(NamedTuple):
 
 
 class Parts:
-    """`programs` are to be solved. Parts that are the same program are in it once.
+    """A program split into independent ones.
+
+    `programs` are to be solved. Parts that are the same program are in it once.
 
     Light parts are solved as one, to share the overhead of an iteration. Empty links, and measures
     without moments, are in no part.
@@ -119,7 +121,7 @@ def _cut(data: Array, starts: Array) -> list[bytes]:
 
 
 def _labels(program: Program) -> tuple[Array, Array]:
-    """The part of each measure and of each link, or -1."""
+    """Return the part of each measure and of each link, or -1."""
     count, entries = len(program.patterns), program.links.tocoo()
     nodes = count + len(program.rhs)
     edges = count + entries.row, program.owners[entries.col]

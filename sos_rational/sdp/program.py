@@ -27,7 +27,7 @@ REMEMBERED = 128
 
 
 def offsets(lengths: Iterable[int] | Array) -> Array:
-    """Where each stretch starts when they are laid end to end, then the total."""
+    """Return where each stretch starts when they are laid end to end, and then the total."""
     counts = lengths if isinstance(lengths, np.ndarray) else np.fromiter(lengths, np.int64)
     starts = np.zeros(len(counts) + 1, np.int64)
     starts[1:] = counts.cumsum()
@@ -35,7 +35,7 @@ def offsets(lengths: Iterable[int] | Array) -> Array:
 
 
 def stretches(starts: Array, lengths: Array) -> Array:
-    """The ranges start, ..., start + length - 1, joined."""
+    """Return the ranges start, ..., start + length - 1, joined."""
     ends = offsets(lengths)
     return np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
 
@@ -65,7 +65,7 @@ def stacked(
 
 
 def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    """Like scipy's block_diag, which is too slow for 40,000 small matrices."""
+    """Join matrices along the diagonal. scipy's block_diag is too slow for 40,000 small ones."""
     if not matrices:
         return sparse.csr_array((0, 0))
     counts = np.array([len(matrix.data) for matrix in matrices])
@@ -82,7 +82,7 @@ def block_diagonal(matrices: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 
 def for_products(matrix: sparse.csr_array) -> tuple[Any, Any]:
-    """The matrix and its transpose, dense where scipy's overhead would outweigh the zeros."""
+    """Return the matrix and its transpose, dense where scipy's overhead outweighs the zeros."""
     chosen = matrix.toarray() if matrix.shape[0] * matrix.shape[1] < DENSE_ENTRIES else matrix
     return chosen, chosen.T
 
@@ -116,7 +116,7 @@ class Pattern:
         return (scaled.T @ scaled).toarray()
 
     def dense_stacks(self) -> list[tuple[Array, Array]]:
-        """For each size, the places of its blocks' entries, and the rows of B at those places."""
+        """List for each size the places of its blocks' entries, and the rows of B there."""
         sizes, dense = np.array(self.sizes), self.matrix.toarray()
         of_entry = np.repeat(sizes, sizes**2)
         stacks = (np.flatnonzero(of_entry == n).reshape(-1, n, n) for n in np.unique(sizes))
@@ -198,7 +198,7 @@ class Program:
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """B for all measures."""
+        """The matrix B for all measures."""
         return self.blocks.matrix
 
     def by_entry(self, values: Array) -> Array:
@@ -223,7 +223,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """y (`moments`), m (`multipliers`) and z (`grams`, semidefinite up to rounding).
+    """An answer for both sides: y is `moments`, m is `multipliers`, and z is `grams`.
 
     For an infeasible program m and z are the ray that shows it, and for an unbounded one y is.
     `error` is the relative distance from optimality. `info` is what an outside solver reports.

@@ -56,8 +56,8 @@ class Audit:
     full_charge: float = math.inf
 
 
-def weights(limits: Array, moments: Array) -> Array:
-    """The limits, with a guess from the solver's own moments where there is none."""
+def prices(limits: Array, moments: Array) -> Array:
+    """Return the limits, with a guess from the solver's own moments where there is none."""
     return np.where(np.isfinite(limits), limits, GUESS_MARGIN * np.maximum(np.abs(moments), 1.0))
 
 
@@ -91,7 +91,7 @@ def audit(
             np.bincount(program.owners, charges, len(reductions)), nan=np.inf, posinf=np.inf
         )
 
-    charges, estimates = by_measure(program.limits), by_measure(weights(program.limits, moments))
+    charges, estimates = by_measure(program.limits), by_measure(prices(program.limits, moments))
     full_charge = float(charges.sum())
     if solution.outcome != Outcome.TIMED_OUT and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:
@@ -196,7 +196,7 @@ def _semidefinite(program: Program, grams: Array) -> Array:
 
 
 def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, doubt: Array) -> bool:
-    """Whether the Gram blocks stay semidefinite when they take up any residual within `doubt`.
+    """Say whether the Gram blocks stay semidefinite when they take up any residual within `doubt`.
 
     Some change D with B'D + H'l = r has norm at most |r| over the least singular value of B above
     H. Both B and the blocks are first scaled by the blocks' diagonals, which may differ by many
@@ -243,7 +243,10 @@ def measured(program: Program, solution: Solution, least_size: float) -> Solutio
 
 
 def _clip_to_cone(program: Program, grams: Array) -> Array:
-    """The nearest z with semidefinite blocks. Outside solvers return slightly indefinite ones."""
+    """Return the nearest z with semidefinite blocks.
+
+    Outside solvers return slightly indefinite ones.
+    """
     clipped = np.empty_like(grams)
     for size, positions in program.blocks_by_size():
         blocks = grams[positions].reshape(-1, size, size)

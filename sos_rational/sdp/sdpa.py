@@ -28,7 +28,10 @@ def write_sdpa(program: Program, path: Path, comment: str) -> None:
 
 
 def _lines(program: Program, comment: str) -> Iterator[str]:
-    """SDPA minimizes c.y with sum y_a F_a - F_0 semidefinite. A link is two diagonal entries."""
+    """Yield the file's lines.
+
+    SDPA minimizes c.y with sum y_a F_a - F_0 semidefinite. A link is two diagonal entries.
+    """
     sizes, count = program.block_sizes, len(program.rhs)
     yield f"* {comment}\n{len(program.cost)}\n{len(sizes) + 1}\n"
     yield " ".join(map(str, [*sizes.tolist(), -2 * count])) + "\n"

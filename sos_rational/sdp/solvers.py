@@ -16,7 +16,7 @@ class UnknownSolverError(SolverError, ValueError):
 
 
 def resolve(solver: object, options: Any = None) -> str:
-    """The solver's name in lower case, once it and its options are known to be usable."""
+    """Return the solver's name in lower case, once it and its options are known to be usable."""
     if not isinstance(solver, str | None):
         raise ModelError(f"solver must be a name such as 'clarabel' or None, not {solver!r}.")
     if not isinstance(options, Mapping | None):
@@ -51,7 +51,7 @@ def cvxpy_solvers() -> list[str]:
 
 
 def require_mosek() -> None:
-    """PICOS and cvxpy list MOSEK once it imports, so the licence needs a check of its own."""
+    """Raise unless MOSEK has a licence. PICOS and cvxpy list it as soon as it imports."""
     mosek = import_extra("mosek", "mosek", SolverError)
     try:
         with mosek.Env() as environment:

@@ -30,7 +30,7 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def ranges(self, seconds: Array) -> list[tuple[int, int]]:
-        """Ranges of items that take about equally long: several a thread, as cores differ."""
+        """Cut items into ranges that take about equally long: several a thread, as cores differ."""
         if self.threads == 1:
             return [(0, len(seconds))]
         count = min(RANGES_A_THREAD * self.threads, int(seconds.sum() / LEAST_RANGE_SECONDS))
@@ -42,7 +42,7 @@ class Workers:
         return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(seconds)})))
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """After an error, no further item is begun."""
+        """Apply a function to each item. After an error, no further item is begun."""
         if self.threads == 1 or len(items) == 1:
             return [function(item) for item in items]
         results: list[Any] = [None] * len(items)

@@ -12,9 +12,9 @@ from enum import StrEnum
 import numpy as np
 from scipy import sparse
 
-from sos_rational.sdp import evidence, presolve
+from sos_rational.sdp import checks, presolve
 from sos_rational.sdp.block.work import flops_by_measure
-from sos_rational.sdp.evidence import largest
+from sos_rational.sdp.checks import largest
 from sos_rational.sdp.program import Array, Outcome, Program, Settings, Solution
 from sos_rational.sdp.residual import audit
 from sos_rational.sdp.solve import solve, solve_parts
@@ -112,9 +112,9 @@ class Decision:
         return start if is_baseless or start.answer == Answer.INFEASIBLE else found
 
     def tolerates(self, solution: Solution, change: Array) -> bool:
-        """Whether a solution still does when c changes by this much."""
+        """Say whether a solution still does when c changes by this much."""
         program = replace(self._program, cost=self._program.cost + change)
-        terms = evidence.misses(program, self._groups, solution)[1]
+        terms = checks.misses(program, self._groups, solution)[1]
         is_slight = largest(self._groups, change) <= ACCEPTABLE * terms
         return bool(is_slight.all()) or audit(program, solution).rigorous
 
@@ -152,7 +152,7 @@ class Decision:
         )
 
     def _is_final(self, verdict: Verdict, scales: list[float]) -> bool:
-        """Whether the value is accurate, also if it is only as large as the least constant."""
+        """Say whether the value is accurate, also if it is only as large as the least constant."""
         value = abs(self._program.rhs @ verdict.solution.multipliers)
         is_resolved = verdict.scale == min(scales) or verdict.loss <= self._accuracy.gap * value
         return bool(is_resolved) and self.is_accurate(verdict)
@@ -227,7 +227,7 @@ class Decision:
             solver=settings.options.get("solver", settings.solver),
         )
         if own.outcome == Outcome.INFEASIBLE:
-            is_shown = evidence.shows_unbounded(program, self._groups, solution)
+            is_shown = checks.shows_unbounded(program, self._groups, solution)
             return replace(
                 verdict, answer=Answer.UNBOUNDED if is_shown else Answer.UNKNOWN, loss=np.inf
             )
@@ -236,21 +236,21 @@ class Decision:
             loss = np.inf
         if loss < np.inf and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
             return replace(verdict, answer=Answer.SOLVED, has_margin=True)
-        if evidence.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
+        if checks.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
             return replace(verdict, answer=Answer.INFEASIBLE)
         share = self._accuracy.feasibility
         if own.outcome != Outcome.SOLVED:
             # A solver that stalls short of rounding may have met a sign of infeasibility.
             share = min(share, max(STALLED, self._accuracy.doubt))
         if loss < np.inf and self._meets(program, solution, share):
-            residuals, terms = evidence.misses(program, self._groups, solution)
+            residuals, terms = checks.misses(program, self._groups, solution)
             is_tight = bool((residuals <= ROUNDING * terms).all())
             return replace(verdict, answer=Answer.SOLVED, is_tight=is_tight)
         return verdict
 
     def _meets(self, program: Program, solution: Solution, share: float) -> bool:
-        """Whether each constraint of a scaled program holds to within a share of its terms."""
-        residuals, terms = evidence.misses(program, self._groups, solution)
+        """Say whether each constraint of a scaled program holds to within a share of its terms."""
+        residuals, terms = checks.misses(program, self._groups, solution)
         # A constraint whose terms must all vanish has only the decisions' size to go by.
         usual = min(float(np.abs(solution.multipliers).max(initial=0)), 1.0)
         allowed = np.minimum(

@@ -32,7 +32,10 @@ MAX_EXACT_TRIES = 3
 
 
 class Branching:
-    """`seconds` estimates the work done from its sizes alone, so that runs repeat."""
+    """The search over the regions of one problem.
+
+    `seconds` estimates the work done from its sizes alone, so that runs repeat.
+    """
 
     def __init__(
         self,

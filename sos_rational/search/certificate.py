@@ -67,13 +67,13 @@ class Identity:
 
     @property
     def equation(self) -> sp.Eq:
-        """``numerator - h denominator`` as the sum of the blocks and equalities, up to rounding."""
+        """The identity as ``numerator - h denominator`` against its blocks and equalities."""
         terms = [block.expression for block in self.blocks] + [e * m for e, m in self.equalities]
         return sp.Eq(self.numerator - self.h * self.denominator, sp.Add(*terms), evaluate=False)
 
 
 class Source(Protocol):
-    """Where a certificate comes from: a solve or a file."""
+    """The origin of a certificate, which is a solve or a file."""
 
     def statement(self) -> str: ...
 

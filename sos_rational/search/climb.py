@@ -53,6 +53,8 @@ class Rung(NamedTuple):
 
 
 class Variant(NamedTuple):
+    """A relaxation that is ready to be solved, with the note that it leaves in the history."""
+
     prepared: Prepared
     plan: Plan
     structure: Structure
@@ -60,7 +62,10 @@ class Variant(NamedTuple):
 
 
 class Climb:
-    """It takes over the ledger's points, so that its own test judges them from then on."""
+    """Solves relaxations of the whole set, and hunts for points from their moments.
+
+    It takes over the ledger's points, so that its own test judges them from then on.
+    """
 
     def __init__(
         self,
@@ -160,7 +165,7 @@ class Climb:
         return time.monotonic() > self._options.deadline
 
     def is_idle(self) -> bool:
-        """Whether the last orders have not raised the bound."""
+        """Say whether the last orders have not raised the bound."""
         earlier = self.ledger.rounds[:-MAX_IDLE_ORDERS]
         if not earlier:
             return False
@@ -196,7 +201,10 @@ class Climb:
         rounds[-1].seconds += time.monotonic() - start
 
     def _solve(self, plan: Plan, settings: Settings, *, is_brief: bool = False) -> Bound:
-        """With `is_brief`, the hunt for points is put off where it would outweigh the solve."""
+        """Solve one plan.
+
+        With `is_brief`, the hunt for points is put off if it outweighs the solve.
+        """
         sizes = f"{plan.moments:,} moments, largest block {plan.largest_block}"
         self._reporter.begin(f"order {plan.order}", sizes)
         try:
@@ -288,7 +296,7 @@ class Climb:
         if point is None:
             return None
         flipped = {m.clique[place] for m in plan.measures for flip in m.flips for place in flip}
-        flipped |= {variable for variable, weight in enumerate(plan.scaled.weights) if weight == 2}
+        flipped |= {variable for variable, grade in enumerate(plan.scaled.grading) if grade == 2}
         flipped |= {
             v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables
         }
@@ -303,7 +311,7 @@ class Climb:
         return self._solve(focused, replace(self._settings, tolerance=1e-11))
 
     def _elsewhere(self, found: Bound, structure: Structure) -> Bound | None:
-        """Another back end, as a last resort on programs that are small enough for it."""
+        """Try another back end, as a last resort on programs that are small enough for it."""
         plan, round_ = found.plan, self.ledger.rounds[-1]
         if self._options.solver != "block" or self._options.solver_options:
             return None
@@ -318,9 +326,9 @@ def _seconds_if(plan: Plan, order: int, more_variables: int) -> float:
 
     Equalities are ignored, since eliminating them takes about as long as it saves.
     """
-    weights = max(([plan.scaled.weights[v] for v in clique] for clique in plan.cliques), key=len)
-    new = monomials.count((*weights, *[1] * more_variables), 2 * order)
-    growth = new / monomials.count(tuple(weights), 2 * plan.order)
+    grading = max(([plan.scaled.grading[v] for v in clique] for clique in plan.cliques), key=len)
+    new = monomials.count((*grading, *[1] * more_variables), 2 * order)
+    growth = new / monomials.count(tuple(grading), 2 * plan.order)
     sizes = [measure.layout.unreduced.size * growth for measure in plan.measures]
     flops = math.fsum(size**3 / 5 + 150 * size**2 for size in sizes)
     return ITERATIONS * flops / FLOPS_PER_SECOND

@@ -11,7 +11,7 @@ _FORMATS = {"gap": ".1e", "seconds": ".2f"}
 
 
 def cells(row: Any) -> list[str]:
-    """A named tuple's fields, with floats rounded for reading."""
+    """Return a named tuple's fields, with floats rounded for reading."""
     return [_cell(name, value) for name, value in row._asdict().items()]
 
 

@@ -23,11 +23,11 @@ from sos_rational.sdp.block.work import FLOPS_PER_SECOND
 from sos_rational.sdp.elimination import MAX_WORK
 from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.search.climb import MAX_IDLE_ORDERS, Climb, Rung
+from sos_rational.search.history import History
 from sos_rational.search.ledger import Ledger
 from sos_rational.search.limits import OUT_OF_TIME, PATIENCE_SECONDS, Options
 from sos_rational.search.progress import Reporter
 from sos_rational.search.restating import Original
-from sos_rational.search.result import Attempt
 from sos_rational.search.tolerance import Tolerance
 
 if TYPE_CHECKING:
@@ -57,8 +57,6 @@ SEARCH_SECONDS = 120.0
 HIGH_ORDER, HEAD_START = 20, 5.0
 # What the search takes to set up, for each term and each constraint.
 SETUP_SECONDS = 3e-4
-# The history gains a row when the gap has shrunk to this share.
-NEW_ROW = 0.8
 LAST_WANDERS = 10
 
 
@@ -78,7 +76,10 @@ class Task:
 
     @property
     def may_search(self) -> bool:
-        """An order or a pivot names a relaxation, and `max_order` alone asks for little work."""
+        """Whether the set may be split.
+
+        An order or a pivot names one relaxation, which rules that out.
+        """
         if not self.model.is_expanded:
             return True
         is_capped = self.max_order is not None and math.isinf(self.options.max_nodes)
@@ -87,7 +88,10 @@ class Task:
 
 
 class Driver:
-    """`prepared` is set once the problem is. Its box may then show the set to be empty."""
+    """Works on one task, by the climb through the orders and by the search over regions.
+
+    `prepared` is set once the problem is. Its box may then show the set to be empty.
+    """
 
     def __init__(self, task: Task, reporter: Reporter, prepared: Prepared | None = None) -> None:
         self._task, self._options, self._reporter = task, task.options, reporter
@@ -96,7 +100,7 @@ class Driver:
         self._scout: Scout | None = None
         tolerance = Tolerance(self._small_value, task.options.tol, task.options.abs_tol)
         self.ledger = Ledger(task.model, Finds(), tolerance)
-        self._spent, self._share, self._row_gap, self._row_start = 0.0, SMALL_SHARE, math.inf, 0.0
+        self._spent, self._share, self._history = 0.0, SMALL_SHARE, History(self.ledger, reporter)
 
     def _small_value(self) -> float:
         if self.prepared is None and self._scout is not None:
@@ -170,7 +174,7 @@ class Driver:
         return math.comb(widest + 2 * problem.least_order, widest)
 
     def _is_worth_climbing(self) -> bool:
-        """Whether the least order might fit the time, or the search has nothing to offer."""
+        """Say whether the least order might fit the time, or the search has nothing to offer."""
         problem, search = self._task.model.problem, self.ledger.search
         if search is None or search.tree.bound == -math.inf:
             return True
@@ -270,7 +274,7 @@ class Driver:
         return self._is_settled()
 
     def _is_far_behind(self) -> bool:
-        """Whether the search has had a fair turn, and its own gap is still far the larger."""
+        """Say whether the search has had a fair turn, and its own gap is still far the larger."""
         search, best = self.ledger.search, self.ledger.finds.best
         if search is None or best is None or search.seconds < FAIR_SECONDS:
             return False
@@ -330,7 +334,7 @@ class Driver:
         ledger = self.ledger
         if not self._may_search or self._is_settled():
             return
-        self._row_start = time.monotonic()
+        self._history.begin_stretch()
         ledger.search = ledger.search or self._begin_search()
         if search := ledger.search:
             left = (
@@ -341,25 +345,12 @@ class Driver:
 
     def _note(self, search: "Branching", *, is_last: bool = False) -> bool:
         """Report the search's progress, and say whether the problem is settled."""
-        ledger, tree, sign = self.ledger, search.tree, self._task.model.sign
+        ledger, tree = self.ledger, search.tree
         if len(tree):
             self._vet_before(0.0)
         if (bound := tree.bound) == math.inf:
             ledger.finds.exclude_doubtful()
         elif (best := ledger.finds.best) and best.is_loose:
             ledger.finds.exclude_below(bound - self._options.tol * abs(bound))
-        best, gap, shown = ledger.finds.best, ledger.gap(), ledger.reported(ledger.best())
-        value = None if best is None else sign * best.value + 0.0
-        self._reporter.regions(tree.count, len(tree), shown, value, gap)
-        rows = (own for own in reversed(ledger.entries) if isinstance(own, Attempt))
-        if (row := next(rows, None)) is None or (row.bound, row.value) != (shown, value):
-            is_new_value = row is None or row.value != value
-            if tree.count and (is_last or is_new_value or gap < NEW_ROW * self._row_gap):
-                columns, now = len(search.explorer.relaxation.columns), time.monotonic()
-                note = f"{tree.count:,} region{'s' * (tree.count > 1)}"
-                ledger.entries.append(
-                    Attempt(1, shown, value, 1, columns, now - self._row_start, note)
-                )
-                self._reporter.say(f"{note}: bound {shown:.10g}, value {value}, gap {gap:.1e}")
-                self._row_gap, self._row_start = gap, now
-        return gap < math.inf and ledger.within(gap)
+        self._history.note(search, is_last=is_last)
+        return ledger.is_closed()

@@ -40,7 +40,7 @@ class FurtherPoints(Sequence[dict[sp.Expr, float]]):
 
     @cached_property
     def _orbits(self) -> list[tuple[Array, list[list[int]]]]:
-        """One point an orbit, with flips that are independent on its nonzero coordinates."""
+        """The orbits, each as one point with flips that are independent where it is not zero."""
         shift, scale = self._prepared.scaled().table[:2]
         orbits: list[tuple[Array, list[list[int]]]] = []
         for x in self._optimizers:

@@ -28,6 +28,8 @@ def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:
 
 
 class _Writer:
+    """Writes the identities of a solved plan in sympy, in the user's variables."""
+
     def __init__(self, plan: Plan, symbols: Sequence[sp.Expr]) -> None:
         self._plan, self._scaled, self._weight = plan, plan.scaled, plan.weight
         self._symbols = symbols
@@ -45,7 +47,9 @@ class _Writer:
         self, layout: Any, clique: tuple[int, ...], links: tuple[Any, ...]
     ) -> list[sp.Expr]:
         terms = (
-            layout.link_terms(np.array(links), self._coordinates(clique)[1], ONE) if links else []
+            layout.linked_polynomials(np.array(links), self._coordinates(clique)[1], ONE)
+            if links
+            else []
         )
         return [self._weight.at(self._coordinates(clique)[1], ONE), *terms]
 
@@ -53,7 +57,7 @@ class _Writer:
         return self._scaled.backward(local.renumbered(clique))
 
     def _find_constraint(self, local: Polynomial, clique: tuple[int, ...]) -> tuple[sp.Expr, float]:
-        """In the user's variables with leading coefficient +-1, and the factor taken out."""
+        """Return a constraint in the user's variables with a lead of +-1, and its factor."""
         g = self._back(local, clique)
         return g.direction().at(self._symbols, ONE), float(abs(g.form.lead))
 
@@ -73,7 +77,7 @@ class _Writer:
             polynomial, factor = self._constraint(e, clique)
             terms = [product_of(self._coordinates(clique)[1], row, ONE) for row in powers]
             equalities.append((polynomial, _combine(unit * norm * factor * values, terms)))
-        links = self._links(measure.layout, clique, tuple(map(tuple, measure.links.tolist())))
+        links = self._links(measure.layout, clique, tuple(map(tuple, measure.linked.tolist())))
         return Identity(
             links[0] * self._back(numerator, clique).times(unit).times(norm).at(self._symbols, ONE),
             links[0] * self._back(measure.denominator, clique).times(norm).at(self._symbols, ONE),
@@ -85,7 +89,7 @@ class _Writer:
     def _multipliers(
         self, index: int, h: Array, entries: Array
     ) -> Iterator[tuple[Polynomial, Array, Array]]:
-        """The relaxation works modulo the equalities, so their multipliers are fitted here."""
+        """Yield each equality's multiplier. The relaxation has none, so they are fitted here."""
         if not (equalities := self._plan.measures[index].equalities):
             return
         terms = ExactMeasure(self._plan, index)

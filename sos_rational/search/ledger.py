@@ -1,8 +1,8 @@
-"""The bounds and the best point so far, and the result that they add up to."""
+"""The bounds and the best point so far, and the status that they add up to."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +12,7 @@ from sos_rational.points.finds import Finds
 from sos_rational.points.probes import Probes
 from sos_rational.relaxation.bound import Bound, Finding
 from sos_rational.sdp.program import Outcome
-from sos_rational.search.evidence import Evidence, SearchEvidence
-from sos_rational.search.further import FurtherPoints, distinct
-from sos_rational.search.messages import Findings, explain
-from sos_rational.search.result import Attempt, Result, Status
+from sos_rational.search.result import Attempt, Status
 from sos_rational.search.tolerance import SLACK, Tolerance
 
 if TYPE_CHECKING:
@@ -41,7 +38,9 @@ class Round:
 
 @dataclass
 class Ledger:
-    """Values are those of the minimized problem. A later point can refute an earlier bound.
+    """What a run has found, and what of it stands.
+
+    Values are those of the minimized problem. A later point can refute an earlier bound.
 
     `prepared` and `probes` are there once the climb has begun, and `search` once that has.
     `entries` has the rounds and the search's rows of the history, as they came. `origins` has the
@@ -67,7 +66,7 @@ class Ledger:
         return self.rounds[-1]
 
     def within(self, difference: float, share: float = 1.0) -> bool:
-        """Whether a difference is within a share of the tolerance at the best value."""
+        """Say whether a difference is within a share of the tolerance at the best value."""
         value = self.finds.best.value if self.finds.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
@@ -104,7 +103,7 @@ class Ledger:
         return (gap := self.gap()) < math.inf and self.within(gap)
 
     def is_closed_by_abs_tol(self) -> bool:
-        """Whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
+        """Say whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
         value = abs(self.finds.best.value) if self.finds.best else 0.0
         is_default = self.tolerance.given_abs_tol is None
         return is_default and self.tolerance.tol * value < self.gap() < value / 10
@@ -116,11 +115,11 @@ class Ledger:
         return self.is_closed() or self.is_infeasible() or self.runs_away()
 
     def needs_vetting(self) -> bool:
-        """Whether the problem seems settled, but only by a bound that is not vetted."""
+        """Say whether the problem seems settled, but only by a bound that is not vetted."""
         return bool(self.unvetted) and self.is_settled() and self.best() in (None, *self.unvetted)
 
     def _has_collapsed(self) -> bool:
-        """Whether the best value is far below the usual ones, remotely or next to a pole."""
+        """Say whether the best value is far below the usual ones, remotely or next to a pole."""
         if (point := self.finds.best) is None or self.prepared is None or self.probes is None:
             return False
         scaled = self.prepared.scaled()
@@ -131,7 +130,10 @@ class Ledger:
         return self.probes.reaches_pole or bool(is_remote.any())
 
     def runs_away(self) -> bool:
-        """Whether the objective seems unbounded. That takes a remote point, or a feasible pole."""
+        """Say whether the objective seems unbounded.
+
+        That takes a remote point, or a feasible pole.
+        """
         return self._has_collapsed() and self.best() is None
 
     def status(self) -> Status:
@@ -152,72 +154,3 @@ class Ledger:
         value = -math.inf if bound is None else bound.value
         best = self.finds.best.value if self.finds.best else math.inf
         return self.model.sign * min(value, best) + 0.0
-
-    def _attempt(self, round_: Round) -> Attempt:
-        plan, sign = round_.bounds[-1].plan, self.model.sign
-        refuted = ["a feasible point beat a bound"] * any(map(self.is_refuted, round_.bounds))
-        return Attempt(
-            round_.order,
-            self.reported(self.best([round_])),
-            None if round_.value is None else sign * round_.value,
-            plan.largest_block,
-            plan.moments,
-            round_.seconds,
-            ", ".join(round_.notes + refuted),
-        )
-
-    def _point_fields(self) -> dict[str, Any]:
-        if (point := self.finds.best) is None:
-            return {}
-        alike = (p for p in self.finds.found if p.is_loose == point.is_loose)
-        close = [point.x, *(p.x for p in alike if self.within(p.value - point.value, 0.1))]
-        model, prepared = self.model, self.prepared
-        return {
-            "value": model.sign * point.value + 0.0,
-            "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
-            "violation": point.violation,
-            "vector": model.vector(point.x),
-            "points": FurtherPoints(prepared, close) if prepared else distinct(model, close),
-        }
-
-    def _evidence(self, bound: "Bound | Searched") -> Evidence | SearchEvidence:
-        claimed, point = self.model.sign * self.reported(bound), self.finds.best
-        x = None if point is None else point.x.tolist()
-        if not isinstance(bound, Bound):
-            return SearchEvidence(self.model, bound, claimed, x)
-        return Evidence(self.origins[bound], bound, claimed, x, point and point.value)
-
-    def result(self, advice: str) -> Result:
-        for round_ in self.rounds:
-            round_.bounds = [
-                replace(own, value=-math.inf) if own in self.unvetted else own
-                for own in round_.bounds
-            ]
-        bound, status = self.best(), self.status()
-        history = tuple(
-            self._attempt(own) if isinstance(own, Round) else own
-            for own in self.entries
-            if not isinstance(own, Round) or own.bounds
-        )
-        solved = bound if isinstance(bound, Bound) else None
-        findings = Findings(
-            status,
-            solved,
-            has_point=self.finds.best is not None,
-            runs_away=self.runs_away(),
-            is_costly=solved is not None and not self.within(solved.loss),
-            is_searched=bound is not solved,
-            is_checked=bound is not None and bound.checked,
-        )
-        order = solved.plan.order if solved else 1 if bound else None
-        return Result(
-            status=status,
-            guarantee="checked" if findings.is_checked else "numerical",
-            bound=self.reported(bound),
-            message=explain(self.model, self.prepared, findings, advice),
-            order=order or (history[-1].order if history else None),
-            history=history,
-            nodes=max(self.search.tree.count if self.search else 0, int(bool(history))),
-            _evidence=None if bound is None else self._evidence(bound),
-            **self._point_fields(),
-        )

@@ -72,7 +72,7 @@ class Options:
 
 
 def _outside_memory(plan: Plan) -> float:
-    """General solvers keep a dense matrix over each block's entries."""
+    """Estimate the bytes of a general solver, which has a dense matrix for each block."""
     return sum(8.0 * (n * n / 2) ** 2 for m in plan.measures for n in m.layout.block_sizes)
 
 

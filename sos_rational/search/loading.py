@@ -39,6 +39,8 @@ def _to_float(number: Fraction) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Saved:
+    """The source of a certificate that was read from a file."""
+
     saved: Proof
 
     def statement(self) -> str:

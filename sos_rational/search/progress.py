@@ -13,7 +13,7 @@ INTERVAL = 0.1
 
 
 def progress_bar(verbose: bool | None, **options: Any) -> Any:
-    """A tqdm bar, which by default shows only on long work in a terminal or a notebook."""
+    """Return a tqdm bar, which by default shows only on long work in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     if verbose is False or not (verbose or watched):
         return None
@@ -25,7 +25,7 @@ def progress_bar(verbose: bool | None, **options: Any) -> Any:
 
 
 class Reporter:
-    """Everything goes to `logging`. With verbose=True it goes to standard error as well."""
+    """Sends progress to `logging` and the bar, and with verbose=True to standard error as well."""
 
     def __init__(self, verbose: bool | None) -> None:
         self._verbose, self._lock, self._stage = verbose, threading.Lock(), "signs"

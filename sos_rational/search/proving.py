@@ -92,6 +92,8 @@ def _attempt(
 
 
 class _Way:
+    """The way back from a relaxation to the user's statement, written as steps of a proof."""
+
     def __init__(self, prepared: Prepared, writer: Writer) -> None:
         self._prepared, self._writer = prepared, writer
         self._facts = Facts(writer, prepared)

@@ -77,7 +77,7 @@ class Explored:
 
 
 class Explorer:
-    """`guess` has a likely value of each variable, such as the best point's."""
+    """Narrows and bounds single regions. `guess` has a likely value of each variable."""
 
     def __init__(self, lifted: Lifted, guess: Array, deadline: float) -> None:
         self.relaxation, self._deadline = LinearRelaxation(lifted, guess), deadline
@@ -111,7 +111,7 @@ class Explorer:
         return Region(self.relaxation.lifted.box.copy(), self._guess[curves, None] + steps)
 
     def explore(self, region: Region, cutoff: float, effort: Effort) -> Explored:
-        """The region's own box and points change in place."""
+        """Work on one region. Its own box and points change in place."""
         found = Explored(region)
         moved = None if region.moved is None else np.array([region.moved])
         if self._narrow(found, cutoff, moved):

@@ -108,7 +108,7 @@ class Result:
 
     @property
     def gap(self) -> float:
-        """``abs(value - bound)``, and infinite without a point."""
+        """The distance ``abs(value - bound)``, which is infinite without a point."""
         return math.inf if self.value is None else abs(self.value - self.bound)
 
     @cached_property

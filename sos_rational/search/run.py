@@ -16,6 +16,7 @@ from sos_rational.search.limits import GRACE_SECONDS, INTERRUPTED, OUT_OF_TIME
 from sos_rational.search.progress import Reporter
 from sos_rational.search.restating import restated
 from sos_rational.search.result import Result, Status
+from sos_rational.search.summary import result_of
 
 
 def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) -> Result:
@@ -30,9 +31,9 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
                 advice = OUT_OF_TIME
             if driver.prepared and driver.prepared.box.empty:
                 return _final(_contradiction(driver.prepared), task, driver, math.inf)
-            return _final(driver.ledger.result(advice), task, driver, task.options.deadline)
+            return _final(result_of(driver.ledger, advice), task, driver, task.options.deadline)
         except KeyboardInterrupt as interrupt:
-            result = driver.ledger.result(INTERRUPTED)
+            result = result_of(driver.ledger, INTERRUPTED)
             vars(interrupt)["result"] = _final(result, task, driver, -math.inf)
             raise
 

@@ -40,7 +40,7 @@ class Tolerance:
         return relative if is_enough else max(relative, self.abs_tol)
 
     def allows(self, gap: float, value: float, share: float = 1.0) -> bool:
-        """Whether a gap is within a share of the tolerance.
+        """Say whether a gap is within a share of the tolerance.
 
         The default `abs_tol` is costly, so it is found only when it matters.
         """
@@ -50,5 +50,5 @@ class Tolerance:
         return may_be_small and gap <= share * self.abs_tol
 
     def refutes(self, value: float, bound: float, slack: float = SLACK) -> bool:
-        """Whether a point's value is under a bound by more than the point's rounding explains."""
+        """Say whether a point's value is under a bound by more than its rounding explains."""
         return bound - value > slack * abs(value) and bound - value > slack * self.small

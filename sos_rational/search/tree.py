@@ -40,7 +40,10 @@ class Open(NamedTuple):
 
 
 class Tree:
-    """`nodes` is None once the record has outgrown a proof file. `count` regions were explored."""
+    """The open regions of a search, and the record of those that were explored.
+
+    `nodes` is None once the record has outgrown a proof file. `count` regions were explored.
+    """
 
     def __init__(self, root: Region, lifted: Lifted) -> None:
         self.nodes: list[Node] | None = [Node()]

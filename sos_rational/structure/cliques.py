@@ -16,7 +16,7 @@ MIN_FILL_LIMIT = 300
 
 
 def find_cliques(edges: Iterable[Clique]) -> list[Clique]:
-    """Cliques that cover the edges, each meeting the earlier ones inside one of them."""
+    """Return cliques that cover the edges, each meeting the earlier ones inside one of them."""
     graph = _graph(edges)
     if (cliques := _chordal_cliques(graph)) is not None:
         return cliques
@@ -30,7 +30,7 @@ def find_cliques(edges: Iterable[Clique]) -> list[Clique]:
 
 
 def in_running_order(cliques: Sequence[Clique]) -> list[Clique] | None:
-    """The maximal ones in an order with running intersection, or None if there is none."""
+    """Order the maximal cliques with running intersection, or return None if that is impossible."""
     ordered = _chordal_cliques(_graph(cliques))
     return ordered if ordered is not None and set(ordered) <= set(cliques) else None
 
@@ -64,7 +64,10 @@ def _graph(edges: Iterable[Clique]) -> Graph:
 
 
 def _chordal_cliques(graph: Graph) -> list[Clique] | None:
-    """None if the graph is not chordal. Ties go to the latest neighbour, so it runs depth first."""
+    """Return the maximal cliques, or None if the graph is not chordal.
+
+    The search runs depth first.
+    """
     seen: dict[int, list[int]] = {variable: [] for variable in graph}
     buckets: list[dict[int, None]] = [dict.fromkeys(reversed(graph))]
     cliques: list[list[int]] = []

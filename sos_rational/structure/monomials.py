@@ -1,4 +1,4 @@
-"""Monomials as rows of exponents. A variable that stands for a square has weight 2."""
+"""Monomials as rows of exponents. A variable that stands for a square has degree 2."""
 
 import math
 from functools import lru_cache
@@ -9,12 +9,13 @@ from SumOfSquares import basis_inhom
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.sdp.program import Array
 
-Weights = tuple[int, ...]
+# The degree of each variable.
+Grading = tuple[int, ...]
 
 
-def count(weights: Weights, degree: int) -> int:
-    squares = weights.count(2)
-    plain = len(weights) - squares
+def count(grading: Grading, degree: int) -> int:
+    squares = grading.count(2)
+    plain = len(grading) - squares
     return sum(
         (math.comb(squares + half - 1, half) if half else 1)
         * math.comb(plain + degree - 2 * half, plain)
@@ -23,45 +24,43 @@ def count(weights: Weights, degree: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _unweighted(size: int, degree: int) -> Array:
+def _ungraded(size: int, degree: int) -> Array:
     rows = list(basis_inhom(size, degree))
     return np.array(rows, np.int16).reshape(len(rows), size)
 
 
 @lru_cache(maxsize=256)
-def monomials(weights: Weights, degree: int) -> Array:
-    """All up to a weighted degree, by degree and then by the last variables' powers."""
-    is_square = np.array(weights, int) == 2
-    squares = _unweighted(int(is_square.sum()), max(degree, 0) // 2)
-    parts = [np.zeros((0, len(weights)), np.int16)]
+def monomials(grading: Grading, degree: int) -> Array:
+    """List all monomials up to a degree, by degree and then by the last variables' powers."""
+    is_square = np.array(grading, int) == 2
+    squares = _ungraded(int(is_square.sum()), max(degree, 0) // 2)
+    parts = [np.zeros((0, len(grading)), np.int16)]
     for half in range(degree // 2 + 1):
         left = squares[squares.sum(axis=1) == half]
-        right = (
-            _unweighted(len(weights) - squares.shape[1], degree - 2 * half) if len(left) else left
-        )
-        part = np.zeros((len(left), len(right), len(weights)), np.int16)
+        right = _ungraded(len(grading) - squares.shape[1], degree - 2 * half) if len(left) else left
+        part = np.zeros((len(left), len(right), len(grading)), np.int16)
         if len(left):
             part[:, :, is_square], part[:, :, ~is_square] = left[:, None], right[None]
-        parts.append(part.reshape(len(left) * len(right), len(weights)))
+        parts.append(part.reshape(len(left) * len(right), len(grading)))
     rows = np.vstack(parts)
-    rows = rows[np.lexsort([*rows.T, degrees(rows, weights)])]
+    rows = rows[np.lexsort([*rows.T, degrees(rows, grading)])]
     rows.flags.writeable = False
     return rows
 
 
-def degrees(exponents: Array, weights: Weights) -> Array:
-    return exponents @ np.array(weights, np.int64)
+def degrees(exponents: Array, grading: Grading) -> Array:
+    return exponents @ np.array(grading, np.int64)
 
 
 def exponents_of(polynomial: Polynomial, size: int) -> Array:
-    """Over all of the variables 0..size - 1."""
+    """Return a polynomial's exponents over all of the variables 0..size - 1."""
     rows = np.zeros((len(polynomial.form.powers), size), np.int64)
     rows[:, list(polynomial.variables)] = polynomial.form.exponents
     return rows
 
 
-def degree_of(polynomial: Polynomial, weights: Weights) -> int:
-    own = [weights[variable] for variable in polynomial.variables]
+def degree_of(polynomial: Polynomial, grading: Grading) -> int:
+    own = [grading[variable] for variable in polynomial.variables]
     if len(set(own)) > 1:
         return int((polynomial.form.exponents @ own).max())
     return polynomial.form.degree * max(own, default=0)
@@ -87,6 +86,6 @@ class Index:
         return exponents @ self._radix
 
     def find(self, keys: Array) -> Array:
-        """The position for each key, or -1 where the list has no such monomial."""
+        """Return the position for each key, or -1 where the list has no such monomial."""
         at = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
         return np.where(self._sorted[at] == keys, self._order[at], -1)

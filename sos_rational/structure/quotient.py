@@ -18,8 +18,8 @@ from sos_rational.sdp.elimination import CANCELLED, null_space
 from sos_rational.sdp.program import DENSE_ENTRIES, Array, from_dense, stacked
 from sos_rational.sdp.reduction import Reduction
 from sos_rational.structure.monomials import (
+    Grading,
     Index,
-    Weights,
     degree_of,
     degrees,
     exponents_of,
@@ -28,7 +28,10 @@ from sos_rational.structure.monomials import (
 
 
 def products(index: Index, polynomial: Polynomial, keys: Array) -> sparse.csr_array:
-    """One row for each key's monomial times the polynomial. Rows that leave `index` are empty."""
+    """Return a row for each key's monomial times the polynomial.
+
+    Rows that leave `index` are empty.
+    """
     clock.check()
     own = index.keys(exponents_of(polynomial, index.exponents.shape[1]))
     columns = index.find(keys[:, None] + own)
@@ -39,18 +42,18 @@ def products(index: Index, polynomial: Polynomial, keys: Array) -> sparse.csr_ar
 
 
 def multiples(
-    index: Index, equalities: Sequence[Polynomial], weights: Weights, degree: int
+    index: Index, equalities: Sequence[Polynomial], grading: Grading, degree: int
 ) -> sparse.csr_array:
-    """The multiples of the equalities, up to a degree, that consist of monomials of `index`."""
+    """Return the equalities' multiples up to a degree that consist of monomials of `index`."""
     rows = [
-        products(index, h, index.keys(monomials(weights, degree - degree_of(h, weights))))
+        products(index, h, index.keys(monomials(grading, degree - degree_of(h, grading))))
         for h in equalities
     ]
     return stacked(rows, len(index), with_empty_rows=False)
 
 
 def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr_array:
-    """rows @ normal_form, without the entries that cancel."""
+    """Return rows @ normal_form, without the entries that cancel."""
     if max(rows.shape[0], normal_form.shape[1]) * rows.shape[1] < DENSE_ENTRIES:
         left, right = rows.toarray(), normal_form.toarray()
         dense = left @ right
@@ -61,9 +64,11 @@ def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr
 
 
 class Quotient:
-    def __init__(self, weights: Weights, equalities: Sequence[Polynomial]) -> None:
-        self.weights = weights
-        self._sphere = next((h for h in equalities if _is_sphere(h, weights)), None)
+    """The polynomials of a clique modulo its equalities. A sphere gets a basis of its own."""
+
+    def __init__(self, grading: Grading, equalities: Sequence[Polynomial]) -> None:
+        self.grading = grading
+        self._sphere = next((h for h in equalities if _is_sphere(h, grading)), None)
         self._others = [h for h in equalities if h is not self._sphere]
 
     @property
@@ -85,12 +90,12 @@ class Quotient:
         sum(a_j t_j^2) = 1. That keeps B as sparse as without the equality.
         """
         if self._sphere is None:
-            others = multiples(index, self._others, self.weights, degree)
+            others = multiples(index, self._others, self.grading, degree)
             free, form, rows = null_space(others)
             return Reduction(others[rows] if len(rows) < others.shape[0] else others, free, form)
         standard, form = np.arange(len(index)), sparse.eye_array(len(index), format="csr")
-        equations = multiples(index, [self._sphere], self.weights, degree)
-        low = degrees(index.exponents, self.weights) < degree - 1
+        equations = multiples(index, [self._sphere], self.grading, degree)
+        low = degrees(index.exponents, self.grading) < degree - 1
         squares, a = self._squares
         keys = index.keys(index.exponents[low])[:, None] + index.keys(squares)
         at = np.repeat(standard[low], len(a)), index.find(keys).ravel()
@@ -100,31 +105,31 @@ class Quotient:
         for _ in range(degree // 2):
             form = step @ form
         if self._others:
-            others = multiples(index, self._others, self.weights, degree)
+            others = multiples(index, self._others, self.grading, degree)
             free, rest, rows = null_space(reduced(others, form))
             standard, form = standard[free], form @ rest
             equations = sparse.vstack([equations, others[rows]], format="csr")
         return Reduction(equations, standard, sparse.csr_array(form))
 
     def basis(self, degree: int) -> Array:
-        everything = monomials(self.weights, degree)
-        if any(degree_of(h, self.weights) <= degree for h in self._others):
+        everything = monomials(self.grading, degree)
+        if any(degree_of(h, self.grading) <= degree for h in self._others):
             return everything[self.reduction(Index(everything), degree).standard]
-        low = degrees(everything, self.weights) < degree - 1
+        low = degrees(everything, self.grading) < degree - 1
         return everything[~low] if self.on_sphere else everything
 
     def scales(self, powers: Array) -> Array:
-        """Factors for monomials t^powers, with which those of one degree have squares of sum 1."""
+        """Return factors for monomials t^powers, so that the squares of one degree sum to 1."""
         if not self.on_sphere:
             return np.ones(len(powers))
         multinomial = gammaln(powers.sum(axis=1) + 1.0) - gammaln(powers + 1.0).sum(axis=1)
         return np.exp((multinomial + powers @ np.log(self._squares[1])) / 2)
 
 
-def _is_sphere(h: Polynomial, weights: Weights) -> bool:
-    """sum(a_j t_j^2) = b over all the variables, with every a_j of the sign of b."""
+def _is_sphere(h: Polynomial, grading: Grading) -> bool:
+    """Say whether h is sum(a_j t_j^2) - b in all the variables, with each a_j of the sign of b."""
     exponents, values = h.form.exponents, h.form.coefficients
-    if len(h.variables) != len(weights) or len(values) != len(weights) + 1 or exponents[-1].any():
+    if len(h.variables) != len(grading) or len(values) != len(grading) + 1 or exponents[-1].any():
         return False
-    pure = (np.count_nonzero(exponents[:-1], axis=1) == 1) & (degrees(exponents[:-1], weights) == 2)
+    pure = (np.count_nonzero(exponents[:-1], axis=1) == 1) & (degrees(exponents[:-1], grading) == 2)
     return bool(pure.all() and (values[:-1] * values[-1] < 0).all())

@@ -30,7 +30,10 @@ def parities_of(exponents: Array) -> Iterator[Parity]:
 
 
 def echelon(rows: Iterable[Parity]) -> dict[int, Parity]:
-    """A basis of the span, keyed by each vector's largest variable. Sparse rows stay sparse."""
+    """Return a basis of the span, keyed by each vector's largest variable.
+
+    Sparse rows stay sparse.
+    """
     basis: dict[int, Parity] = {}
     for row in dict.fromkeys(rows):
         while row and (pivot := max(row)) in basis:
@@ -41,7 +44,7 @@ def echelon(rows: Iterable[Parity]) -> dict[int, Parity]:
 
 
 def labels(rows: Iterable[Parity], size: int) -> list[Parity]:
-    """Each variable's class, as the set of the group's generators that flip it."""
+    """Return each variable's class, as the set of the group's generators that flip it."""
     basis = echelon(rows)
     result: list[Parity] = []
     for variable in range(size):
@@ -54,7 +57,7 @@ def labels(rows: Iterable[Parity], size: int) -> list[Parity]:
 
 
 def generators(variable_labels: Sequence[Parity]) -> list[tuple[int, ...]]:
-    """The variables that each generator flips."""
+    """Return the variables that each generator flips."""
     flips: dict[int, list[int]] = {}
     for variable, label in enumerate(variable_labels):
         for generator in sorted(label):
@@ -63,7 +66,7 @@ def generators(variable_labels: Sequence[Parity]) -> list[tuple[int, ...]]:
 
 
 def characters(exponents: Array, flips: Sequence[tuple[int, ...]]) -> Array:
-    """One row a monomial: 1 for each flip that changes its sign."""
+    """Return a row for each monomial, with 1 for each flip that changes its sign."""
     columns = [exponents[:, list(flip)].sum(axis=1) % 2 for flip in flips]
     return np.array(columns, np.uint8).reshape(len(flips), len(exponents)).T
 
@@ -73,7 +76,7 @@ def invariant(exponents: Array, flips: Sequence[tuple[int, ...]]) -> Array:
 
 
 def classes(exponents: Array, flips: Sequence[tuple[int, ...]]) -> list[Array]:
-    """The monomials' indices, split into the Gram blocks that the flips allow."""
+    """Return the monomials' indices, split into the Gram blocks that the flips allow."""
     groups: dict[bytes, list[int]] = {}
     for index, row in enumerate(np.ascontiguousarray(characters(exponents, flips))):
         groups.setdefault(row.tobytes(), []).append(index)

@@ -8,8 +8,8 @@ from scipy import sparse
 from sos_rational import minimize, problems
 from sos_rational.sdp.block import engine as engines
 from sos_rational.sdp.block.compiled import teamwork
+from sos_rational.sdp.block.functionals import linked_moments_last
 from sos_rational.sdp.block.path import Path
-from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.schur import Schur
 from sos_rational.sdp.program import Outcome, Pattern, Program, Solution, offsets
 from sos_rational.sdp.threads import Workers
@@ -99,7 +99,7 @@ def test_scaling_follows_a_step(shape, engine):
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_newton_system_is_solved_without_refinement(shape, threads, by_qr, engine):
-    program, generator = ports_last(sparse_program(*shape))[0], np.random.default_rng(1)
+    program, generator = linked_moments_last(sparse_program(*shape))[0], np.random.default_rng(1)
     f, g = (generator.standard_normal(len(v)) for v in (program.cost, program.rhs))
     with Workers(threads) as workers:
         cones = moved_cones(program, workers)
@@ -122,7 +122,7 @@ def test_reordered_moments_come_back_in_place():
     program = Program(
         program.patterns, np.arange(870.0), program.links, program.rhs, program.limits
     )
-    moved, restore = ports_last(program)
+    moved, restore = linked_moments_last(program)
     y = restore(Solution(Outcome.SOLVED, moved.cost, program.rhs, np.zeros(0))).moments
     assert list(moved.cost) != list(y) == list(program.cost)
     assert moved.matrix @ moved.cost == pytest.approx(program.matrix @ y)
@@ -133,7 +133,7 @@ def test_reordered_moments_come_back_in_place():
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_threads_that_share_a_measure_get_the_same_factors(shape, threads, monkeypatch):
     monkeypatch.setattr("sos_rational.sdp.block.compiled.teamwork.BAND_ROWS", 7)
-    program, factors = ports_last(sparse_program(*shape))[0], []
+    program, factors = linked_moments_last(sparse_program(*shape))[0], []
     for is_joint in (False, True):
         with Workers(threads) as workers:
             cones = moved_cones(program, workers)
@@ -175,5 +175,5 @@ def test_one_kernel_takes_the_steps_that_python_does(shape, monkeypatch):
 def test_numpy_alone_solves_a_long_chain_of_links(engine, monkeypatch):
     problem = problems.banded(12, 2)
     dense = minimize(*problem, order=2).bound
-    monkeypatch.setattr("sos_rational.sdp.block.plain.links.DENSE_PORTS", 0)
+    monkeypatch.setattr("sos_rational.sdp.block.plain.links.DENSE_FUNCTIONALS", 0)
     assert minimize(*problem, order=2).bound == pytest.approx(dense, rel=1e-6)

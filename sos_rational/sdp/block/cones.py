@@ -13,7 +13,7 @@ from sos_rational.sdp.program import Array, Program, offsets
 
 
 class BaseCones(ABC):
-    """`point` is L, and `starts` says where each block begins."""
+    """The scaled iterate on all blocks. `point` is L, and `starts` says where each block begins."""
 
     def __init__(self, program: Program) -> None:
         sizes = program.block_sizes
@@ -31,19 +31,19 @@ class BaseCones(ABC):
 
     @abstractmethod
     def scale(self, y: Array) -> Array:
-        """R' (B y) R, exactly symmetric: unscaling would blow up what a Cholesky factor ignores."""
+        """Return R' (B y) R, exactly symmetric, since unscaling would blow up any skew part."""
 
     @abstractmethod
     def unscale(self, scaled: Array) -> tuple[Array, Array]:
-        """z = R X R', and B'z."""
+        """Return z = R X R', and B'z."""
 
     @abstractmethod
     def correction(self, target: float, ds: Array, dz: Array) -> Array:
-        """The D with L o D = target I - L o L - ds o dz, where A o B = (AB + BA) / 2."""
+        """Return the D with L o D = target I - L o L - ds o dz, where A o B = (AB + BA) / 2."""
 
     @abstractmethod
     def least(self, step: Array, ceiling: float) -> float:
-        """The least eigenvalue of the step relative to L, or `ceiling` if that is lower."""
+        """Return the least eigenvalue of the step relative to L, or `ceiling` if that is lower."""
 
     @abstractmethod
     def move(self, ds: Array, dz: Array) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sos_rational.sdp.block.directions import Iterate
 from sos_rational.sdp.program import Array, Outcome, Program, Solution
-from sos_rational.sdp.residual import audit, weights
+from sos_rational.sdp.residual import audit, prices
 
 # Beyond this, rounding alone costs too much, and the bound rests on absorbing the residual.
 USEFUL_LIMIT = 1e9
@@ -18,7 +18,7 @@ class Incumbent:
     """Ranks answers by the SOS side's value net of the residual's charge, which is what users get.
 
     That is `bound`. `value` is the moment side's at the last iterate, and gaps are relative to its
-    `size`. `weights` price the residual: by the moments' limits if it `has_limits`, or by a guess.
+    `size`. `prices` are those of the residual: the moments' limits if it `has_limits`, or a guess.
     """
 
     def __init__(self, program: Program) -> None:
@@ -33,7 +33,7 @@ class Incumbent:
         if self.best.error < CLOSE_GAP and self.best not in self._earlier:
             self._earlier.append(self.best)
         self._y = now.y / now.tau
-        self.weights = self._limits if self.has_limits else weights(self._limits, self._y)
+        self.prices = self._limits if self.has_limits else prices(self._limits, self._y)
         self.value = float(self._program.cost @ self._y)
         self.size = max(abs(self.value), least_size)
         effect = abs(now.m @ now.link_residual) + abs(now.point @ now.block_residual)
@@ -43,18 +43,19 @@ class Incumbent:
 
     def offer(self, m: Array, z: Array, residual: Array, tau: float) -> bool:
         """Take an answer of the SOS side if it is better. Say whether the error fell clearly."""
-        bound = (self._program.rhs @ m - np.abs(residual) @ self.weights) / tau
+        bound = (self._program.rhs @ m - np.abs(residual) @ self.prices) / tau
         known = max(bound, self.bound) if self.has_limits else bound
-        error = max(abs(self.value - known) / self.size, self._moment_error)
+        error = float(max(abs(self.value - known) / self.size, self._moment_error))
         best, before = self.best, self.best.error
-        sos_side, moments = (best.multipliers, best.grams), best.moments
         # A guessed charge is only as good as the iterate's moments, so it cannot rank iterates.
         if is_higher := bound > self.bound if self.has_limits else error < before:
-            self.bound, sos_side = bound, (m / tau, z / tau)
+            self.bound, m, z = bound, m / tau, z / tau
+        else:
+            m, z = best.multipliers, best.grams
         if error < before:
-            self.best = Solution(best.outcome, self._y, *sos_side, error)
+            self.best = Solution(best.outcome, self._y, m, z, error)
         elif is_higher:
-            self.best = Solution(best.outcome, moments, *sos_side, before)
+            self.best = Solution(best.outcome, best.moments, m, z, before)
         return bool(error < before and error <= 0.8 * before)
 
     def after_audit(self) -> Solution:

@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
-from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.functionals import Functionals
+from sos_rational.sdp.block.tables import MEASURE
 from sos_rational.sdp.program import Array, Program, offsets
 from sos_rational.sdp.threads import Workers
 
@@ -18,27 +19,27 @@ SHIFTS = np.array([1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3, 1.0])
 
 
 class BaseMeasures(ABC):
-    """All matrices lie end to end in `h`, and all G in `g`. Methods take a range of measures.
+    """The matrices of all measures, end to end in `h`, and their G in `g`.
 
-    Row i of `shapes` has measure i's numbers of moments and of ports, then its row of `starts`:
-    where it begins in the moments, the ports, `h` and `g`.
+    Methods take a range of measures. `shapes` has the rows `Measure` of `tables.py`.
     """
 
-    def __init__(self, program: Program, ports: Ports) -> None:
+    def __init__(self, program: Program, functionals: Functionals) -> None:
         self._program = program
-        n, p = np.diff(program.moment_starts), ports.counts
-        self.starts = np.column_stack([offsets(size) for size in (n, p, n * (n + p), p * p)])
-        self.shapes = np.column_stack([n, p, self.starts[:-1]])
-        self.h, self.g = (np.zeros(length) for length in self.starts[-1, 2:])
+        n, p = np.diff(program.moment_starts), functionals.counts
+        starts = [offsets(size) for size in (n, p, n * (n + p), p * p)]
+        self.shapes = np.column_stack([n, p, *(own[:-1] for own in starts)])
+        _, self.functional_starts, self.h_starts, self._g_starts = starts
+        self.h, self.g = np.zeros(self.h_starts[-1]), np.zeros(self._g_starts[-1])
 
     def places(self, moments: Array) -> Array:
-        """Where the rows of these moments start in `h`."""
-        n, ports, start, _, h_start, _ = self.shapes[self._program.owners[moments]].T
-        return h_start + (moments - start) * (n + ports)
+        """Return where the rows of these moments start in `h`."""
+        n, functionals, start, _, h_start, _ = self.shapes[self._program.owners[moments]].T
+        return h_start + (moments - start) * (n + functionals)
 
     def matrix(self, measure: int) -> Array:
-        start, stop = self.starts[measure : measure + 2, 2]
-        return self.h[start:stop].reshape(self.shapes[measure, 0], -1)
+        start, stop = self.h_starts[measure : measure + 2]
+        return self.h[start:stop].reshape(self.shapes[measure, MEASURE.moments], -1)
 
     def adopt(self, measure: int, factor: Array) -> None:
         """Take this U, and work out T and G from it."""
@@ -48,8 +49,8 @@ class BaseMeasures(ABC):
         self._set_g(measure)
 
     def _set_g(self, measure: int) -> None:
-        images = self.matrix(measure)[:, self.shapes[measure, 0] :]
-        self.g[slice(*self.starts[measure : measure + 2, 3])] = (images.T @ images).ravel()
+        images = self.matrix(measure)[:, self.shapes[measure, MEASURE.moments] :]
+        self.g[slice(*self._g_starts[measure : measure + 2])] = (images.T @ images).ravel()
 
     def form_together(self, r: Array, measure: int, workers: Workers) -> None:
         """Form one measure, on all threads where the engine can."""
@@ -68,9 +69,9 @@ class BaseMeasures(ABC):
         """Add each measure's shift and factor. Returns the first measure that fails, or `last`."""
 
     @abstractmethod
-    def forward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        """v <- inv(U') v, then at_ports <- T'v."""
+    def forward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        """Replace the vector v by inv(U') v, and then write T'v into `at_functionals`."""
 
     @abstractmethod
-    def backward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        """v <- inv(U) (v + T at_ports)."""
+    def backward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        """Replace the vector v by inv(U) (v + T `at_functionals`)."""

@@ -13,7 +13,7 @@ from sos_rational.sdp.program import Array, Program, offsets, stretches
 
 
 class Normalizations:
-    """At most one normalization a measure. `penalties` has rho for each link, or zero."""
+    """The normalizations, at most one a measure. `penalties` has rho for each link, or zero."""
 
     def __init__(self, program: Program, measures: BaseMeasures) -> None:
         links, owners, self._h = program.links, program.owners, measures.h
@@ -58,7 +58,7 @@ class Normalizations:
         self._h[self._places[pairs]] += rho.repeat(self._pairs[a:b]) * self._products[pairs]
 
     def root(self, measure: int) -> Array:
-        """The row sqrt(rho) e' that `augment` last added for this measure, or zeros."""
+        """Return the row sqrt(rho) e' that `augment` last added for this measure, or zeros."""
         own = slice(*self._starts[self._firsts[measure : measure + 2]])
         row = np.zeros(self._program.patterns[measure].moments)
         rho = self.penalties[self._rows[self._link[own]]]
@@ -71,7 +71,7 @@ class Normalizations:
         return np.bincount(self._moments, terms, len(self._program.cost))
 
     def starting_sizes(self) -> tuple[Array, Array]:
-        """For each measure, about the least norms of its moment and its Gram blocks."""
+        """Estimate for each measure the least norms of its moment blocks and of its Gram blocks."""
         program = self._program
         squares = {
             pattern: np.bincount(pattern.matrix.indices, pattern.matrix.data**2, pattern.moments)

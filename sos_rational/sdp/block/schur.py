@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
 from sos_rational.sdp.block.cones import BaseCones
+from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import SHIFTS, BaseMeasures
 from sos_rational.sdp.block.normalizations import Normalizations
-from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.tables import MEASURE
 from sos_rational.sdp.block.work import FLOPS_PER_SECOND, flops_by_measure
 from sos_rational.sdp.program import Array, Pattern, Program, for_products, offsets
 from sos_rational.sdp.threads import Workers
@@ -27,33 +28,39 @@ QR_FLOPS = 6e10
 
 
 class Schur:
+    """The Schur matrix of a program, with its factors at the cones' current scaling."""
+
     def __init__(
         self, program: Program, cones: BaseCones, engine: ModuleType, workers: Workers
     ) -> None:
         self._program, self._cones, self._workers = program, cones, workers
-        self.ports = ports = Ports.of(program)
-        self._ties, self._ties_transposed = for_products(ports.ties)
-        self.measures: BaseMeasures = engine.Measures(program, ports, cones)
-        self.links = engine.Links(ports)
+        self.functionals = functionals = Functionals.of(program)
+        self._ties, self._ties_transposed = for_products(functionals.ties)
+        self.measures: BaseMeasures = engine.Measures(program, functionals, cones)
+        self.links = engine.Links(functionals)
         self.normalizations = Normalizations(program, self.measures)
 
-        n, starts = self.measures.shapes[:, 0], self.measures.starts
+        n, starts = self.measures.shapes[:, MEASURE.moments], self.measures.functional_starts
         self._shifts = np.full(len(n), SHIFTS[0])
         qr_flops = np.diff(program.gram_starts) * n.astype(float) ** 2 + 1e7
         self.uses_qr, self._can_afford_qr = False, bool(qr_flops.sum() < QR_FLOPS)
         self._dense_stacks = cache(Pattern.dense_stacks)
 
-        port, moments, self._q_values = ports.shares
+        functional, moments, self._q_values = functionals.rows
         owner = program.owners[moments]
-        self._q_places = self.measures.places(moments) + n[owner] + port - starts[owner, 1]
+        self._q_places = self.measures.places(moments) + n[owner] + functional - starts[owner]
         self._q_starts = offsets(np.bincount(owner, minlength=len(n)))
 
-        self._ranges = workers.ranges(np.diff(starts[:, 2]) * SOLVE_SECONDS)
+        self._ranges = workers.ranges(np.diff(self.measures.h_starts) * SOLVE_SECONDS)
         self._plan_tasks(flops_by_measure(program))
 
     def _plan_tasks(self, flops: Array) -> None:
         """Give each thread whole measures, but for those that outweigh a thread's share."""
-        n, entries, workers = self.measures.shapes[:, 0], self.measures.starts[:, 2], self._workers
+        n, entries, workers = (
+            self.measures.shapes[:, MEASURE.moments],
+            self.measures.h_starts,
+            self._workers,
+        )
         self._joint: list[int] = []
         self._tasks = [(0, len(n))]
         if entries[-1] < TASK_ENTRIES / 8:
@@ -80,7 +87,10 @@ class Schur:
         return wanted
 
     def factor(self) -> None:
-        """Links are eliminated as their measures get done, so that no thread waits for them."""
+        """Form and factor it.
+
+        Links are eliminated as their measures get done, so that no thread waits.
+        """
         self._linked = count = len(self._shifts)
         for measure in self._joint:
             self._factor_together(measure)
@@ -146,7 +156,7 @@ class Schur:
         self._shifts[measure] = larger[0]
 
     def _triangle(self, measure: int) -> Array:
-        """U from an A with A'A = H: the upper triangles of R' B_a R, one column a moment."""
+        """Return U by QR of a root of H, whose columns are the triangles of R' B_a R."""
         r, rows = self._cones.r[self._program.gram_starts[measure] :], []
         for places, dense in self._dense_stacks(self._program.patterns[measure]):
             count, n, _, moments = dense.shape
@@ -154,15 +164,18 @@ class Schur:
             half = (scaling @ dense.reshape(count, n, -1)).reshape(dense.shape)
             upper = (scaling[:, None] @ half)[:, i, j] * np.where(i == j, 1, np.sqrt(2))[:, None]
             rows.append(upper.reshape(-1, moments))
-        floor = np.diag(1e-15 * np.sqrt(self.measures.matrix(measure).diagonal()))
-        root = np.vstack([*rows, self.normalizations.root(measure), floor])
-        return np.triu(dgeqrt(min(32, len(floor)), root)[0][: len(floor)])
+        ridge = np.diag(1e-15 * np.sqrt(self.measures.matrix(measure).diagonal()))
+        root = np.vstack([*rows, self.normalizations.root(measure), ridge])
+        return np.triu(dgeqrt(min(32, len(ridge)), root)[0][: len(ridge)])
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         measures, run = self.measures, self._workers.map
-        y, at_ports = f + self.normalizations.push(g), np.empty(measures.starts[-1, 1])
-        run(lambda own: measures.forward(y, at_ports, *own), self._ranges)
-        m = self.links.solve(g - self._ties @ at_ports) if len(g) else g.copy()
+        y, at_functionals = (
+            f + self.normalizations.push(g),
+            np.empty(measures.functional_starts[-1]),
+        )
+        run(lambda own: measures.forward(y, at_functionals, *own), self._ranges)
+        m = self.links.solve(g - self._ties @ at_functionals) if len(g) else g.copy()
         pushed = self._ties_transposed @ m
         # In reverse, since the last matrices are still in the cache.
         run(lambda own: measures.backward(y, pushed, *own), self._ranges[::-1])

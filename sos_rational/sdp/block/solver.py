@@ -7,8 +7,8 @@ import numpy as np
 
 from sos_rational import clock
 from sos_rational.sdp.block.engine import engine_for
+from sos_rational.sdp.block.functionals import linked_moments_last
 from sos_rational.sdp.block.path import Path
-from sos_rational.sdp.block.ports import ports_last
 from sos_rational.sdp.block.stopping import Monitor
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution
 from sos_rational.sdp.threads import Workers
@@ -21,7 +21,7 @@ def solve_block(program: Program, settings: Settings) -> Solution:
             engine = engine_for(program)
     except TimeoutError:
         return Solution.blank(program, Outcome.TIMED_OUT)
-    program, restore = ports_last(program)
+    program, restore = linked_moments_last(program)
     with Workers(settings.threads) as workers:
         path = Path(engine.System(program, engine, workers), settings.least_start)
         monitor = Monitor(path, settings)

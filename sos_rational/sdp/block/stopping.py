@@ -81,7 +81,10 @@ class Monitor:
         return self._incumbent.best.error <= 10 * self._settings.tolerance
 
     def is_solved(self) -> bool:
-        """Whether the error is small. A constant that cancels the value asks for more digits."""
+        """Say whether the error is small.
+
+        A constant that cancels the value asks for more digits.
+        """
         incumbent, settings = self._incumbent, self._settings
         whole = max(abs(incumbent.value + settings.constant), settings.least_size)
         return incumbent.best.error <= settings.tolerance * min(whole / incumbent.size, 1.0)
@@ -106,7 +109,7 @@ class Monitor:
     def _projected(self, enough: float, share: float) -> tuple[Array, Array, Array]:
         """Return m, z and their residual, which is infinite if z loses too large a share."""
         path, now = self._path, self._path.now
-        dm, dz = path.absorb(self._incumbent.weights, enough)
+        dm, dz = path.absorb(self._incumbent.prices, enough)
         if path.cones.least(dz, -share) < -share:
             return now.m, path.z, np.full(1, np.inf)
         z, sos_side = path.adjoint(now.m + dm, now.point + dz)

@@ -1,7 +1,6 @@
 """The loops over semidefinite blocks, for the operations that `block.cones` defines.
 
-A row of `blocks` has a block's size, where it starts in the flat vectors, where its measure starts
-in y, and its range in `table` and `values`, as in `Entries`.
+`blocks` and `table` have the rows `Block` and `Entry` of `tables.py`, and `values` has B's entries.
 """
 
 import math
@@ -14,6 +13,7 @@ from sos_rational.sdp.block.compiled.squares import (
     product,
     product_transposed,
 )
+from sos_rational.sdp.block.tables import BLOCK, ENTRY
 from sos_rational.sdp.program import Array
 
 
@@ -26,14 +26,16 @@ def scale(
     blocks: Array, scratch: Array, r: Array, table: Array, values: Array, y: Array, out: Array
 ) -> None:
     for block in range(len(blocks)):
-        row = at(blocks, 5 * block)
-        n, own, moments, result = row[0], at(r, row[1]), at(y, row[2]), at(out, row[1])
+        row = at(blocks, len(BLOCK) * block)
+        n, start = row[BLOCK.size], row[BLOCK.start]
+        own, moments, result = at(r, start), at(y, row[BLOCK.first_moment]), at(out, start)
         upper, half = at(scratch, 0), at(scratch, n * n)
         for i in range(n * n):
             upper[i] = 0.0
-        for entry in range(row[3], row[4]):
-            where = at(table, 3 * entry)
-            upper[where[1] * n + where[2]] += at(values, entry)[0] * moments[where[0]]
+        for entry in range(row[BLOCK.first_entry], row[BLOCK.end_entry]):
+            where = at(table, len(ENTRY) * entry)
+            term = at(values, entry)[0] * moments[where[ENTRY.moment]]
+            upper[where[ENTRY.row] * n + where[ENTRY.column]] += term
         product(n, upper, N, own, half)
         product(n, own, T, half, upper)
         for i in range(n):
@@ -53,17 +55,19 @@ def unscale(
     adjoint: Array,
 ) -> None:
     for block in range(len(blocks)):
-        row = at(blocks, 5 * block)
-        n, own, moments, gram = row[0], at(r, row[1]), at(adjoint, row[2]), at(z, row[1])
+        row = at(blocks, len(BLOCK) * block)
+        n, start = row[BLOCK.size], row[BLOCK.start]
+        own, moments, gram = at(r, start), at(adjoint, row[BLOCK.first_moment]), at(z, start)
         if n == 1:
-            gram[0] = own[0] * at(scaled, row[1])[0] * own[0]
+            gram[0] = own[0] * at(scaled, start)[0] * own[0]
         else:
-            product(n, own, N, at(scaled, row[1]), at(scratch, 0))
+            product(n, own, N, at(scaled, start), at(scratch, 0))
             product_transposed(n, at(scratch, 0), own, gram, at(scratch, n * n))
-        for entry in range(row[3], row[4]):
-            where = at(table, 3 * entry)
-            both = gram[where[1] * n + where[2]] + gram[where[2] * n + where[1]]
-            moments[where[0]] += at(values, entry)[0] * both
+        for entry in range(row[BLOCK.first_entry], row[BLOCK.end_entry]):
+            where = at(table, len(ENTRY) * entry)
+            i, j = where[ENTRY.row], where[ENTRY.column]
+            both = gram[i * n + j] + gram[j * n + i]
+            moments[where[ENTRY.moment]] += at(values, entry)[0] * both
 
 
 @kernel
@@ -71,7 +75,7 @@ def correction(
     blocks: Array, scratch: Array, point: Array, target: float, ds: Array, dz: Array, out: Array
 ) -> None:
     for block in range(len(blocks)):
-        n, start, cross = blocks[block, 0], blocks[block, 1], at(scratch, 0)
+        n, start, cross = blocks[block, BLOCK.size], blocks[block, BLOCK.start], at(scratch, 0)
         own, result = at(point, start), at(out, start)
         product(n, at(ds, start), N, at(dz, start), cross)
         for i in range(n):
@@ -85,9 +89,12 @@ def correction(
 
 @kernel
 def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: float) -> float:
-    """A Cholesky test, ten times cheaper than eigenvalues, shows that most blocks are above."""
+    """Return the least eigenvalue of a step, or the ceiling.
+
+    A Cholesky test, ten times cheaper than eigenvalues, shows that most blocks are above.
+    """
     for block in range(len(blocks)):
-        n, start = blocks[block, 0], blocks[block, 1]
+        n, start = blocks[block, BLOCK.size], blocks[block, BLOCK.start]
         own, change, trial, roots = (
             at(point, start),
             at(step, start),
@@ -112,7 +119,7 @@ def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: flo
 @kernel
 def move(blocks: Array, scratch: Array, point: Array, r: Array, ds: Array, dz: Array) -> bool:
     for block in range(len(blocks)):
-        n, start = blocks[block, 0], blocks[block, 1]
+        n, start = blocks[block, BLOCK.size], blocks[block, BLOCK.start]
         own, scaling, s, z = at(point, start), at(r, start), at(ds, start), at(dz, start)
         factor, inner, half = at(scratch, 0), at(scratch, n * n), at(scratch, 2 * n * n)
         squares = at(scratch, 3 * n * n)

@@ -16,6 +16,8 @@ PRODUCT_SECONDS = 1e-10
 
 
 class Cones(BaseCones):
+    """The cones, with each operation as a kernel on ranges of blocks."""
+
     def __init__(self, program: Program, workers: Workers) -> None:
         super().__init__(program)
         self.entries = entries = program.blocks.derived(Entries)

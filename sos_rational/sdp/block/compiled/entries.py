@@ -3,6 +3,7 @@
 import numpy as np
 
 from sos_rational.sdp.block.compiled.lanes import LANES
+from sos_rational.sdp.block.tables import GROUP
 from sos_rational.sdp.program import Array, Blocks, Pattern, block_diagonal, offsets, stretches
 
 # Tiles are sorted by their last use only to within this many groups, so neighbours stay together.
@@ -12,15 +13,10 @@ STAGE = 32
 class Entries:
     """The entries of each upper triangle A_a, with the diagonal halved, so that B_a = A_a + A_a'.
 
-    `table` has a row (moment, row, column) for each of `values`, sorted by block and then by those.
-    `blocks` has the rows that `cone_kernels` describes, and `first_blocks` each measure's first.
-
-    A group is one moment's entries in one block, and a row of `groups` is (moment, first entry). A
-    batch is up to LANES groups that follow each other. A row of `batches` has its block, counted
-    within the measure, its first group, the end of the block's groups, the most rows that one of
-    its groups has, and the start and length of its `tiles`. Those are the corners of the squares of
-    2 by 2 entries that these or later groups touch. `own_batches` has each measure's range of
-    batches.
+    `table`, `blocks`, `groups` and `batches` have the rows `Entry`, `Block`, `Group` and `Batch` of
+    `tables.py`. `values` has a number for each entry, sorted by block and then as in `table`.
+    `tiles` has each tile's corner. `first_blocks` has each measure's first block, and `own_batches`
+    its range of batches.
     """
 
     def __init__(self, whole: Blocks) -> None:
@@ -73,14 +69,14 @@ class Entries:
         own_block, rank = home - offsets(self._counts)[kind], np.maximum.reduceat(ranks, first)
         batches = np.column_stack([own_block, first, ends[home + 1], rank, start, stop - start])
         # By moment, so that batches that write to the same rows of H find them in the cache.
-        self.batches = batches[np.lexsort((self.groups[first, 0], kind))]
+        self.batches = batches[np.lexsort((self.groups[first, GROUP.moment], kind))]
         return offsets(np.bincount(kind, minlength=len(self._counts)))
 
 
 def _tiles(
     sizes: Array, block: Array, row: Array, column: Array, stage: Array
 ) -> tuple[Array, Array]:
-    """The tiles that hold these entries, sorted by the last stage that each has, and that stage."""
+    """Return the tiles that hold these entries, sorted by their last stages, and those stages."""
     across = (sizes + 1) // 2
     starts = offsets(across**2)
     last = np.full(starts[-1], -1)

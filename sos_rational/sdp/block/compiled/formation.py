@@ -10,18 +10,19 @@ import numpy as np
 from sos_rational.sdp.block.compiled.lanes import LANES, add_product, load, splat, store
 from sos_rational.sdp.block.compiled.native import at, helper, kernel
 from sos_rational.sdp.block.compiled.squares import product_transposed
+from sos_rational.sdp.block.tables import BATCH, BLOCK, ENTRY, GROUP, MEASURE
 from sos_rational.sdp.program import Array
 
 
 def scratch_for(size: int, rank: int) -> Array:
-    """Aligned, so that no vector straddles two cache lines."""
+    """Return working space that is aligned, so that no vector straddles two cache lines."""
     space = np.empty(LANES * ((size + 1) * (size + 1 + 2 * rank) + 2))
     return space[-space.ctypes.data // 8 % LANES :]
 
 
 @helper
 def _image(n: int, rank: int, factors: Any, tiles: Any, count: int, image: Any) -> None:
-    """Some tiles of X'Y + Y'X. For each column in turn, `factors` has X and Y by turns."""
+    """Work out some tiles of X'Y + Y'X. For each column in turn, `factors` has X and Y by turns."""
     stride, length, zero = n + 1, 2 * rank, splat(0.0)
     for tile in range(count):
         i, j = tiles[2 * tile], tiles[2 * tile + 1]
@@ -64,24 +65,34 @@ def form(
     W A_a W is X'Y, where Y has the few nonzero rows of A_a W, and X the same rows of W.
     """
     for measure in range(len(shapes)):
-        shape, own_blocks = at(shapes, 6 * measure), at(first_blocks, measure)
-        width, matrix = shape[0] + shape[1], at(h, shape[4])
+        shape, own_blocks = at(shapes, len(MEASURE) * measure), at(first_blocks, measure)
+        width, matrix = (
+            shape[MEASURE.moments] + shape[MEASURE.functionals],
+            at(h, shape[MEASURE.h_start]),
+        )
         for block in range(own_blocks[0], own_blocks[1] * needs_w):
-            info = at(blocks, 5 * block)
-            scaling = at(r, info[1])
-            product_transposed(info[0], scaling, scaling, at(w, info[1]), at(scratch, 0))
-        for i in range(low, min(high, shape[0])):
+            info = at(blocks, len(BLOCK) * block)
+            scaling = at(r, info[BLOCK.start])
+            product_transposed(
+                info[BLOCK.size], scaling, scaling, at(w, info[BLOCK.start]), at(scratch, 0)
+            )
+        for i in range(low, min(high, shape[MEASURE.moments])):
             for j in range(i * width + i, i * width + width):
                 matrix[j] = 0.0
 
         for number in range(at(own_batches, 2 * measure)[0], at(own_batches, 2 * measure)[1]):
-            batch = at(batches, 6 * number)
-            info, own = at(blocks, 5 * (own_blocks[0] + batch[0])), at(groups, 2 * batch[1])
-            n, metric, later, rank = info[0], at(w, info[1]), batch[2] - batch[1], batch[3]
+            batch = at(batches, len(BATCH) * number)
+            info, first = (
+                at(blocks, len(BLOCK) * (own_blocks[0] + batch[BATCH.block])),
+                batch[BATCH.first_group],
+            )
+            n, metric, rank = info[BLOCK.size], at(w, info[BLOCK.start]), batch[BATCH.rank]
+            later, own = batch[BATCH.end_group] - first, at(groups, len(GROUP) * first)
+            moments, starts = at(own, GROUP.moment), at(own, GROUP.first_entry)
             first_lane = last_lane = 0
             for lane in range(min(LANES, later)):
-                first_lane += own[2 * lane] < low
-                last_lane += own[2 * lane] < high
+                first_lane += moments[lane * len(GROUP)] < low
+                last_lane += moments[lane * len(GROUP)] < high
             if first_lane == last_lane:
                 continue
             sums, image = at(scratch, 0), at(scratch, LANES)
@@ -90,25 +101,27 @@ def form(
                 store(factors, i, splat(0.0))
             for lane in range(min(LANES, later)):
                 x, previous = at(factors, lane - 2 * LANES), np.int64(-1)
-                for entry in range(own[2 * lane + 1], own[2 * lane + 3]):
-                    where, value = at(table, 3 * entry), 2 * at(values, entry)[0]
-                    if where[1] != previous:
-                        x, previous = at(x, 2 * LANES), np.int64(where[1])
-                    row, column = at(metric, previous * n), at(metric, where[2] * n)
+                for entry in range(starts[lane * len(GROUP)], starts[(lane + 1) * len(GROUP)]):
+                    where, value = at(table, len(ENTRY) * entry), 2 * at(values, entry)[0]
+                    if where[ENTRY.row] != previous:
+                        x, previous = at(x, 2 * LANES), np.int64(where[ENTRY.row])
+                    row, column = at(metric, previous * n), at(metric, where[ENTRY.column] * n)
                     for i in range(n):
                         x[i * stride] = row[i]
                         x[i * stride + LANES] += value * column[i]
-            _image(n, rank, factors, at(tiles, 2 * batch[4]), batch[5], image)
+            _image(
+                n, rank, factors, at(tiles, 2 * batch[BATCH.first_tile]), batch[BATCH.tiles], image
+            )
             for group in range(later):
-                total, target = splat(0.0), at(matrix, own[2 * group])
-                for entry in range(own[2 * group + 1], own[2 * group + 3]):
-                    where = at(table, 3 * entry)
-                    there = load(image, where[1] * (n + 1) + where[2])
+                total, target = splat(0.0), at(matrix, moments[group * len(GROUP)])
+                for entry in range(starts[group * len(GROUP)], starts[(group + 1) * len(GROUP)]):
+                    where = at(table, len(ENTRY) * entry)
+                    there = load(image, where[ENTRY.row] * (n + 1) + where[ENTRY.column])
                     total = add_product(total, splat(at(values, entry)[0]), there)
                 store(sums, 0, total)
                 if group >= LANES and last_lane - first_lane == LANES:
                     for lane in range(LANES):
-                        target[own[2 * lane] * width] += sums[lane]
+                        target[moments[lane * len(GROUP)] * width] += sums[lane]
                 else:
                     for lane in range(first_lane, min(group + 1, last_lane)):
-                        target[own[2 * lane] * width] += sums[lane]
+                        target[moments[lane * len(GROUP)] * width] += sums[lane]

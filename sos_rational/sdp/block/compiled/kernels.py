@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sos_rational.sdp.block.compiled.native import L, N, T, at, fortran, helper, kernel
+from sos_rational.sdp.block.tables import FRONT, MEASURE, UPDATE
 from sos_rational.sdp.program import Array
 
 # Rows that plain loops eliminate together, and columns of T that one call to BLAS takes.
@@ -25,7 +26,9 @@ LOOPED_SOLVE = 48
 
 @helper
 def _factor(panel: Any, n: int, length: int, width: int, zeros: Any, lost: Any, mend: bool) -> bool:
-    """Recursive Cholesky, unrolled: after 2^k m rows with m odd, the last 2^k update the next 2^k.
+    """Factor a panel in place, and say whether that succeeded.
+
+    Recursive Cholesky, unrolled: after 2^k m rows with m odd, the last 2^k update the next 2^k.
 
     That leaves nearly all the work to dgemm, and is 1.3 to 3 times as fast as dpotrf and dtrsm.
     Each row has `length` entries. Column j of Q' starts with `zeros[j]` zeros, in rising order. A
@@ -122,21 +125,25 @@ def factor_measures(
     shapes: Array, shifts: Array, zeros: Array, lost: Array, h: Array, g: Array
 ) -> int:
     for measure in range(len(shapes)):
-        shape = at(shapes, 6 * measure)
-        n, ports, width, small = shape[0], shape[1], shape[0] + shape[1], shape[0] <= SMALL_MEASURE
-        own, limits = at(zeros, shape[3]), at(lost, shape[2])
-        panel, gram = at(h, shape[4]), at(g, shape[5])
+        shape = at(shapes, len(MEASURE) * measure)
+        n, functionals = shape[MEASURE.moments], shape[MEASURE.functionals]
+        width, small = n + functionals, n <= SMALL_MEASURE
+        own, limits = (
+            at(zeros, shape[MEASURE.first_functional]),
+            at(lost, shape[MEASURE.first_moment]),
+        )
+        panel, gram = at(h, shape[MEASURE.h_start]), at(g, shape[MEASURE.g_start])
         for i in range(n):
             limits[i] = 1e-15 * panel[i * width + i] if small else 0.0
             panel[i * width + i] *= 1.0 if small else 1 + shifts[measure]
         if not _factor(panel, n, width, width, own, limits, small):
             return measure
-        for i in range(ports * ports):
+        for i in range(functionals * functionals):
             gram[i] = 0.0
-        _gram(panel, n, width, own, 1.0, gram, ports)
-        for i in range(ports):
+        _gram(panel, n, width, own, 1.0, gram, functionals)
+        for i in range(functionals):
             for j in range(i):
-                gram[i * ports + j] = gram[j * ports + i]
+                gram[i * functionals + j] = gram[j * functionals + i]
     return len(shapes)
 
 
@@ -145,7 +152,7 @@ def factor_band(
     panel: Array, top: int, done: int, first: int, last: int, no_zeros: Array, no_loss: Array
 ) -> bool:
     """Update a band by the finished ones from `top` to `done`. Factor it if that is all."""
-    width, rows = panel.shape[1], last - first
+    width, rows = panel.shape[MEASURE.functionals], last - first
     above, corner = at(panel, top * width + first), at(panel, first * width + first)
     if done > top:
         m, k = width - first, done - top
@@ -156,20 +163,23 @@ def factor_band(
 
 
 @kernel
-def solve_measures(shapes: Array, h: Array, vector: Array, at_ports: Array, forward: bool) -> None:
+def solve_measures(
+    shapes: Array, h: Array, vector: Array, at_functionals: Array, forward: bool
+) -> None:
     for measure in range(len(shapes)):
-        shape = at(shapes, 6 * measure)
-        panel, own, ports = at(h, shape[4]), at(vector, shape[2]), at(at_ports, shape[3])
+        shape = at(shapes, len(MEASURE) * measure)
+        n, panel = shape[MEASURE.moments], at(h, shape[MEASURE.h_start])
+        own, width = at(vector, shape[MEASURE.first_moment]), n + shape[MEASURE.functionals]
         if forward:
-            _forward(panel, shape[0], shape[0] + shape[1], own, ports)
+            _forward(panel, n, width, own, at(at_functionals, shape[MEASURE.first_functional]))
         else:
-            _backward(panel, shape[0], shape[0] + shape[1], own, ports)
+            _backward(panel, n, width, own, at(at_functionals, shape[MEASURE.first_functional]))
 
 
 @kernel
 def factor_fronts(
     fronts: Array,
-    terms: Array,
+    updates: Array,
     places: Array,
     takes: Array,
     signs: Array,
@@ -181,30 +191,40 @@ def factor_fronts(
     diagonal: Array,
     pool: Array,
 ) -> bool:
-    """The tables are those of `Links`. Shifts are relative to the system's `diagonal`."""
+    """Assemble and factor some fronts of `Links`.
+
+    Shifts are relative to the system's `diagonal`.
+    """
     for number in range(len(fronts)):
-        front, whole, level = at(fronts, 8 * number), at(pool, 0), 0
-        n, width, panel = front[0], front[1], at(pool, front[2])
-        later, rest = width - n, at(pool, front[7])
+        front, whole, level = at(fronts, len(FRONT) * number), at(pool, 0), 0
+        n, width, panel = (
+            front[FRONT.pivots],
+            front[FRONT.width],
+            at(pool, front[FRONT.panel_start]),
+        )
+        later, rest = width - n, at(pool, front[FRONT.rest_start])
         while True:
             for i in range(n * width):
                 panel[i] = 0.0
             for i in range(later * later):
                 rest[i] = 0.0
-            for index in range(front[5], front[6]):
-                term = at(terms, 5 * index)
-                source = at(pool, term[1]) if term[0] else at(g, term[1])
-                place, take, sign = at(places, term[3]), at(takes, term[3]), at(signs, term[3])
-                for i in range(term[4]):
-                    row, start = at(source, take[i] * term[2]), front[2] + place[i] * width
+            for index in range(front[FRONT.first_update], front[FRONT.end_update]):
+                update = at(updates, len(UPDATE) * index)
+                first, length = update[UPDATE.first], update[UPDATE.length]
+                is_rest = update[UPDATE.is_rest]
+                source = at(pool, update[UPDATE.start]) if is_rest else at(g, update[UPDATE.start])
+                place, take, sign = at(places, first), at(takes, first), at(signs, first)
+                for i in range(length):
+                    row = at(source, take[i] * update[UPDATE.width])
+                    start = front[FRONT.panel_start] + place[i] * width
                     if place[i] >= n:
-                        start = front[7] + (place[i] - n) * later - n
-                    if level == term[0] == 0:
-                        at(diagonal, 0)[at(links, term[3])[i]] += row[take[i]]
-                    for j in range(i, term[4]):
+                        start = front[FRONT.rest_start] + (place[i] - n) * later - n
+                    if level == 0 and not is_rest:
+                        at(diagonal, 0)[at(links, first)[i]] += row[take[i]]
+                    for j in range(i, length):
                         whole[start + place[j]] += sign[i] * sign[j] * row[take[j]]
             for i in range(n):
-                panel[i * width + i] += shifts[level] * diagonal[front[3] + i]
+                panel[i * width + i] += shifts[level] * diagonal[front[FRONT.first_link] + i]
             if _factor(panel, n, width, width, at(no_zeros, 0), at(no_loss, 0), np.False_):
                 break
             level += 1
@@ -216,14 +236,22 @@ def factor_fronts(
 
 @kernel
 def solve_fronts(fronts: Array, later: Array, pool: Array, vector: Array, scratch: Array) -> None:
+    """Solve with the factored fronts, in place: forwards through them all, and then back."""
     work, side = at(vector, 0), at(scratch, 0)
-    for number in range(len(fronts)):
-        front = at(fronts, 8 * number)
-        _forward(at(pool, front[2]), front[0], front[1], at(work, front[3]), side)
-        for i in range(front[1] - front[0]):
-            work[at(later, front[4])[i]] -= side[i]
-    for number in range(len(fronts) - 1, -1, -1):
-        front = at(fronts, 8 * number)
-        for i in range(front[1] - front[0]):
-            side[i] = -work[at(later, front[4])[i]]
-        _backward(at(pool, front[2]), front[0], front[1], at(work, front[3]), side)
+    for turn in range(2 * len(fronts)):
+        is_forward = turn < len(fronts)
+        front = at(fronts, len(FRONT) * (turn if is_forward else 2 * len(fronts) - 1 - turn))
+        n, width, panel = (
+            front[FRONT.pivots],
+            front[FRONT.width],
+            at(pool, front[FRONT.panel_start]),
+        )
+        own, others = at(work, front[FRONT.first_link]), at(later, front[FRONT.first_later])
+        if is_forward:
+            _forward(panel, n, width, own, side)
+            for i in range(width - n):
+                work[others[i]] -= side[i]
+        else:
+            for i in range(width - n):
+                side[i] = -work[others[i]]
+            _backward(panel, n, width, own, side)

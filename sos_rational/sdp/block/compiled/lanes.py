@@ -11,6 +11,8 @@ LANES = 8
 
 
 class _Lanes(types.Type):
+    """The numba type of a SIMD vector of floats."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         super().__init__(f"lanes{count}")
@@ -30,7 +32,7 @@ def _slot(builder: Any, kind: _Lanes, pointer: Any, index: Any) -> Any:
 
 def _makers(kind: _Lanes) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def load(_: Any, pointer: Any, index: Any) -> Any:
-        """The vector with this index, counted from a pointer to floats."""
+        """Return the vector with this index, counted from a pointer to floats."""
         return kind(pointer, types.intp), lambda c, builder, s, args: builder.load(
             _slot(builder, kind, *args), align=8
         )

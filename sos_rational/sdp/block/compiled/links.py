@@ -6,8 +6,9 @@ from collections import defaultdict
 import numpy as np
 
 from sos_rational.sdp.block.compiled import kernels
+from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import SHIFTS
-from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.tables import FRONT, Front, Update
 from sos_rational.sdp.program import Array, offsets
 
 LEAST_PIVOTS = 16
@@ -33,22 +34,15 @@ class _Pool:
 
 
 class Links:
-    """Measures come parents first, so links go from the leaves up, a front at a time.
+    """The factors of the links' system, as the rows `Front` and `Update` of `tables.py`.
 
-    A front is a symmetric matrix on its own links, the pivots, and the later ones that they touch.
-    The pivots' rows stay in `_pool`. The rest is there only until another front has taken it up. A
-    row of `_fronts` has its pivots, its width, where it starts in `_pool`, in the links and in
-    `_later`, its range in `_terms`, and where its rest starts.
-
-    A term adds a measure's G, or what an earlier front left, to a front: entry (take_i, take_j)
-    goes to (place_i, place_j), times sign_i sign_j. Its row says whether it comes from a front,
-    where that matrix starts, its width, and the start and length of its places, takes and signs.
+    Measures come parents first, so links are eliminated from the leaves up, a front at a time.
     """
 
-    def __init__(self, ports: Ports) -> None:
-        counts, ties = ports.counts, ports.ties
+    def __init__(self, functionals: Functionals) -> None:
+        counts, ties = functionals.counts, functionals.ties
         if not ties.shape[0]:
-            self._fronts, self._pool = np.zeros((0, 8), np.int64), np.zeros(0)
+            self._fronts, self._pool = np.zeros((0, len(FRONT)), np.int64), np.zeros(0)
             self._later = self._order = np.zeros(0, np.int64)
             return
         g_starts, owner = offsets(counts**2), np.repeat(np.arange(len(counts)), counts)
@@ -74,16 +68,18 @@ class Links:
         link, measure = link[by_front], measure[by_front]
         begins = np.flatnonzero(np.diff(measure, prepend=-1))
         who, lengths = measure[begins], np.diff(begins, append=len(link))
-        own_terms = np.column_stack([0 * who, g_starts[who], counts[who], begins, lengths]).tolist()
-        terms: list[list[list[int]]] = [[] for _ in cuts[1:]]
-        for front, term in zip(home[by_front][begins].tolist(), own_terms, strict=True):
-            terms[front].append(term)
+        own_updates = np.column_stack(
+            [0 * who, g_starts[who], counts[who], begins, lengths]
+        ).tolist()
+        updates: list[list[Update]] = [[] for _ in cuts[1:]]
+        for front, update in zip(home[by_front][begins].tolist(), own_updates, strict=True):
+            updates[front].append(Update(*update))
 
-        self._plan_fronts(cuts, front_of, link, terms, within[ties.indices[by_front]])
+        self._plan_fronts(cuts, front_of, link, updates, within[ties.indices[by_front]])
         self._measures, self._links = len(counts), link
         self._signs = np.ones(len(self._places))
         self._signs[: len(link)] = ties.data[by_front]
-        widest = self._fronts[:, 1].max()
+        widest = self._fronts[:, FRONT.width].max()
         self._no_zeros, self._no_loss = np.zeros(widest, np.int64), np.zeros(widest)
         self._scratch, self._diagonal = np.empty(widest), np.empty(len(top))
 
@@ -92,42 +88,47 @@ class Links:
         cuts: list[int],
         front_of: Array,
         link: Array,
-        terms: list[list[list[int]]],
+        updates: list[list[Update]],
         take: Array,
     ) -> None:
-        """`link` and `take` are for the measures' terms. Each front adds one for its parent."""
+        """Lay out the fronts.
+
+        `link` and `take` are for the measures' updates, and each front adds one.
+        """
         given: dict[int, Array] = {}
         places: dict[int, Array] = {}
         takes, laters, rows = [take], [], []
         pool, entries, done = _Pool(), len(link), 0
-        for (first, last), own in zip(itertools.pairwise(cuts), terms, strict=True):
-            touched = [given.pop(t[3]) if t[0] else link[t[3] : t[3] + t[4]] for t in own]
+        for (first, last), own in zip(itertools.pairwise(cuts), updates, strict=True):
+            touched = [
+                given.pop(u.first) if u.is_rest else link[u.first : u.first + u.length] for u in own
+            ]
             links = np.unique(np.concatenate([np.arange(first, last), *touched]))
             pivots, width, later = last - first, len(links), links[last - first :]
             panel, rest = pool.keep(pivots * width), pool.lend(len(later) ** 2)
-            for term, its in zip(own, touched, strict=True):
-                places[term[3]] = links.searchsorted(its)
-                if term[0]:
-                    pool.give_back(term[1], len(its) ** 2)
+            for update, its in zip(own, touched, strict=True):
+                places[update.first] = links.searchsorted(its)
+                if update.is_rest:
+                    pool.give_back(update.start, len(its) ** 2)
             rows.append(
-                (pivots, width, panel, first, entries - len(link), done, done + len(own), rest)
+                Front(pivots, width, panel, first, entries - len(link), done, done + len(own), rest)
             )
             if len(later):
-                terms[front_of[later[0]]].append([1, rest, len(later), entries, len(later)])
+                updates[front_of[later[0]]].append(Update(1, rest, len(later), entries, len(later)))
                 given[entries] = later
                 takes.append(np.arange(len(later)))
             laters.append(later)
             entries, done = entries + len(later), done + len(own)
         self._fronts = np.array(rows, np.int64)
-        self._terms = np.array([term for own in terms for term in own], np.int64)
+        self._updates = np.array([update for own in updates for update in own], np.int64)
         self._places = np.concatenate([places[start] for start in sorted(places)])
         self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
         self._pool = np.zeros(pool.length)
 
     def factor(self, g: Array, first: int, last: int) -> None:
-        """The fronts that the measures from `first` on allow, and those from `last` on did not."""
+        """Factor the fronts that need no measure before `first`, but one before `last`."""
         fronts = self._fronts[slice(*np.searchsorted(self._needs, [-last, -first], "right"))]
-        tables = fronts, self._terms, self._places, self._takes, self._signs, self._links
+        tables = fronts, self._updates, self._places, self._takes, self._signs, self._links
         if last == self._measures:
             self._diagonal[:] = 0
         blanks = self._no_zeros, self._no_loss

@@ -6,8 +6,9 @@ import numpy as np
 
 from sos_rational.sdp.block.compiled import formation, kernels, teamwork
 from sos_rational.sdp.block.compiled.cones import Cones
+from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import BaseMeasures
-from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.tables import BATCH, MEASURE
 from sos_rational.sdp.program import Array, Program
 from sos_rational.sdp.threads import Workers
 
@@ -16,12 +17,14 @@ BANDS_A_THREAD = 4
 
 
 class Measures(BaseMeasures):
-    def __init__(self, program: Program, ports: Ports, cones: Cones) -> None:
-        super().__init__(program, ports)
+    """The Schur blocks, formed and factored by kernels."""
+
+    def __init__(self, program: Program, functionals: Functionals, cones: Cones) -> None:
+        super().__init__(program, functionals)
         self._entries, self._metric = cones.entries, np.empty_like(cones.point)
-        self._most = int(program.block_sizes.max()), int(cones.entries.batches[:, 3].max())
-        port, moments, _ = ports.shares
-        leading = moments[np.searchsorted(port, np.arange(ports.counts.sum()))]
+        self._most = int(program.block_sizes.max()), int(cones.entries.batches[:, BATCH.rank].max())
+        functional, moments, _ = functionals.rows
+        leading = moments[np.searchsorted(functional, np.arange(functionals.counts.sum()))]
         self._zeros = leading - program.moment_starts[program.owners[leading]]
         self._lost = np.empty(len(program.cost))
 
@@ -37,7 +40,10 @@ class Measures(BaseMeasures):
     def form_together(self, r: Array, measure: int, workers: Workers) -> None:
         self._form(r, measure, measure + 1, True, 0, 0)
         cuts = np.linspace(
-            0, self.shapes[measure, 0], BANDS_A_THREAD * workers.threads + 1, dtype=int
+            0,
+            self.shapes[measure, MEASURE.moments],
+            BANDS_A_THREAD * workers.threads + 1,
+            dtype=int,
         )
         bands = list(itertools.pairwise(cuts.tolist()))
         workers.map(lambda band: self._form(r, measure, measure + 1, False, *band), bands)
@@ -54,8 +60,8 @@ class Measures(BaseMeasures):
             self.shapes[first:last], shifts[first:], self._zeros, self._lost, self.h, self.g
         )
 
-    def forward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_ports, True)
+    def forward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_functionals, True)
 
-    def backward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_ports, False)
+    def backward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        kernels.solve_measures(self.shapes[first:last], self.h, vector, at_functionals, False)

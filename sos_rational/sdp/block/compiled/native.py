@@ -18,13 +18,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sos_rational.sdp import blas
-from sos_rational.sdp.block import directions
+from sos_rational.sdp.block import directions, tables
 from sos_rational.sdp.jit import compile_lazily
 
 # Fortran's options are letters. numba would compile a helper anew for each Python integer.
 N, T, L, V = np.frombuffer(b"NTLV", np.uint8)
 _REPORTING = ("dpotrf", "dsyevd")
-_FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(directions.__file__)]
+_FILES = [
+    *sorted(Path(__file__).parent.glob("*.py")),
+    *(Path(own.__file__ or "") for own in (directions, tables)),
+]
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, _FILES)))
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
@@ -39,7 +42,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that only kernels call."""
+    """Compile a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
@@ -50,7 +53,7 @@ def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _at(_: Any, base: Any, offset: Any) -> Any:
-    """A pointer `offset` items into a contiguous array, or beyond another pointer."""
+    """Return a pointer `offset` items into a contiguous array, or beyond another pointer."""
     if getattr(base, "layout", "C") != "C":
         return None
 

@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-30
 
 @helper
 def product(n: int, left: Any, how_left: int, right: Any, result: Any) -> None:
-    """`how_left` is N, or T for its transpose. This much is short enough to be inlined."""
+    """Multiply two matrices. `how_left` is N, or T for its transpose. This much is inlined."""
     if n == 1:
         result[0] = left[0] * right[0]
     else:
@@ -70,7 +70,7 @@ def _store_column(n: int, corner: Any, a: Any, b: Any, c: Any, d: Any) -> None:
 
 @helper
 def product_transposed(n: int, left: Any, right: Any, result: Any, spare: Any) -> None:
-    """left right'. It uses up a matrix's room in `spare`."""
+    """Multiply one matrix by another's transpose. It uses up a matrix's room in `spare`."""
     if n > SMALL_PRODUCT:
         fortran("dgemm", (T, N, n, n, n, 1.0, right, n, left, n, 0.0, result, n))
         return
@@ -82,7 +82,7 @@ def product_transposed(n: int, left: Any, right: Any, result: Any, spare: Any) -
 
 @helper
 def cholesky(n: int, matrix: Any) -> bool:
-    """The upper triangle becomes U, with U'U the matrix. False if that is not definite."""
+    """Turn the upper triangle into U, with U'U the matrix. Return False if that is not definite."""
     if n > SMALL_CHOLESKY:
         return fortran("dpotrf", (L, n, matrix, n)) == 0 and matrix[n * n - 1] > 0
     for i in range(n):
@@ -102,14 +102,17 @@ def cholesky(n: int, matrix: Any) -> bool:
 
 @helper
 def lapack_eigh(job: int, n: int, matrix: Any, values: Any) -> bool:
-    """Values rise, and with job V the rows become vectors. The space after `values` is used up."""
+    """Find rising eigenvalues, and with job V the vectors as rows.
+
+    It uses the space after `values`.
+    """
     integers, work, room = at(values, n), at(values, 6 * n + 3), 2 * n * n + 40 * n
     return fortran("dsyevd", (job, L, n, matrix, n, values, work, room, integers, 5 * n + 3)) == 0
 
 
 @helper
 def eigh(n: int, matrix: Any, values: Any) -> bool:
-    """Like `lapack_eigh` with vectors, but in no order. Both triangles count."""
+    """Find eigenvalues and vectors as `lapack_eigh` does, but in no order. Both triangles count."""
     if n > SMALL_EIGEN:
         return lapack_eigh(V, n, matrix, values)
     # At this scale no square overflows, and none that matters underflows.
@@ -127,7 +130,7 @@ def eigh(n: int, matrix: Any, values: Any) -> bool:
 
 @helper
 def _tridiagonalize(n: int, matrix: Any, diagonal: Any, beside: Any, spare: Any) -> None:
-    """By reflections I - v v'. The matrix A becomes the Q for which Q A Q' is tridiagonal."""
+    """Turn the matrix A into the Q for which Q A Q' is tridiagonal, by reflections I - v v'."""
     w, vectors = spare, at(spare, n)
     for k in range(n):
         m, v, x = n - k - 1, at(vectors, k * n), at(matrix, k * n + k + 1)
@@ -172,7 +175,7 @@ def _tridiagonalize(n: int, matrix: Any, diagonal: Any, beside: Any, spare: Any)
 
 @helper
 def _diagonalize(n: int, rows: Any, d: Any, e: Any) -> bool:
-    """Implicit QR steps with Wilkinson's shift, on the diagonal d and the entries e beside it."""
+    """Take implicit QR steps with Wilkinson's shift, on the diagonal d and its neighbours e."""
     last = n - 1
     for _ in range(30 * n):
         if last == 0:
@@ -202,7 +205,7 @@ def _diagonalize(n: int, rows: Any, d: Any, e: Any) -> bool:
 
 @helper
 def _rotate(n: int, rows: Any, c: float, s: float) -> None:
-    """Two rows that follow each other."""
+    """Rotate two rows that follow each other."""
     zero, cos, sin, minus = splat4(0.0), splat4(c), splat4(s), splat4(-s)
     for j in range(n // 4):
         u, v = load4(rows, j), load4(at(rows, n), j)

@@ -39,7 +39,7 @@ class Tables(NamedTuple):
     values: Array
     shapes: Array
     h: Array
-    at_ports: Array
+    at_functionals: Array
     fronts: Array
     later: Array
     pool: Array
@@ -52,6 +52,8 @@ class Tables(NamedTuple):
 
 
 class System(system.System):
+    """A Newton system that hands its directions to the kernels where it is small."""
+
     def for_directions(self) -> tuple[Any, Any]:
         cones: Any = self.cones
         measures: Any = self.schur.measures
@@ -59,7 +61,7 @@ class System(system.System):
         is_small = len(cones.point) <= MAX_GRAM_ENTRIES and len(measures.h) <= MAX_SCHUR_ENTRIES
         if not is_small or jit.compiler.stage < jit.Stage.ALL:
             return super().for_directions()
-        tables = Tables(
+        arrays = (
             np.ascontiguousarray(self.cost, float),
             np.ascontiguousarray(self.rhs, float),
             cones.entries.blocks,
@@ -70,13 +72,13 @@ class System(system.System):
             cones.entries.values,
             measures.shapes,
             measures.h,
-            np.empty(measures.starts[-1, 1]),
+            np.empty(measures.functional_starts[-1]),
             *links.factors,
             *_entries(self.program.links),
-            *_entries(self.schur.ports.ties),
+            *_entries(self.schur.functionals.ties),
             self.schur.normalizations.penalties,
         )
-        return sys.modules[__name__], tables
+        return sys.modules[__name__], Tables._make(arrays)
 
 
 def _entries(matrix: Any) -> tuple[Array, Array]:
@@ -135,17 +137,17 @@ def attempt(own: Tables, residual: Array, sizes: Array) -> tuple[Array, Array]:
     for i in range(b - a):
         work[i] = own.penalties[i] * m[i]
     _add_product(own.link_places, own.link_values, yes, 1.0, work, y)
-    kernels.solve_measures(own.shapes, own.h, y, own.at_ports, yes)
-    _add_product(own.tie_places, own.tie_values, no, -1.0, own.at_ports, m)
+    kernels.solve_measures(own.shapes, own.h, y, own.at_functionals, yes)
+    _add_product(own.tie_places, own.tie_values, no, -1.0, own.at_functionals, m)
     for i in range(b - a):
         work[i] = m[own.order[i]]
     kernels.solve_fronts(own.fronts, own.later, own.pool, work, own.scratch)
     for i in range(b - a):
         m[own.order[i]] = work[i]
-    for i in range(len(own.at_ports)):
-        own.at_ports[i] = 0.0
-    _add_product(own.tie_places, own.tie_values, yes, 1.0, m, own.at_ports)
-    kernels.solve_measures(own.shapes, own.h, y, own.at_ports, no)
+    for i in range(len(own.at_functionals)):
+        own.at_functionals[i] = 0.0
+    _add_product(own.tie_places, own.tie_values, yes, 1.0, m, own.at_functionals)
+    kernels.solve_measures(own.shapes, own.h, y, own.at_functionals, no)
     cone_kernels.scale(own.blocks, own.scratch, own.r, own.table, own.values, y, s)
     z = np.empty(len(s))
     cone_kernels.unscale(own.blocks, own.scratch, own.r, own.table, own.values, s, z, effect)
@@ -158,6 +160,6 @@ def attempt(own: Tables, residual: Array, sizes: Array) -> tuple[Array, Array]:
 
 for _name in ("added", "combined", "solved", "at_fixed_tau", "towards", "longest_step"):
     register_jitable(**OPTIONS)(getattr(directions, _name))
-solved, along_tau, next_step = map(
-    kernel, (directions.solved, directions.along_tau, directions.next_step)
-)
+solved = kernel(directions.solved)
+along_tau = kernel(directions.along_tau)
+next_step = kernel(directions.next_step)

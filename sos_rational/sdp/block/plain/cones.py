@@ -10,6 +10,8 @@ from sos_rational.sdp.threads import Workers
 
 
 class Cones(BaseCones):
+    """The cones, with each operation on stacks of blocks of one size."""
+
     def __init__(self, program: Program, workers: Workers) -> None:
         super().__init__(program)
         self._stacks = [places.reshape(-1, n, n) for n, places in program.blocks_by_size()]

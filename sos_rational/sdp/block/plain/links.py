@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
+from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import SHIFTS
-from sos_rational.sdp.block.ports import Ports
 from sos_rational.sdp.program import Array, offsets, stretches
 
-# With more ports than this, the matrix is kept sparse.
-DENSE_PORTS = 1000
+# With more functionals than this, the matrix is kept sparse.
+DENSE_FUNCTIONALS = 1000
 
 
 class Links:
@@ -21,8 +21,8 @@ class Links:
 
     solve: Callable[[Array], Array]
 
-    def __init__(self, ports: Ports) -> None:
-        counts, self._ties = ports.counts, ports.ties
+    def __init__(self, functionals: Functionals) -> None:
+        counts, self._ties = functionals.counts, functionals.ties
         lengths = np.repeat(counts, counts)
         columns = stretches(np.repeat(offsets(counts)[:-1], counts), lengths)
         self._places = np.repeat(np.arange(len(lengths)), lengths), columns
@@ -32,13 +32,13 @@ class Links:
         if first:
             return
         count = self._ties.shape[1]
-        if count > DENSE_PORTS:
+        if count > DENSE_FUNCTIONALS:
             blocks: Any = sparse.csr_array((g, self._places), (count, count))
         else:
             blocks = np.zeros((count, count))
             blocks[self._places] = g
         system = self._ties @ (self._ties @ blocks).T
-        method = _sparse_inverse if count > DENSE_PORTS else _dense_inverse
+        method = _sparse_inverse if count > DENSE_FUNCTIONALS else _dense_inverse
         for shift in SHIFTS:
             if inverse := method(system, shift * system.diagonal()):
                 self.solve = inverse

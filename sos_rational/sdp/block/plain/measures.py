@@ -4,14 +4,17 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf
 
+from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import BaseMeasures
-from sos_rational.sdp.block.ports import Ports
+from sos_rational.sdp.block.tables import MEASURE
 from sos_rational.sdp.program import Array, Program
 
 
 class Measures(BaseMeasures):
-    def __init__(self, program: Program, ports: Ports, cones: object) -> None:
-        super().__init__(program, ports)
+    """The Schur blocks, formed and factored by numpy and LAPACK."""
+
+    def __init__(self, program: Program, functionals: Functionals, cones: object) -> None:
+        super().__init__(program, functionals)
         self._stacks = {pattern: pattern.dense_stacks() for pattern in set(program.patterns)}
 
     def form(self, r: Array, first: int, last: int) -> None:
@@ -27,21 +30,25 @@ class Measures(BaseMeasures):
 
     def factor(self, shifts: Array, first: int, last: int) -> int:
         for measure in range(first, last):
-            h = self.matrix(measure)[:, : self.shapes[measure, 0]]
+            h = self.matrix(measure)[:, : self.shapes[measure, MEASURE.moments]]
             factor, failed = dpotrf(h + np.diag(shifts[measure] * h.diagonal()))
             if failed:
                 return measure
             self.adopt(measure, factor)
         return last
 
-    def forward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        for measure, (n, ports, start, port, *_) in enumerate(self.shapes[first:last], first):
+    def forward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        for measure, (n, functionals, start, functional, *_) in enumerate(
+            self.shapes[first:last], first
+        ):
             matrix, own = self.matrix(measure), vector[start : start + n]
             own[:] = dtrsv(matrix[:, :n].T, own, lower=1)
-            at_ports[port : port + ports] = own @ matrix[:, n:]
+            at_functionals[functional : functional + functionals] = own @ matrix[:, n:]
 
-    def backward(self, vector: Array, at_ports: Array, first: int, last: int) -> None:
-        for measure, (n, ports, start, port, *_) in enumerate(self.shapes[first:last], first):
+    def backward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
+        for measure, (n, functionals, start, functional, *_) in enumerate(
+            self.shapes[first:last], first
+        ):
             matrix, own = self.matrix(measure), vector[start : start + n]
-            pushed = own + matrix[:, n:] @ at_ports[port : port + ports]
+            pushed = own + matrix[:, n:] @ at_functionals[functional : functional + functionals]
             own[:] = dtrsv(matrix[:, :n].T, pushed, lower=1, trans=1)

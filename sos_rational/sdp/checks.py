@@ -36,7 +36,7 @@ def misses(program: Program, groups: Array, solution: Solution) -> tuple[Array, 
 
 
 def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
-    """Whether m can move along the ray for ever, with a gain, and keep every constraint."""
+    """Say whether m can move along the ray for ever, with a gain, and keep every constraint."""
     for cut in CUTS:
         m = ray.multipliers * (np.abs(ray.multipliers) > cut * np.abs(ray.multipliers).max())
         terms = largest(groups, np.abs(m) @ abs(program.links))
@@ -48,7 +48,7 @@ def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
 
 
 def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
-    """Whether y is near a ray with E y = 0, B y semidefinite and c.y < 0.
+    """Say whether y is near a ray with E y = 0, B y semidefinite and c.y < 0.
 
     The sign of c.y must survive a relative change of `doubt` in each entry of c.
     """

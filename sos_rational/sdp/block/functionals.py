@@ -1,7 +1,8 @@
 """The links, split by measure.
 
-A port is the share of one measure in one link. Links that use the same share, up to sign, have one
-port. So E = P Q with Q block diagonal, and E inv(H) E' is P G P' with G_i = Q_i inv(H_i) Q_i'.
+Each link is a signed sum of linear functionals, such as L_i(x^a q_i), that each read one measure.
+Links that use the same one, up to sign, share it. So E = P Q with Q block diagonal, and
+E inv(H) E' is P G P' with G_i = Q_i inv(H_i) Q_i'.
 """
 
 import itertools
@@ -35,15 +36,15 @@ class Triplets(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ports:
-    """P (`ties`), Q (`shares`) with rows by first moment, and each measure's number of ports."""
+class Functionals:
+    """The factors of E: P is `ties`, and Q is `rows`, which are sorted by their first moment."""
 
     ties: sparse.csr_array
-    shares: Triplets
+    rows: Triplets
     counts: Array
 
     @staticmethod
-    def of(program: Program) -> "Ports":
+    def of(program: Program) -> "Functionals":
         links = program.links
         row = entry_rows(links)
         order = np.argsort(row * links.shape[1] + links.indices, kind="stable")
@@ -57,23 +58,23 @@ class Ports:
         data *= np.repeat(signs, lengths)
         raw, found = np.column_stack([columns, data]).tobytes(), dict[bytes, int]()
         twin = [
-            found.setdefault(raw[a:b], share)
-            for share, (a, b) in enumerate(itertools.pairwise((16 * ends).tolist()))
+            found.setdefault(raw[a:b], use)
+            for use, (a, b) in enumerate(itertools.pairwise((16 * ends).tolist()))
         ]
         firsts = np.array(list(found.values()), np.int64)
         firsts = firsts[np.argsort(columns[starts[firsts]], kind="stable")]
-        port = np.zeros(len(starts), np.int64)
-        port[firsts] = np.arange(len(firsts))
+        functional = np.zeros(len(starts), np.int64)
+        functional[firsts] = np.arange(len(firsts))
         kept, count = stretches(starts[firsts], lengths[firsts]), links.shape[0]
         row_starts = offsets(np.bincount(row[starts], minlength=count))
-        return Ports(
-            sparse.csr_array((signs, port[twin], row_starts), (count, len(firsts))),
-            Triplets(np.repeat(port[firsts], lengths[firsts]), columns[kept], data[kept]),
+        return Functionals(
+            sparse.csr_array((signs, functional[twin], row_starts), (count, len(firsts))),
+            Triplets(np.repeat(functional[firsts], lengths[firsts]), columns[kept], data[kept]),
             np.bincount(owner[starts[firsts]], minlength=len(program.patterns)),
         )
 
 
-def ports_last(program: Program) -> tuple[Program, Callable[[Solution], Solution]]:
+def linked_moments_last(program: Program) -> tuple[Program, Callable[[Solution], Solution]]:
     """Reorder each pattern's moments so that the rows of Q start as late as they can.
 
     Q inv(U) keeps their leading zeros, which spares most of its cost.
