@@ -19,7 +19,7 @@ MANY_ROWS, STRIDE = 2000, 16
 
 
 class Convex(NamedTuple):
-    """The function cost . y + sum((p y)^2 / (d y)), on the set where limits @ y >= 0 and y[0] = 1."""
+    """The function cost . y + sum((p y)^2 / (d y)), where limits @ y >= 0 and y[0] = 1."""
 
     cost: Array
     p: Array
