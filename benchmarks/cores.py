@@ -52,7 +52,7 @@ SEARCHES = {
     "three ratios": problems.three_ratios,
     "6 points in a square": lambda: spread_points(6),
     "cubic in 4 variables": lambda: dense_cubic(4),
-    "quadratic in 11 variables": lambda: box_quadratic(11),
+    "quadratic in 14 variables": lambda: box_quadratic(14),
     "banded 3, 2": lambda: problems.banded(3, 2),
 }
 

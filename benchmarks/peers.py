@@ -4,7 +4,8 @@ python benchmarks/peers.py [picture.png]
 
 A wrong answer, a crash or a time-out counts as 120 s. Peers get their default settings and a
 warm-up, and first run two at a time with 11 GB each. The best one on each case then runs again
-alone, right after ours. A time under a second is the best of five.
+alone, right after ours. A time under a second is the best of five. The block solver solves every
+part of a program, also those that equal another, since the peers have to.
 """
 
 import math
@@ -12,6 +13,7 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from cases import CASES
@@ -19,6 +21,7 @@ from harness import apart, fastest, plan_of, print_row, warm_up
 from scipy import sparse
 
 from sos_rational.sdp.machine import available_threads
+from sos_rational.sdp.parts import Parts
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
 
@@ -87,6 +90,13 @@ def counted(case, plan, answer):
     return min(answer[0], LIMIT), f"{answer[0]:.3g}"
 
 
+def by_us(program):
+    settings = Settings(tolerance=1e-7, threads=available_threads())
+    with mock.patch.object(Parts, "_first_twins", lambda _, count: np.arange(count)):
+        seconds, solution = fastest(solve, program, settings)
+    return seconds, program.rhs @ solution.multipliers
+
+
 def same_program():
     print_row("problem", "block solver", *PEERS, "best peer over ours", header=True)
     warm, times = plan_of(CASES["three ratios, k=2"]).program, {}
@@ -99,9 +109,7 @@ def same_program():
 
         with ThreadPoolExecutor(2) as pool:
             peers = dict(zip(PEERS, pool.map(attempt, PEERS), strict=True))
-        settings = Settings(tolerance=1e-7, threads=available_threads())
-        seconds, solution = fastest(solve, plan.program, settings)
-        ours = counted(case, plan, (seconds, plan.program.rhs @ solution.multipliers))
+        ours = counted(case, plan, by_us(plan.program))
         best = min(peers, key=peers.get)
         if peers[best][0] < LIMIT:
             peers[best] = min(peers[best], attempt(best))

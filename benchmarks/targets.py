@@ -83,10 +83,25 @@ def rayleigh():
     report("Rayleigh 4, 10, k=3: the real form against `maximize_rayleigh`", real, reduced)
 
 
-def fresh(code, **environment):
-    return timed(
-        subprocess.run, [sys.executable, "-c", code], env=os.environ | environment, check=True
-    )[0]
+def fresh(code, cache=None):
+    environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+    return timed(subprocess.run, [sys.executable, "-c", code], env=environment, check=True)[0]
+
+
+def first_call(call, cache):
+    """Time one call in a new process, and then end the compiler that it may have started."""
+    code = f"""
+import time, psutil
+from sos_rational import minimize, problems
+problem = problems.{call}
+start = time.perf_counter()
+result = minimize(*problem, time_limit=3, verbose=False)
+print(f"{{time.perf_counter() - start:.2f}} s, {{result.status}}", end="")
+for child in psutil.Process().children():
+    child.kill()
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
 
 
 def start_up():
@@ -97,14 +112,12 @@ def start_up():
     print(
         f"\nimport: SumOfSquares {host:.2f} s, sos_rational {ours:.2f} s, ratio {ours / host:.2f}"
     )
-    code = "from sos_rational import minimize, problems; minimize(*problems.{})"
+    for call in ("three_ratios()", "shekel(10)", "rosenbrock_chain(4000)", "banded(20, 6)"):
+        with tempfile.TemporaryDirectory() as folder:
+            print(f"{call} with time_limit=3 and nothing compiled: {first_call(call, folder)}")
     with tempfile.TemporaryDirectory() as folder:
-        small = fresh(code.format("three_ratios()"), NUMBA_CACHE_DIR=folder)
-        first, second = (
-            fresh(code.format("shekel(10), order=3"), NUMBA_CACHE_DIR=folder) for _ in range(2)
-        )
-    print(f"three ratios in a new process with nothing compiled: {small:.1f} s")
-    print(f"compiling the kernels, once: {first - second:.1f} s")
+        seconds = fresh("from sos_rational.warming import *; compile_kernels()", folder)
+    print(f"compiling all kernels: {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -78,6 +78,8 @@ def test_infeasible_program_comes_with_a_ray(solver, engine):
     given = program([0, 0, 1], [[1, 0, 0], [0, 1, 0], [0, 0, 1]], [1, 2, 1], limit=10)
     solution = solve(given, Settings(solver))
     assert solution.outcome == Outcome.INFEASIBLE
+    if solver != "block" and np.lib.NumpyVersion(cp.__version__) < "1.9.0":
+        pytest.skip("cvxpy passes a solver's ray on only from version 1.9.")
     assert audit(given, solution).charge < audit(given, solution).value
 
 

@@ -123,11 +123,11 @@ def test_history_and_the_limits_of_the_climb(monkeypatch):
 
 def test_per_ratio_is_tried_first_where_it_is_far_smaller(monkeypatch):
     monkeypatch.setattr(climb, "CHEAP_SECONDS", 0)
-    v = sp.symbols("v:8")
-    pairs = [(-1, 1 + (v[i] + v[i - 1]) ** 2) for i in range(8)]
+    v = sp.symbols("v:9")
+    pairs = [(-1, 1 + (v[i] + v[i - 1]) ** 2) for i in range(9)]
     # max_order rules out the search, which would close this in its first region.
     result = minimize([*pairs, (v[0] ** 4, 1)], [sum(w**2 for w in v) <= 1], max_order=2)
-    assert_optimal(result, -8)
+    assert_optimal(result, -9)
     assert result.history[0].note == "per-ratio first"
 
 
