@@ -5,16 +5,19 @@ import gc
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller has to find)
+import scipy.linalg  # This loads the BLAS that the controller has to find.
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+# Older versions of SLSQP warn whenever they overstep a bound by its last digit.
+_SLSQP_WARNS = np.lib.NumpyVersion(scipy.__version__) < "1.17.0"
 _lock = threading.Lock()
 _undo: list[ExitStack] = []
 
@@ -91,7 +94,17 @@ def _set_process() -> ExitStack:
     _release_openblas()
     undo.callback(gc.set_threshold, *thresholds)
     gc.set_threshold(*thresholds[:2], 2**30)
+    if _SLSQP_WARNS:
+        warnings.filterwarnings("ignore", "Values in x were outside bounds", module="scipy")
+        undo.callback(_drop_filter, warnings.filters[0])
     return undo
+
+
+def _drop_filter(own: Any) -> None:
+    """Remove one filter of warnings, and keep those that others have added meanwhile."""
+    filters: Any = warnings.filters
+    with suppress(ValueError):
+        filters.remove(own)
 
 
 def _release_openblas() -> None:
