@@ -1,4 +1,4 @@
-"""The names of `SumOfSquares.SoS`, with this package's versions in place of the host's."""
+"""This module stands in for `SumOfSquares.SoS`, with this package's versions of its names."""
 
 from SumOfSquares.SoS import *
 

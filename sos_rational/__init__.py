@@ -1,4 +1,4 @@
-"""Global optimization of sums of rational functions, as a plugin for SumOfSquares.
+"""This package minimizes sums of rational functions globally, as a plugin for SumOfSquares.
 
 The public interface is the names in `__all__` and the module `sos_rational.problems`. The
 modules `SoS`, `basis` and `util` stand in for those of SumOfSquares.

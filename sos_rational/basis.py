@@ -1,4 +1,4 @@
-"""The names of `SumOfSquares.basis`, with this package's `poly_variable`."""
+"""This module stands in for `SumOfSquares.basis`, with this package's `poly_variable`."""
 
 from SumOfSquares.basis import *
 

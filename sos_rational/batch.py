@@ -1,4 +1,4 @@
-"""Many problems at once, on any executor."""
+"""This module solves many problems at once, on any executor."""
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, as_completed

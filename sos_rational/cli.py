@@ -1,4 +1,4 @@
-"""The command `sos-rational`."""
+"""This module implements the command `sos-rational`."""
 
 import argparse
 import io

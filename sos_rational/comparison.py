@@ -1,4 +1,4 @@
-"""The hierarchies side by side."""
+"""This module compares the hierarchies side by side."""
 
 import math
 import time
@@ -31,7 +31,7 @@ _HIERARCHIES = {
 
 
 class Row(NamedTuple):
-    """One hierarchy at one order."""
+    """This is one hierarchy at one order."""
 
     method: str
     symmetry: str
@@ -47,7 +47,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` returns. It prints as a table.
+    """This is the table that `compare` returns. It prints as a table.
 
     Attributes
     ----------

@@ -1,11 +1,11 @@
-"""The exceptions that the package raises."""
+"""This module defines the exceptions that the package raises."""
 
 import importlib
 from types import ModuleType
 
 
 class SOSRationalError(Exception):
-    """Every error of this package is one of these."""
+    """This is the base class of every error of this package."""
 
 
 class ModelError(SOSRationalError, ValueError):

@@ -1,4 +1,4 @@
-"""`relax`, and the relaxation that can be looked at, exported and solved."""
+"""This module implements `relax`, whose relaxation can be looked at, exported and solved."""
 
 import math
 import os
@@ -64,7 +64,7 @@ def relax(
 
 
 class Relaxation:
-    """One semidefinite relaxation of a problem. Get it from `relax`."""
+    """This is one semidefinite relaxation of a problem. Get it from `relax`."""
 
     def __init__(
         self,
@@ -81,12 +81,12 @@ class Relaxation:
 
     @property
     def block_sizes(self) -> list[int]:
-        """The sizes of all semidefinite blocks, largest first."""
+        """Return the sizes of all semidefinite blocks, largest first."""
         return self._plan.block_sizes
 
     @property
     def cliques(self) -> list[tuple[sp.Expr, ...]]:
-        """The cliques' symbols, in an order with running intersection."""
+        """Return the cliques' symbols, in an order with running intersection."""
         return [tuple(self._symbols[v] for v in clique) for clique in self._plan.cliques]
 
     def summary(self) -> str:

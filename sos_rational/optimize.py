@@ -1,4 +1,4 @@
-"""`minimize` and `maximize`."""
+"""This module implements `minimize` and `maximize`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

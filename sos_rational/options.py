@@ -1,4 +1,4 @@
-"""Checks for the options of the front doors."""
+"""This module checks the options of the public functions."""
 
 import math
 import time

@@ -1,4 +1,4 @@
-"""The pictures. matplotlib is an extra, so it is imported on first use."""
+"""This module draws the pictures. matplotlib is an extra, so it is imported on first use."""
 
 import math
 from collections.abc import Sequence

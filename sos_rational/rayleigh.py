@@ -1,4 +1,4 @@
-"""Sums of generalized Rayleigh quotients z* A z / z* B z over unit vectors."""
+"""This module optimizes sums of generalized Rayleigh quotients z* A z / z* B z on unit vectors."""
 
 from dataclasses import replace
 from typing import Any

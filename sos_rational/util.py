@@ -1,3 +1,3 @@
-"""The names of `SumOfSquares.util`."""
+"""This module stands in for `SumOfSquares.util`."""
 
 from SumOfSquares.util import *

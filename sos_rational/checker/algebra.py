@@ -1,4 +1,4 @@
-"""Polynomials with rational coefficients.
+"""This module computes with polynomials that have rational coefficients.
 
 A monomial is the sorted tuple of its variables' numbers, so x0^2 x3 is (0, 0, 3). A polynomial maps
 monomials to nonzero fractions.

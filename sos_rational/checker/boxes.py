@@ -1,4 +1,4 @@
-"""The steps of version 2 that narrow a region's ranges, or show the region to be empty."""
+"""This module checks the steps of version 2 that narrow a region or show it to be empty."""
 
 import math
 from collections import defaultdict
@@ -194,7 +194,7 @@ def factors_of(region: Region, word: str) -> list[Factor]:
 
 
 class _AtCorner:
-    """A positive multiple of a sum of products, in variables that count from a corner of the box.
+    """This is a positive multiple of a sum of products, in variables counted from a corner.
 
     The corner is each range's finite end that is nearest to zero. The variables are also multiplied
     by `unit`, so that all numbers are whole, which is several times as fast.

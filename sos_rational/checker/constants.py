@@ -1,4 +1,4 @@
-"""Rational enclosures of irrational constants, from series with a bound on their remainder."""
+"""This module encloses irrational constants in fractions, by series with a bounded remainder."""
 
 import math
 from fractions import Fraction

@@ -1,4 +1,4 @@
-"""The reading of a file's values, and the limits that keep it from taking all time or memory."""
+"""This module reads a file's values, within limits that keep it from taking all time or memory."""
 
 import re
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ _work_left: ContextVar[list[int] | None] = ContextVar("work_left", default=None)
 
 
 class UnreadableError(CertificateError):
-    """A file is no proof of a known version, or is past a limit."""
+    """This error says that a file is no proof of a known version, or is past a limit."""
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A proof file: reading it, writing it, and checking its tree."""
+"""This module reads and writes a proof file, and checks its tree."""
 
 import json
 import os
@@ -24,7 +24,7 @@ _NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOT
 
 @dataclass(frozen=True)
 class Point:
-    """The best point, with its exact value and its largest miss of a constraint.
+    """This is the best point, with its exact value and its largest miss of a constraint.
 
     With irrational constants or roots, both are only as exact as their enclosures.
     """
@@ -35,7 +35,7 @@ class Point:
 
 
 class Proof:
-    """A proof as the text of its file. Nothing but its form is checked before `check`."""
+    """This is a proof as the text of its file. Nothing but its form is checked before `check`."""
 
     def __init__(self, text: str) -> None:
         self.text, self.document = text, _parse(text)
@@ -91,7 +91,7 @@ class Proof:
 
     @cached_property
     def _size(self) -> int:
-        """The length without white space, so that formatting changes no limit."""
+        """Return the length without white space, so that formatting changes no limit."""
         return len(self.text) - sum(map(self.text.count, " \t\r\n"))
 
     def problem(self) -> str:

@@ -1,4 +1,4 @@
-"""Bounds on polynomials over a box, and the exact sign of one in a single variable.
+"""This module bounds polynomials over a box, and finds the exact sign of one in one variable.
 
 An end of a range is (0, x) for a number x, and (-1, 0) or (1, 0) for an infinite one. So ends
 compare as tuples do.

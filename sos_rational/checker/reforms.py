@@ -1,4 +1,4 @@
-"""The steps of version 2 that restate the problem: in fewer degrees, or at one scale."""
+"""This module checks the steps of version 2 that lower the degrees or fix the scale."""
 
 import operator
 from collections.abc import Iterable
@@ -48,7 +48,7 @@ def abbreviate(region: Region, step: Any) -> None:
 
 
 class Row(NamedTuple):
-    """A summand P^2 / D, where P and D have whole coefficients and D is positive."""
+    """This is a summand P^2 / D, where P and D have whole coefficients and D is positive."""
 
     numerator: dict[Monomial, int]
     denominator: dict[Monomial, int]

@@ -1,4 +1,4 @@
-"""What is known in one region of a proof, and the steps that add to it.
+"""This module keeps what is known in one region of a proof, and takes the steps that add to it.
 
 Every fact and every range holds at each feasible point of the region whose objective is below the
 claimed bound. A proof shows that there is no such point.
@@ -21,14 +21,14 @@ Frame = dict[int, tuple[Fraction, Fraction]]
 
 
 class Fact(NamedTuple):
-    """A polynomial, and its relation to zero: ">=", ">", "=" or "!="."""
+    """This is a polynomial, and its relation to zero: ">=", ">", "=" or "!="."""
 
     polynomial: Poly
     relation: str
 
 
 class Region:
-    """A part of the feasible set, with the facts and the box that a proof has shown to hold on it.
+    """This is a part of the feasible set, with the facts and the box that are proved on it.
 
     `bound` is the claimed one for the minimum, or None if the set is claimed to be empty.
     """

@@ -1,4 +1,4 @@
-"""The problem that a proof is about: its expressions as quotients of polynomials, and as text."""
+"""This module reads the problem that a proof is about, as quotients of polynomials and as text."""
 
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
@@ -126,7 +126,7 @@ def _only(record: Any, *keys: str) -> None:
 
 
 class Statement:
-    """The problem as a minimum, with the summands of its objective and of its constraints.
+    """This is the problem as a minimum, with the summands of its objective and of its constraints.
 
     After the user's variables come those that `definitions` name, and then the constants. `size`
     counts them all. The constraints of the definitions follow the user's, which are `given`.

@@ -1,1 +1,1 @@
-"""Fits of rational models to tables of data."""
+"""This package fits rational models to tables of data."""

@@ -1,4 +1,4 @@
-"""A model with its data and its fitted parameters, in floats: predictions and their errors."""
+"""This module evaluates a fitted model in floats, for predictions and their errors."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ POLE_SAMPLES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The model at the fitted parameters, with its residuals and their statistics.
+    """This is the model at the fitted parameters, with its residuals and their statistics.
 
     Each equation has its observed side on the left, if it has one.
     """
@@ -73,7 +73,7 @@ class Curve:
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array, Array]:
-        """The lengths of the Jacobian's columns, and its decomposition once those are all 1."""
+        """Return the lengths of the Jacobian's columns, and its decomposition at length 1."""
         differences = [own.lhs - own.rhs for own in self.equations]
         columns = [
             self._stacked([self.at(e.diff(p)) for e in differences]) for p in self.parameters
@@ -92,7 +92,7 @@ class Curve:
 
     @cached_property
     def covariance(self) -> Array:
-        """The inverse of J'J times the residuals' variance, as in `curve_fit`."""
+        """Return the inverse of J'J times the residuals' variance, as in `curve_fit`."""
         (lengths, values, vectors), residuals = self._slopes, self._stacked(self.residuals)
         if len(residuals) <= len(lengths):
             return np.full((len(lengths),) * 2, np.inf)

@@ -1,4 +1,4 @@
-"""A model's equations: which symbols are data, and the residuals as a statement's summands.
+"""This module sorts a model's symbols into data and parameters, and forms its residuals.
 
 Each residual becomes one tree with holes for the data, which the rows then fill in. So sympy sees
 the model once, however many rows there are.
@@ -78,7 +78,7 @@ def evaluate(node: sp.Expr, values: Mapping[sp.Expr, Any]) -> Array:
 
 
 class Residual:
-    """One equation's left side less its right, which is rational in the parameters.
+    """This is one equation's left side less its right, which is rational in the parameters.
 
     The parts that are no rational function of the data are evaluated in floats, and then count as
     columns too.

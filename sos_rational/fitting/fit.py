@@ -1,4 +1,4 @@
-"""`fit`: from a model and a table to a problem, and from its result to a `Fit`."""
+"""This module implements `fit`, which makes a problem of a model and a table, and solves it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -92,7 +92,7 @@ def fit(
 
 
 class _Posed:
-    """The arguments of a fit, read and checked."""
+    """This class holds the arguments of a fit, read and checked."""
 
     def __init__(self, model: Any, data: Any, bounds: Any, constraints: Any, sigma: Any) -> None:
         equations, table = read_equations(model), Table(data)

@@ -1,4 +1,4 @@
-"""The picture of a fit."""
+"""This module draws the picture of a fit."""
 
 from typing import Any
 

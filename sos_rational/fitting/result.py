@@ -1,4 +1,4 @@
-"""The answer to a fit."""
+"""This module defines the answer to a fit."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +18,7 @@ _HEADER = "parameter", "value", "standard error", "note"
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
-    """A `Result` whose `value` is the loss at the best parameters. Get it from `fit`.
+    """This is a `Result` whose `value` is the loss at the best parameters. Get it from `fit`.
 
     Its `message` also says if a parameter is on a bound or is not determined by the data, and if
     the fitted curve has a pole inside the data's range. With a list of equations, `residuals` and
@@ -37,17 +37,17 @@ class Fit(Result):
 
     @property
     def parameters(self) -> dict[sp.Expr, float]:
-        """The best parameters, in the order of their names."""
+        """Return the best parameters, in the order of their names."""
         return dict(self._fitted.parameters)
 
     @property
     def residuals(self) -> NDArray[Any]:
-        """Each row's observed value less the model's, without weights."""
+        """Return each row's observed value less the model's, without weights."""
         return self._shaped(self._fitted.residuals)
 
     @property
     def covariance(self) -> NDArray[np.float64]:
-        """The parameters' covariance in the order of `parameters`, as `curve_fit` gives it.
+        """Return the parameters' covariance in the order of `parameters`, as `curve_fit` gives it.
 
         It rests on the model's slopes at the best fit and on the scatter of the residuals. It is
         infinite for a parameter that the data do not determine.
@@ -56,7 +56,7 @@ class Fit(Result):
 
     @property
     def standard_errors(self) -> dict[sp.Expr, float]:
-        """The square roots of the covariance's diagonal."""
+        """Return the square roots of the covariance's diagonal."""
         return dict(zip(self.parameters, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
 
     def predict(self, data: Any) -> NDArray[Any]:

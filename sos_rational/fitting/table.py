@@ -1,4 +1,4 @@
-"""Columns of numbers from the tables that people have."""
+"""This module reads columns of numbers from the tables that people have."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -13,7 +13,10 @@ from sos_rational.sdp.program import Array
 
 
 class Table:
-    """A mapping, a pandas or polars frame, or a structured array. Rows go by position."""
+    """This class reads a mapping, a pandas or polars frame, or a structured array.
+
+    Rows go by position.
+    """
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):

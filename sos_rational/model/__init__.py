@@ -1,1 +1,1 @@
-"""From sympy to sparse polynomials: reading, bounds, scaling, signs and local search."""
+"""This package turns sympy expressions into sparse polynomials, and bounds and scales them."""

@@ -1,4 +1,4 @@
-"""The check of expressions that may have roots, absolute values, minima and maxima."""
+"""This module checks expressions that may have roots, absolute values, minima and maxima."""
 
 from fractions import Fraction
 
@@ -56,7 +56,7 @@ def complex_parts(node: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr, sp.Expr]:
 
 
 class Algebraic:
-    """Collects the variables of the expressions that it checks."""
+    """This class collects the variables of the expressions that it checks."""
 
     def __init__(self) -> None:
         self.symbols: dict[sp.Expr, None] = {}

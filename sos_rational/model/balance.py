@@ -1,4 +1,4 @@
-"""The lengths that a problem's coefficients suggest, for variables that no box gives one."""
+"""This module takes lengths from a problem's coefficients, for variables that no box gives one."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""A box around the feasible set, with the steps that prove it."""
+"""This module derives a box around the feasible set, with the steps that prove it."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
@@ -28,7 +28,7 @@ MAX_LINEAR_PROGRAMS = 400
 
 
 class Derivation(NamedTuple):
-    """A polynomial that is nonnegative on the set, as sum(w g) over constraints plus sum(w s^2)."""
+    """This is a nonnegative polynomial, as sum(w g) over constraints plus sum(w s^2)."""
 
     constraints: Weighted
     squares: Weighted = ()
@@ -36,7 +36,7 @@ class Derivation(NamedTuple):
 
 @dataclass
 class Box:
-    """A range for each variable, which holds the feasible set.
+    """This is a range for each variable, which holds the feasible set.
 
     `steps` are the nonnegative polynomials that narrowed it, in order.
 
@@ -113,7 +113,7 @@ def _narrow(size: int, facts: list[Polynomial]) -> Box:
 
 
 class _Propagation:
-    """Narrows a box by one constraint after another, until none makes progress."""
+    """This class narrows a box by one constraint after another, until none makes progress."""
 
     def __init__(self, box: Box, facts: list[Polynomial]) -> None:
         self._box = box
@@ -166,7 +166,7 @@ def _is_progress(old: Interval, new: Interval) -> bool:
 
 
 class _Polytope:
-    """The linear constraints, as far as they are about the variables that a box leaves open."""
+    """This class holds the linear constraints on the variables that a box leaves open."""
 
     def __init__(self, box: Box, linear: list[Polynomial]) -> None:
         self._variables = [v for v in variables_of(linear) if box.is_open(v)]

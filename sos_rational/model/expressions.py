@@ -1,4 +1,4 @@
-"""One sympy expression to one fraction of exact polynomials.
+"""This module turns one sympy expression into one fraction of exact polynomials.
 
 An expression first becomes a tree of tuples over numbered slots. The terms of a long chain give
 equal trees, which are expanded once.
@@ -38,11 +38,11 @@ VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 
 class NotRationalError(ModelError):
-    """A problem has a function or an integer, which cannot be multiplied out."""
+    """This error says that a function or an integer keeps a problem from being multiplied out."""
 
 
 class Parsed(NamedTuple):
-    """A tree with the symbol of each slot.
+    """This is a tree with the symbol of each slot.
 
     It is `inexact` if it has irrational constants, and `is_rounded` if some float seems computed.
     """
@@ -56,7 +56,7 @@ class Parsed(NamedTuple):
 
 
 class Quotient(NamedTuple):
-    """An expanded expression. `poles` are all that was divided by on the way.
+    """This is an expanded expression. `poles` are all that was divided by on the way.
 
     Each comes with its tree, if it was written as a polynomial.
     """
@@ -131,7 +131,7 @@ def parse(
 
 
 class _Walker:
-    """Turns sympy expressions into trees, and numbers their symbols on the way."""
+    """This class turns sympy expressions into trees, and numbers their symbols on the way."""
 
     def __init__(self, atoms: Collection[sp.Expr]) -> None:
         self.slots: dict[sp.Expr, int] = {}
@@ -290,7 +290,7 @@ def _is_monomial(tree: Tree) -> bool:
 
 
 class _Expander:
-    """Multiplies trees out to fractions of flint polynomials, within the limits on size."""
+    """This class multiplies trees out to fractions of flint polynomials, within the limits."""
 
     def __init__(
         self, space: Any, images: Sequence[Any], inexact: bool, degree: Callable[[Any], int]

@@ -1,4 +1,4 @@
-"""The one place that decides which exact number a float stands for."""
+"""This module alone decides which exact number a float stands for."""
 
 from decimal import Decimal
 from fractions import Fraction

@@ -1,4 +1,7 @@
-"""Rigorous ranges of polynomials over boxes. Ends are fractions, or floats where infinite."""
+"""This module computes rigorous ranges of polynomials over boxes.
+
+Ends are fractions, or floats where infinite.
+"""
 
 import math
 import sys

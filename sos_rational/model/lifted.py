@@ -1,4 +1,4 @@
-"""A problem with so many new variables that all of its polynomials are quadratic, in floats."""
+"""This module defines a problem with so many new variables that its polynomials are quadratic."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ CUTOFF = 0
 
 
 class Power(NamedTuple):
-    """A variable that is defined as a power of another."""
+    """This is a variable that is defined as a power of another."""
 
     variable: int
     base: int
@@ -28,7 +28,7 @@ class Power(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """A problem whose polynomials are all quadratic, with a box around its set.
+    """This is a problem whose polynomials are all quadratic, with a box around its set.
 
     Each of the `facts` is at least zero, or zero where `is_equation` says so.
 

@@ -1,4 +1,4 @@
-"""Exact sparse polynomials.
+"""This module defines exact sparse polynomials.
 
 A `Polynomial` is a `Form` on its own few variables, plus their numbers in the problem. Long chains
 repeat one form thousands of times, so costly work is done on forms and cached.
@@ -35,7 +35,7 @@ def to_fraction(number: Any) -> Fraction:
 
 
 class Form:
-    """A flint polynomial that can be hashed and pickled, with float views of it."""
+    """This is a flint polynomial that can be hashed and pickled, with float views of it."""
 
     def __init__(self, exact: fmpq_mpoly) -> None:
         self.exact = exact
@@ -57,12 +57,15 @@ class Form:
 
     @cached_property
     def powers(self) -> Powers:
-        """Each term's exponents, leading term first. Forms fitted to data often share them."""
+        """Return each term's exponents, leading term first.
+
+        Forms fitted to data often share them.
+        """
         return _plain(tuple(self.exact.monoms()))
 
     @cached_property
     def terms(self) -> dict[tuple[int, ...], Fraction]:
-        """The coefficients by their exponents.
+        """Return the coefficients by their exponents.
 
         Fractions are slow, so the other views do without this.
         """
@@ -82,7 +85,7 @@ class Form:
 
     @cached_property
     def has_all(self) -> bool:
-        """Whether each of its variables occurs."""
+        """Say whether each of its variables occurs."""
         return min(self.exact.degrees(), default=1) > 0
 
     @cached_property
@@ -103,7 +106,10 @@ class Form:
 
     @cached_property
     def odd_parts(self) -> tuple[tuple[int, ...], ...]:
-        """For each term, the variables with an odd power. Each distinct nonempty set once."""
+        """Return for each term, the variables with an odd power.
+
+        Each distinct nonempty set once.
+        """
         return _odd_parts(self.powers)
 
 
@@ -126,7 +132,10 @@ def _odd_parts(powers: Powers) -> Powers:
 
 
 class Polynomial(NamedTuple):
-    """A form on some of the problem's variables. Their numbers rise, and each of them occurs."""
+    """This is a form on some of the problem's variables.
+
+    Their numbers rise, and each of them occurs.
+    """
 
     variables: tuple[int, ...]
     form: Form

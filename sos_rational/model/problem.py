@@ -1,4 +1,4 @@
-"""A problem as plain polynomial data, and the user's model around it."""
+"""This module defines a problem as plain polynomial data, and the user's model around it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,10 @@ from sos_rational.sdp.program import Array
 
 
 class Ratio(NamedTuple):
-    """A quotient of polynomials. Once its sign is proved, the denominator is at least `floor`."""
+    """This is a quotient of polynomials.
+
+    Once its sign is proved, the denominator is at least `floor`.
+    """
 
     numerator: Polynomial
     denominator: Polynomial
@@ -22,7 +25,7 @@ class Ratio(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """A constraint as the user typed it: numerator / denominator is zero, or at least zero."""
+    """This is a constraint as it was typed: numerator / denominator is zero, or at least zero."""
 
     numerator: Polynomial
     denominator: Polynomial
@@ -32,7 +35,7 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """A minimization problem in exact polynomials.
+    """This is a minimization problem in exact polynomials.
 
     Minimize constant + sum(pieces) + sum(ratios) with inequalities >= 0 and equalities = 0.
 
@@ -72,7 +75,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Model:
-    """What the user wrote. `problem` minimizes `sign` times the objective.
+    """This is the problem as the user wrote it. `problem` minimizes `sign` times the objective.
 
     `poles` are all the denominators, also those that cancelled, each with the way it was written
     if that was as a polynomial. Points are held against `constraints`. `terms` and `relations`

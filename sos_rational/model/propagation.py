@@ -31,7 +31,9 @@ TERM_SECONDS = 4e-5
 
 
 class Ends(NamedTuple):
-    """The new ends of ranges, in their order. A negative fact ~k is the negative of the equation k.
+    """This class holds the new ends of ranges, in their order.
+
+    A negative fact ~k is the negative of the equation k.
 
     The number of facts plus v stands for the definition of the root v.
 
@@ -49,7 +51,7 @@ def _joined(first: Ends, second: Ends) -> Ends:
 
 
 class Propagation:
-    """The facts of a lifted problem as tables, which narrow any box that they are called on."""
+    """This class narrows any box that it is called on, by the facts of a lifted problem."""
 
     def __init__(self, lifted: Lifted) -> None:
         terms = [(monomial, c) for fact in lifted.facts for monomial, c in fact.items()]
@@ -126,7 +128,10 @@ class Propagation:
 
 
 class Completion:
-    """Works out the new variables' values from those of the user's. An unknown one is NaN."""
+    """This class works out the new variables' values from those of the user's.
+
+    An unknown one is NaN.
+    """
 
     def __init__(self, lifted: Lifted) -> None:
         facts = [{}, *(lifted.facts[k] for k in lifted.ties)]

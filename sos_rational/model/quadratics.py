@@ -1,4 +1,4 @@
-"""Completing the squares of a quadratic, exactly."""
+"""This module completes the squares of a quadratic, exactly."""
 
 from collections.abc import Iterable
 from fractions import Fraction

@@ -1,4 +1,4 @@
-"""The user's objective and constraints to a `Model`."""
+"""This module reads the user's objective and constraints into a `Model`."""
 
 import re
 from collections.abc import Container, Iterable, Iterator, Sequence
@@ -131,7 +131,7 @@ def _notes(assumed: Sequence[Relation]) -> tuple[str, ...]:
 
 
 class Reader:
-    """Turns parsed expressions into ratios over numbered symbols, and collects their poles."""
+    """This class turns parsed expressions into ratios, and collects their poles."""
 
     def __init__(self, symbols: Iterable[sp.Expr]) -> None:
         self.numbers = {symbol: number for number, symbol in enumerate(symbols)}

@@ -1,4 +1,4 @@
-"""Constraints, bounds and assumptions in the forms that users give, as one list of relations."""
+"""This module reads constraints, bounds and assumptions into one list of relations."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,7 +24,7 @@ BOUNDS_EXAMPLE = "bounds={x: (0, 1), y: (None, 5)}"
 
 
 class Listed(list[Relation]):
-    """Constraints that have been read already."""
+    """This class marks constraints that have been read already."""
 
 
 def is_collection(thing: object) -> bool:

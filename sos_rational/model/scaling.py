@@ -1,4 +1,4 @@
-"""Working coordinates, in which the feasible set and all coefficients have size about one.
+"""This module chooses working coordinates, in which the set and the coefficients have size one.
 
 A variable is x = shift + scale t. Where t occurs only squared it gives way to v, with
 t^2 = centre + width v. That centres the basis in t^2, and has degree 2.
@@ -35,7 +35,10 @@ SHORTEST = 1e-30
 
 @dataclass(frozen=True)
 class Axis:
-    """One variable's map. A fixed variable has scale 0, and one that is not squared has width 0."""
+    """This is the map of one variable to working coordinates.
+
+    A fixed variable has scale 0, and one that is not squared has width 0.
+    """
 
     shift: Fraction
     scale: Fraction
@@ -66,7 +69,7 @@ def _in_ring(number: Fraction | float, one: Any) -> Any:
 
 
 class Focus(NamedTuple):
-    """A point to scale around. `pinned` variables keep their shift, for a symmetry's sake.
+    """This is a point to scale around. `pinned` variables keep their shift, for a symmetry's sake.
 
     Over the new coordinates, the objective varies by at most `variation` times its value at the
     point, or times `small` if that is more.
@@ -80,7 +83,7 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """A problem in working coordinates, with the way back.
+    """This is a problem in working coordinates, with the way back.
 
     `source` is `unit` times `problem`, whose denominators are divided by `norms`.
     """
@@ -94,7 +97,7 @@ class Scaled:
 
     @cached_property
     def table(self) -> Array:
-        """The axes as four rows: shifts, scales, centres and widths."""
+        """Return the axes as four rows: shifts, scales, centres and widths."""
         return np.array([axis.floats for axis in self.axes]).reshape(-1, 4).T
 
     @cached_property
@@ -103,18 +106,18 @@ class Scaled:
 
     @cached_property
     def ends(self) -> Array:
-        """The box in the user's coordinates, as a row of lower and a row of upper ends."""
+        """Return the box in the user's coordinates, as a row of lower and a row of upper ends."""
         return np.array(self.box.intervals, float).reshape(-1, 2).T
 
     @cached_property
     def bounds(self) -> Array:
-        """The box in working coordinates."""
+        """Return the box in working coordinates."""
         ends = [_range(*pair) for pair in zip(self.axes, self.box.intervals, strict=True)]
         return np.array(ends).reshape(-1, 2).T
 
     @cached_property
     def total(self) -> float:
-        """The size of the objective: the sum of its terms' sizes, in the user's units."""
+        """Return the size of the objective: the sum of its terms' sizes, in the user's units."""
         sizes = [
             r.numerator.form.norm / (r.denominator.form.norm or 1) for r in self.problem.ratios
         ]

@@ -1,4 +1,4 @@
-"""The cheap, exact tests for the sign of a denominator: intervals, squares, quadratic forms."""
+"""This module tests a denominator's sign exactly, by intervals, squares and quadratic forms."""
 
 import math
 import sys
@@ -20,7 +20,7 @@ MAX_POLYA_TERMS = 5000
 
 
 class Sign(NamedTuple):
-    """The proved sign of a polynomial q.
+    """This is the proved sign of a polynomial q.
 
     sign * q >= floor >= 0 on the box, and sign * q >= 0 on all of space if `everywhere`.
     """

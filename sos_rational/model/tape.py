@@ -1,4 +1,4 @@
-"""Values and exact first derivatives of many functions at once, in floats.
+"""This module computes values and exact first derivatives of many functions at once, in floats.
 
 This is the one form in which every search for points evaluates a problem, whether that is
 multiplied out or as it was written.
@@ -28,7 +28,7 @@ OPERATION_SECONDS = 3e-6
 
 
 class Summand(NamedTuple):
-    """A list of operations whose last value is added to one output.
+    """This is a list of operations whose last value is added to one output.
 
     An operation is a row with its code, the places of two earlier ones, and a slot. That is an
     index into `variables` or into `numbers`, so summands of one shape share their operations.
@@ -86,7 +86,10 @@ def _operations(above: Powers, below: Powers | None = None, first_below: int = 0
 
 
 class _Expression:
-    """Lists the operations of one tree of a statement. Equal parts are worked out once."""
+    """This class lists the operations of one tree of a statement.
+
+    Equal parts are worked out once.
+    """
 
     def __init__(self, size: int, known: Sequence[Any]) -> None:
         self._size, self._known, self._leaves = size, known, dict[str, int]()
@@ -146,7 +149,7 @@ def _to_float(text: str) -> float:
 
 
 class Tape:
-    """A list of `count` functions of `size` variables, each a sum of summands."""
+    """This is a list of `count` functions of `size` variables, each a sum of summands."""
 
     def __init__(self, summands: Sequence[Summand], count: int, size: int) -> None:
         self.count, self._size = count, size
@@ -200,7 +203,7 @@ class Tape:
 
     @cached_property
     def _places(self) -> tuple[Array, Array]:
-        """The output and the variable of each derivative that a sweep lists."""
+        """Return the output and the variable of each derivative that a sweep lists."""
         table, operations, variables, _ = self._tables
         owner = np.repeat(np.arange(len(table)), table[:, 2])
         own = operations[np.arange(len(owner)) + (table[:, 1] - offsets(table[:, 2])[:-1])[owner]]

@@ -1,4 +1,4 @@
-"""Expressions as the user wrote them, which keep what multiplying out would hide."""
+"""This module keeps expressions as the user wrote them, with what multiplying out would hide."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ Tree = tuple[Any, ...]
 
 
 class Written(NamedTuple):
-    """A tree, and the problem's variable for each of its slots."""
+    """This is a tree, and the problem's variable for each of its slots."""
 
     tree: Tree
     variables: tuple[int, ...]

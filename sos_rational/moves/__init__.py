@@ -1,1 +1,1 @@
-"""Changes to a problem that keep its optimum, each with its way back for points and proofs."""
+"""This package holds the moves: changes to a problem that keep its optimum and can be undone."""

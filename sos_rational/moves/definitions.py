@@ -70,7 +70,7 @@ def _is_linear(tree: Any) -> bool:
 
 
 class _Namer:
-    """Gives the inner parts of trees variables of their own, and collects their definitions.
+    """This class gives the inner parts of trees variables, and collects their definitions.
 
     Until the definitions are counted, the constant k is called ck.
 

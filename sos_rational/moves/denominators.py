@@ -1,4 +1,4 @@
-"""The proof that each denominator keeps its sign: exact tests first, a small SOS program last.
+"""This module proves each denominator's sign: by exact tests first, by an SOS program last.
 
 A sign is never guessed. One that is neither proved nor refuted is an error that says so.
 """
@@ -47,7 +47,7 @@ def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) ->
 
 
 class _Prover:
-    """Finds the sign and the floor of each denominator of one problem."""
+    """This class finds the sign and the floor of each denominator of one problem."""
 
     def __init__(self, model: Model, problem: Problem, box: Box, settings: Settings) -> None:
         self._model, self._problem, self._box = model, problem, box
@@ -59,7 +59,7 @@ class _Prover:
 
     @cached_property
     def _poles(self) -> dict[int, list[Polynomial]]:
-        """The denominators as they were written, by their first variable."""
+        """Return the denominators as they were written, by their first variable."""
         poles = defaultdict(list)
         for pole in self._model.poles:
             poles[pole.variables[0]].append(pole)

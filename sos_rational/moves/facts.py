@@ -1,4 +1,4 @@
-"""The user's objective and constraints as facts of a proof, and the box that follows from them."""
+"""This module makes facts of the user's objective and constraints, and derives a box from them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Facts:
-    """Adds each constraint to the proof when it is first needed."""
+    """This class adds each constraint to the proof when it is first needed."""
 
     def __init__(self, writer: Writer, prepared: "Prepared") -> None:
         self.writer, self._model, self._factors = writer, prepared.model, prepared.factors

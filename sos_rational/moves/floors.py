@@ -1,4 +1,4 @@
-"""Lower bounds on polynomials as lemmas. They are the way back for the signs of denominators."""
+"""This module writes lower bounds on polynomials as lemmas, which prove the denominators' signs."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,13 +29,13 @@ POSITIVE = Fraction(1, 2**2000)
 
 
 class Stated(Known, Protocol):
-    """The facts of a proof, among which a constraint can be looked up by its polynomial."""
+    """This class looks a constraint up among the facts of a proof, by its polynomial."""
 
     def stated(self, g: Polynomial) -> tuple[int, Fraction] | None: ...
 
 
 class Floors:
-    """Writes lemmas that bound polynomials from below.
+    """This class writes lemmas that bound polynomials from below.
 
     Each method returns the fact that a polynomial is at least some level from `least` up.
     """
@@ -108,7 +108,7 @@ class Floors:
 
     @cached_property
     def _divisors(self) -> dict[Polynomial, tuple[Poly, Any]]:
-        """The polynomials that the statement divides by, each with the way it is written."""
+        """Return the polynomials that the statement divides by, each with the way it is written."""
         statement, found = self._writer.statement, {}
         stack = [*statement.objective, *(tree for own, _ in statement.constraints for tree in own)]
         while stack:

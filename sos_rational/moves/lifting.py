@@ -1,4 +1,4 @@
-"""From a statement to a lifted problem, by steps that are also the start of its proof.
+"""This module lifts a statement to a quadratic problem, by steps that also start its proof.
 
 The search works on the checker's own facts, rounded to floats. So whatever it derives from them
 with outward rounding, the checker can follow.
@@ -39,7 +39,7 @@ _NO_BOUND = Fraction(-(2**1100))
 
 
 class Lifting:
-    """The steps of a proof that make a statement quadratic, and the `lifted` problem.
+    """This class takes the steps of a proof that turn a statement into the `lifted` problem.
 
     `numbers` has the proof's number for each of the lifted facts but the cutoff.
 

@@ -1,4 +1,4 @@
-"""Everything about a model that is the same at every order: box, signs and scaling."""
+"""This module works out what is the same at every order: the box, the signs and the scaling."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ SMALL_SHARE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A model with a box around its set, and with the signs of its denominators proved.
+    """This is a model with a box around its set, and with the signs of its denominators proved.
 
     `problem` is the model's, with nonnegative denominators and the implied box constraints.
 
@@ -72,7 +72,9 @@ class Prepared:
 
     @cached_property
     def small_value(self) -> float:
-        """What counts as a small value of this objective. It can only lower the default `abs_tol`.
+        """Return what counts as a small value of this objective.
+
+        It can only lower the default `abs_tol`.
 
         It is a share of the objective's size on the box. A box far wider than the lengths over
         which the objective bends would inflate that, so the smaller of the two sizes counts.

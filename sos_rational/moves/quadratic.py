@@ -19,7 +19,7 @@ MAX_FORM, MAX_BITS = 40, 3000
 
 
 class Products:
-    """Gives products of two variables new ones, from the number `first` on."""
+    """This class gives products of two variables new ones, from the number `first` on."""
 
     def __init__(self, first: int) -> None:
         self._first, self._numbers = first, dict[Monomial, int]()

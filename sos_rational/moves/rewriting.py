@@ -32,7 +32,7 @@ def rewritten(model: Model) -> tuple[Model, list[sp.Expr]]:
 
 
 class _Rewriter:
-    """Replaces each root and extreme by a new symbol, and collects its defining constraints."""
+    """This class replaces each root and extreme by a symbol with defining constraints."""
 
     def __init__(self, model: Model) -> None:
         self.plain = {s: sp.Dummy(str(s)) if s.is_integer else s for s in model.symbols}

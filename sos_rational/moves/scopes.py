@@ -1,4 +1,4 @@
-"""Lower bounds and low points of one polynomial, under the constraints that are near it."""
+"""This module finds lower bounds and low points of one polynomial, under the nearby constraints."""
 
 import time
 from collections import defaultdict
@@ -42,7 +42,7 @@ ROUNDINGS = 0.2, 1e-2, 1e-5
 
 
 class Scope(NamedTuple):
-    """The problem of minimizing one polynomial under some constraints, in its own numbering."""
+    """This is the problem of minimizing one polynomial, in its own numbering."""
 
     problem: Problem
     intervals: tuple[Interval, ...]
@@ -52,7 +52,7 @@ class Scope(NamedTuple):
 
 
 class Scopes:
-    """Cuts scopes out of a problem, and works on them. Equal scopes share their work."""
+    """This class cuts scopes out of a problem, and works on them. Equal scopes share their work."""
 
     def __init__(self, problem: Problem, box: Box, settings: Settings) -> None:
         self._problem, self._box, self._settings = problem, box, settings

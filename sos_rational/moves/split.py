@@ -1,4 +1,4 @@
-"""The choice of where to split a region: at the variable that the relaxation misjudges most."""
+"""This module chooses where to split a region: at the variable that is misjudged most."""
 
 import math
 from itertools import compress
@@ -20,7 +20,7 @@ FRACTIONAL = 0.3
 
 
 class Split(NamedTuple):
-    """An integer is split halfway between two whole numbers."""
+    """This says where a region is split, which for an integer is between two whole numbers."""
 
     variable: int
     point: float
@@ -28,7 +28,7 @@ class Split(NamedTuple):
 
 
 class Splitter:
-    """Chooses the variable and the point at which a region is split.
+    """This class chooses the variable and the point at which a region is split.
 
     `root` is the first region's box, and `lengths` are the sizes that the variables may have.
     """

@@ -1,4 +1,4 @@
-"""A weight that lets the hierarchy converge on an unbounded set.
+"""This module adds a weight that lets the hierarchy converge on an unbounded set.
 
 On all of space, polynomials h_i below bounded ratios that sum to a constant are constants, so no
 order improves on the sum of the ratios' own minima. With w = (1 + |t|^2)^e, the same blocks and

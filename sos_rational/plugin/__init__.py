@@ -1,1 +1,1 @@
-"""The adapter for SumOfSquares: subclasses of its problem and constraint."""
+"""This package adapts SumOfSquares, the host, by subclasses of its problem and its constraint."""

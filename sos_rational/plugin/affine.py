@@ -1,4 +1,4 @@
-"""Polynomials whose coefficients are affine in decision symbols, in exact arithmetic."""
+"""This module computes exactly with polynomials whose coefficients are affine in decisions."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -27,12 +27,14 @@ Monomial = tuple[int, ...]
 
 
 class NotPolynomialError(ModelError):
-    """An expression has a denominator where a polynomial is needed."""
+    """This error says that an expression has a denominator where a polynomial is needed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A list of terms. Each has a monomial, a column and a coefficient, which is a flint rational.
+    """This is a list of terms.
+
+    Each has a monomial, a column and a coefficient, which is a flint rational.
 
     Column 0 is the constant part, and column k belongs to `decisions[k - 1]`.
     """
@@ -58,7 +60,7 @@ class Affine:
 
     @cached_property
     def computed(self) -> Array:
-        """The mask of the coefficients that seem to come from arithmetic in floats."""
+        """Return the mask of the coefficients that seem to come from arithmetic in floats."""
         is_rounded = self.parsed.is_rounded
         return np.array([is_rounded and is_computed(c) for c in self.values.tolist()], bool)
 

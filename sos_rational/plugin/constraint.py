@@ -1,4 +1,4 @@
-"""An SOS constraint that looks like the host's, and is solved in sign-symmetric blocks."""
+"""This module defines an SOS constraint like the host's, which is solved in symmetry blocks."""
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -26,7 +26,7 @@ Monomials = tuple[Monomial, ...]
 
 
 class SOSConstraint(SumOfSquares.SOSConstraint):
-    """What `SOSProblem.add_sos_constraint` returns.
+    """This is the constraint that `SOSProblem.add_sos_constraint` returns.
 
     `Q`, `Qval`, `basis`, `b_sym`, `get_chol_factor`, `get_sos_decomp` and `pexpect` are the host's,
     over the full basis.
@@ -54,12 +54,12 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
 
     @cached_property
     def b_sym(self) -> sp.Matrix:
-        """The basis as a column of monomials."""
+        """Return the basis as a column of monomials."""
         return self.basis.to_sym(self.symbols)
 
     @property
     def block_sizes(self) -> list[int]:
-        """The Gram blocks' sizes. There is one block if the program uses `Q` itself."""
+        """Return the Gram blocks' sizes. There is one block if the program uses `Q` itself."""
         gram = self._gram
         if gram is None or self.Q in gram.problem._variables_in_use():
             return [len(self.basis)]
@@ -90,7 +90,10 @@ class SOSConstraint(SumOfSquares.SOSConstraint):
 
 
 class Products:
-    """A Gram basis, and the monomials that its products make. Equal bases share one instance."""
+    """This is a Gram basis, and the monomials that its products make.
+
+    Equal bases share one instance.
+    """
 
     def __init__(self, basis: Monomials, size: int) -> None:
         self.basis = Basis(list(basis)) if basis else None
@@ -104,25 +107,25 @@ class Products:
 
     @cached_property
     def is_closed(self) -> Array:
-        """For each variable, whether a shift of it maps the basis into its own span."""
+        """Say for each variable whether a shift of it maps the basis into its own span."""
         rows, known = self.exponents, set(map(tuple, self.exponents.tolist()))
         lowered = ((rows - unit)[rows @ unit > 0] for unit in np.eye(rows.shape[1], dtype=int))
         return np.array([known.issuperset(map(tuple, own.tolist())) for own in lowered], bool)
 
     @cached_property
     def summing(self) -> tuple[list[float], list[int], list[int]]:
-        """The sparse map from a symmetric PICOS variable's vector to its polynomial."""
+        """Return the sparse map from a symmetric PICOS variable's vector to its polynomial."""
         i, j = np.tril_indices(len(self.entries))
         return np.where(i == j, 1, 2**0.5).tolist(), self.entries[i, j].tolist(), [*range(len(i))]
 
     @cached_property
     def zero(self) -> AffineExpression:
-        """The zero matrix of the Gram matrix's size, which PICOS is slow to make from a number."""
+        """Return a zero matrix of the Gram matrix's size, which PICOS is slow to make."""
         return AffineExpression.zero(self.entries.shape)
 
 
 class GramBlocks(NamedTuple):
-    """A pattern, the places of its entries in the whole Gram matrix, and its moments' numbers."""
+    """This class holds a pattern, its places in the Gram matrix, and its moments' numbers."""
 
     pattern: Pattern
     places: Array
@@ -145,7 +148,7 @@ def _blocks(products: Products, flips: tuple[tuple[int, ...], ...]) -> GramBlock
 
 
 class Gram:
-    """States that a polynomial is b'Q b: whole for PICOS, and in blocks for solvers.
+    """This class states that a polynomial is b'Q b: whole for PICOS, and in blocks for solvers.
 
     Averaging a Gram matrix over the flips that keep the polynomial zeroes it outside the blocks. So
     the blocks lose nothing, unless the program says something of its own about that matrix.

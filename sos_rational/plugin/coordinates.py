@@ -1,4 +1,4 @@
-"""One polynomial constraint in working coordinates, and the way back for its solution."""
+"""This module moves one polynomial constraint to working coordinates, and its solution back."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -17,7 +17,9 @@ from sos_rational.sdp.verdict import TELLING
 
 
 class Placed:
-    """One constraint in working coordinates. It shifts only where that keeps its Gram basis.
+    """This is one constraint in working coordinates.
+
+    It shifts only where that keeps its Gram basis.
 
     `rows` are for lengths of 1, and `exponents` has the monomial of each row.
     """

@@ -32,7 +32,7 @@ MAX_MOMENTS = 4000
 
 
 class Exact(NamedTuple):
-    """The decision symbols' values, and each constraint's weights and squared polynomials."""
+    """This class holds the decisions' values, and each constraint's weights and squares."""
 
     values: dict[sp.Expr, sp.Rational]
     squares: dict[Gram, list[tuple[sp.Rational, sp.Expr]]]
@@ -40,7 +40,10 @@ class Exact(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A solution as the solver left it. `others` are the constraints that are no polynomial's."""
+    """This is a solution as the solver left it.
+
+    `others` are the constraints that are no polynomial's.
+    """
 
     problem: Any
     working: Working
@@ -59,7 +62,10 @@ def state_of(problem: Any) -> object:
 
 
 class _Rounding:
-    """All constraints as one polynomial identity. The power of a last variable tells them apart."""
+    """This class rounds all constraints as one polynomial identity.
+
+    The power of a last variable tells them apart.
+    """
 
     def __init__(self, solved: Solved) -> None:
         self._solved, self._problem, working = solved, solved.problem, solved.working

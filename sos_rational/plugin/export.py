@@ -1,4 +1,4 @@
-"""Rows written out as PICOS constraints, for copies of a problem and for PICOS' own solvers."""
+"""This module writes rows as PICOS constraints, for copies of a problem and for PICOS' solvers."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The choice of working coordinates x = shift + length t for a program's polynomials.
+"""This module chooses working coordinates x = shift + length t for a program's polynomials.
 
 Far from the origin floats cannot tell (x - 100)^4 - 1 from a square. The data suggest the first
 coordinates, and a solve's moments any later ones.
@@ -49,7 +49,7 @@ def is_round_off(polynomial: Affine, factors: Array | float = 1.0) -> Array:
 
 
 class Terms(NamedTuple):
-    """The terms of some polynomials in the same variables, which `columns` tells apart."""
+    """This class holds the terms of some polynomials, which `columns` tells apart."""
 
     variables: Sequence[sp.Expr]
     exponents: Array
@@ -157,7 +157,10 @@ def _short(number: float, error: float) -> Fraction:
 
 
 class Frame(NamedTuple):
-    """Shifts and lengths. Where the lengths are None, the shifted data are to suggest them."""
+    """This class holds the shifts and the lengths of working coordinates.
+
+    Where the lengths are None, the shifted data are to suggest them.
+    """
 
     shifts: dict[sp.Expr, Fraction]
     lengths: Lengths | None

@@ -1,4 +1,4 @@
-"""The host's problem class, with sign symmetries, rational constraints and the block solver."""
+"""This module extends the host's problem class by symmetries, ratios and the block solver."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -32,7 +32,7 @@ from sos_rational.sdp.picos_backend import affine, entries_of
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
-    """A sum-of-squares program. It subclasses the host's, so it is a PICOS problem too.
+    """This is a sum-of-squares program. It subclasses the host's, so it is a PICOS problem too.
 
     Examples
     --------

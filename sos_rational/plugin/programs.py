@@ -1,4 +1,4 @@
-"""The host's two ready-made programs."""
+"""This module builds the host's two ready-made programs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations

@@ -1,4 +1,4 @@
-"""Nonnegativity on a set, as an SOS constraint with a multiplier for each of the set's own."""
+"""This module states nonnegativity on a set, as an SOS constraint with multipliers."""
 
 from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations_with_replacement
@@ -18,7 +18,10 @@ from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
 
 
 class ShapeError(ModelError, AssertionError):
-    """An odd degree, or a matrix that is not square. SumOfSquares asserts these."""
+    """This error reports an odd degree, or a matrix that is not square.
+
+    SumOfSquares asserts these.
+    """
 
 
 def fresh_name(name: str, taken: Collection[str]) -> str:
@@ -74,7 +77,7 @@ def _sides(items: Any, *, are_equations: bool) -> list[sp.Expr]:
 
 
 class Putinar:
-    """States that target - sum(multiplier * constraint) is SOS, with the host's names and degrees.
+    """This class states that target - sum(multiplier * constraint) is SOS, as the host does.
 
     With `linear` variables y, the target and the multipliers are quadratic forms in them. Averaging
     over the data's sign flips keeps a certificate, so the multipliers can be invariant. Nothing is

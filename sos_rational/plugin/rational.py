@@ -1,4 +1,4 @@
-"""A rational constraint: the package's own relaxation, with a cost affine in decision symbols."""
+"""This module states a rational constraint as a relaxation whose cost is affine in decisions."""
 
 import math
 from collections import defaultdict
@@ -42,14 +42,14 @@ from sos_rational.search.run import run
 
 @dataclass
 class Cofactor:
-    """What one decision symbol multiplies: numerators by ratio, and a polynomial part."""
+    """This is what one decision symbol multiplies: numerators by ratio, and a polynomial part."""
 
     numerators: dict[int, Polynomial] = field(default_factory=dict)
     pieces: list[Polynomial] = field(default_factory=list)
 
 
 class RationalConstraint:
-    """What `SOSProblem.add_rational_constraint` returns.
+    """This is the constraint that `SOSProblem.add_rational_constraint` returns.
 
     It says: bound(expression) + sum(offsets[s] * s) >= 0, over decision symbols s. `cofactors` is
     empty when no other decision symbol changes the expression.
@@ -72,7 +72,7 @@ class RationalConstraint:
 
     @property
     def block_sizes(self) -> list[int]:
-        """The sizes of all Gram blocks, largest first."""
+        """Return the sizes of all Gram blocks, largest first."""
         return self._plan.block_sizes
 
     def _bound(self, options: Options) -> float | None:

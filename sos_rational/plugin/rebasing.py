@@ -1,4 +1,4 @@
-"""New decisions for shifted polynomials, found by exact elimination.
+"""This module finds new decisions for shifted polynomials, by exact elimination.
 
 After a shift to 300, the coefficients of 1, x and x^2 in an unknown polynomial have nearly parallel
 columns. Their echelon form has those of 1, x - 300 and (x - 300)^2 instead.
@@ -26,7 +26,9 @@ MAX_DOUBT = 1e-4
 
 
 class Rebased:
-    """The members in new decisions and working lengths. The first members are those of `placed`.
+    """This class holds the members in new decisions and working lengths.
+
+    The first members are those of `placed`.
 
     A table has a row a decision, a last one for the constant, and a column for each moment.
     `doubt` is the share of a constraint that may be owed to rounding in the data.

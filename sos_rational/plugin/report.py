@@ -1,4 +1,4 @@
-"""A verdict as a PICOS solution: its values, its duals, its states and its message."""
+"""This module reports a verdict as a PICOS solution, with values, duals, states and a message."""
 
 import time
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ UNCHECKED = (
 
 
 class Report:
-    """Collects what a solve has found. A `reason` replaces the usual message."""
+    """This class collects what a solve has found. A `reason` replaces the usual message."""
 
     def __init__(self, problem: picos.Problem, request: Request, variables: Sequence[Any]) -> None:
         self._problem, self._request, self._variables = problem, request, variables

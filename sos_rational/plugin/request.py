@@ -1,4 +1,4 @@
-"""The options of one call of `solve`, from PICOS' names to those of the solvers here."""
+"""This module translates the options of `solve` from PICOS' names to those of the solvers here."""
 
 import math
 import time
@@ -26,7 +26,10 @@ _ITERATION_OPTIONS = {"block": "max_iterations", "clarabel": "max_iter", "scs": 
 
 
 class Request:
-    """The options of a solve. `solver` is "picos" for any of its solvers, and None if unnamed."""
+    """This class holds the options of a solve.
+
+    `solver` is "picos" for any of its solvers, and None if unnamed.
+    """
 
     def __init__(self, problem: picos.Problem, extra: dict[str, Any]) -> None:
         self.start, extra = time.monotonic(), dict(extra)

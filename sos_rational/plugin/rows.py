@@ -1,4 +1,4 @@
-"""The one kind of constraint that all the plugin's constraints come down to, and their program.
+"""This module defines the rows that all the plugin's constraints come down to.
 
 A vector that is affine in PICOS variables equals B'z for semidefinite Gram blocks z. The vector
 holds a polynomial's coefficients, or with blocks of size 1 inequalities, or with none equations.
@@ -25,7 +25,7 @@ BUNDLE = 32
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The vector as a list of entries, each with its row, its key and its value.
+    """This is a vector as a list of entries, each with its row, its key and its value.
 
     The rows are `separate` if each is a constraint of its own. `exact` holds the values as flint
     rationals, where floats would lose something.
@@ -116,7 +116,7 @@ def cone_rows(constraint: Any) -> Rows | None:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """All rows as one program. The objective is `constant` plus its value.
+    """This class joins all rows into one program. The objective is `constant` plus its value.
 
     `keys` name its multipliers, and `groups` gives each moment the number of its constraint.
     """

@@ -1,4 +1,4 @@
-"""`SOSProblem.solve`: sort the constraints, and get a verdict by the route that fits them."""
+"""This module implements `SOSProblem.solve`: it sorts the constraints and chooses their route."""
 
 import math
 import warnings
@@ -28,7 +28,7 @@ FALLBACK_MOMENTS = 300
 
 
 class Solve:
-    """One call of `solve`."""
+    """This is one call of `solve`."""
 
     def __init__(self, problem: Any, extra: dict[str, Any]) -> None:
         self._problem, self._request = problem, Request(problem, extra)

@@ -1,4 +1,4 @@
-"""Sign symmetries, for people who write their own programs."""
+"""This module offers sign symmetries to people who write their own programs."""
 
 import math
 from collections.abc import Iterable, Sequence

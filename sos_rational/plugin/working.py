@@ -1,4 +1,4 @@
-"""A program in working coordinates, and the search for coordinates in which its verdict holds.
+"""This module looks for working coordinates in which a program's verdict holds.
 
 A solution with a margin holds anywhere. Any other verdict counts only in coordinates that its own
 moments confirm.
@@ -42,7 +42,7 @@ MAX_FEASIBILITY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class SOSProgram:
-    """The problem of maximizing `gain` under polynomial constraints, and under other rows."""
+    """This is the problem of maximizing `gain` under polynomial constraints and other rows."""
 
     grams: Sequence[Gram]
     others: Sequence[Rows]
@@ -63,7 +63,10 @@ class SOSProgram:
 
 
 class Working:
-    """A statement in one frame. Its `table` is in the user's decisions unless the frame shifts."""
+    """This is a statement in one frame.
+
+    Its `table` is in the user's decisions unless the frame shifts.
+    """
 
     def __init__(self, statement: SOSProgram, frame: Frame, keys: Array | None = None) -> None:
         pairs = zip(statement.grams, statement.cleaned[0], strict=True)

@@ -1,1 +1,1 @@
-"""Finding good points, and deciding whether a point is feasible."""
+"""This package finds good points, and decides whether a point is feasible."""

@@ -1,4 +1,4 @@
-"""Local search that moves its coordinates to where the good points are.
+"""This module runs local searches, and moves their coordinates to where the good points are.
 
 On a wide box, or far from the origin, floats cannot resolve the problem in the box's coordinates.
 The problem is then shifted exactly to the point reached, and the search goes on from there.
@@ -33,7 +33,7 @@ REMOTE = 1e-8 / LAST_DIGIT
 
 
 class Descent:
-    """Keeps the best point, and the coordinates `scaled` that suit it.
+    """This class keeps the best point, and the coordinates `scaled` that suit it.
 
     Points come and go in the user's coordinates. Values below `small()` need no relative accuracy.
     That is a function, because it is costly and seldom needed.

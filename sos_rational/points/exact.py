@@ -1,4 +1,4 @@
-"""The exact test and value of a point on a statement's expressions, with nothing multiplied out."""
+"""This module tests and values a point exactly on a statement, with nothing multiplied out."""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 class _Sum:
-    """A sum of expressions, with what the test of feasibility asks of a constraint."""
+    """This is a sum of expressions, with what the test of feasibility asks of a constraint."""
 
     def __init__(self, summands: Sequence[Any], size: int, known: Sequence[Any]) -> None:
         self._summands, self._size, self._known = summands, size, list(known)
@@ -74,7 +74,7 @@ class _Sum:
 
 
 class _Typed(NamedTuple):
-    """A constraint with the fields of a `Constraint`, all of it in the numerator."""
+    """This is a constraint with the fields of a `Constraint`, all of it in the numerator."""
 
     numerator: _Sum
     denominator: Polynomial
@@ -87,7 +87,7 @@ def _typed_terms(tree: Any) -> list[Any]:
 
 
 class WrittenJudge:
-    """Gives points their values. `box` holds the set."""
+    """This class gives points their values. `box` holds the set."""
 
     def __init__(self, statement: Statement, box: Array, tolerance: float) -> None:
         size = len(statement.names)

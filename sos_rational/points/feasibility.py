@@ -1,4 +1,4 @@
-"""The test of a point against the constraints as the user typed them, in exact arithmetic.
+"""This module tests a point exactly against the constraints as the user typed them.
 
 A tolerance alone lets a point profit from its miss. So Newton steps with exact residuals first move
 the point onto the constraints, as far as floats can tell.
@@ -33,7 +33,7 @@ CUSHION = 1e-4
 
 
 class Feasible(NamedTuple):
-    """A point that passes the test.
+    """This is a point that passes the test.
 
     It `is_tight` when only rounding keeps it from the set, and not the tolerance. `distance`
     estimates how far it is from the set, in units of the variables' lengths.
@@ -47,7 +47,7 @@ class Feasible(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """One constraint at a point. `residual` and `gradient` are those of its numerator."""
+    """This is one constraint at a point. `residual` and `gradient` are those of its numerator."""
 
     constraint: Constraint
     miss: float
@@ -69,7 +69,7 @@ class _Row(NamedTuple):
 
 
 class Feasibility:
-    """The exact test of points against a list of constraints.
+    """This class tests points exactly against a list of constraints.
 
     `ends` is a box around the set. `own_size` gives a constraint's size at a point.
     """

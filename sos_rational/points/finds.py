@@ -1,4 +1,4 @@
-"""The feasible points found so far, by any search."""
+"""This module keeps the feasible points found so far, by any search."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from sos_rational.sdp.program import Array
 
 
 class Finds:
-    """The feasible points so far, and the `best` of them.
+    """This class holds the feasible points so far, and the `best` of them.
 
     `judge` gives a feasible point at or next to one, for the variables' lengths.
 

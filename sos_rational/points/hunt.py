@@ -1,4 +1,4 @@
-"""The hunt for good points, from the moments and at random."""
+"""This module hunts for good points, from the moments and at random."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -23,7 +23,10 @@ MAX_CLIQUES_FOR_ATOMS = 64
 
 
 class Hunt:
-    """Chooses starts in the user's coordinates. Its generator is seeded, so runs repeat."""
+    """This class chooses starts in the user's coordinates.
+
+    Its generator is seeded, so runs repeat.
+    """
 
     def __init__(
         self,

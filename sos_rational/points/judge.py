@@ -1,4 +1,4 @@
-"""A feasible point's value, in exact arithmetic on the user's own polynomials."""
+"""This module computes a feasible point's value exactly, on the user's own polynomials."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ STEADY = 1e-7
 
 
 class Point(NamedTuple):
-    """A feasible point. `value` is that of the minimized problem.
+    """This is a feasible point. `value` is that of the minimized problem.
 
     It `is_loose` if it only passes thanks to the tolerance, so that its value proves nothing.
     """
@@ -31,7 +31,10 @@ class Point(NamedTuple):
 
 
 class Judge:
-    """Gives points their values. The problem's denominators are nonnegative on the set."""
+    """This class gives points their values.
+
+    The problem's denominators are nonnegative on the set.
+    """
 
     def __init__(
         self, problem: Problem, feasibility: Feasibility, poles: Iterable[Polynomial] = ()

@@ -1,4 +1,4 @@
-"""Local search by a sequence of linear programs, for problems too large for dense methods."""
+"""This module descends by a sequence of linear programs, where dense methods would be too slow."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Local search in working coordinates, on a problem that is multiplied out."""
+"""This module runs local searches in working coordinates, on a problem that is multiplied out."""
 
 import math
 import time
@@ -24,7 +24,10 @@ MAX_RESTORING_STEPS = 30
 
 
 class LocalSearch:
-    """Finds local minimizers of a scaled problem. `lower` and `upper` are the ends of its box."""
+    """This class finds local minimizers of a scaled problem.
+
+    `lower` and `upper` are the ends of its box.
+    """
 
     def __init__(self, scaled: Scaled, deadline: float = np.inf) -> None:
         problem, self._deadline = scaled.problem, deadline

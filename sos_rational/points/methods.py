@@ -1,4 +1,4 @@
-"""scipy's local methods, on a problem that is given by one function for all values and slopes.
+"""This module runs scipy's local methods on one function that gives all values and slopes.
 
 The first value is the objective. The others are to be nonnegative, or zero where `is_equation`
 says so. A box has a row of lower and a row of upper ends.
@@ -29,7 +29,10 @@ Evaluation = Callable[[Array], tuple[Array, Any]]
 
 
 class _Halt(Exception):
-    """Ends one of scipy's methods. Before scipy 1.17, SLSQP has no way of its own for that."""
+    """This exception ends one of scipy's methods.
+
+    Before scipy 1.17, SLSQP has no way of its own for that.
+    """
 
 
 def by_slsqp(at: Evaluation, x: Array, box: Array, is_equation: Array, deadline: float) -> Array:

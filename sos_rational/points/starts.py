@@ -1,4 +1,4 @@
-"""Starting points from a relaxation's moments, in its working coordinates."""
+"""This module reads starting points from a relaxation's moments, in its working coordinates."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,7 +22,10 @@ SIGN_BIT = -1
 
 
 class _Reading(NamedTuple):
-    """Some monomials' moments in measures of one layout. `cliques` and `values` have a row each."""
+    """This class holds some monomials' moments in measures of one layout.
+
+    `cliques` and `values` have a row each.
+    """
 
     members: list[int]
     cliques: Array
@@ -44,7 +47,7 @@ def _sign_equations(odd: _Reading, sizes: Array) -> Iterator[tuple[float, frozen
 
 
 class Moments:
-    """The moments of a solved relaxation, read as hints at where the optimizers are.
+    """This class reads the moments of a solved relaxation as hints at the optimizers.
 
     Each clique is read from its least symmetric measure, which knows the most.
     """

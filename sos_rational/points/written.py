@@ -1,4 +1,4 @@
-"""Local search on a problem as it is written, which needs nothing multiplied out."""
+"""This module runs local searches on a problem as it is written, with nothing multiplied out."""
 
 import math
 import time
@@ -29,7 +29,7 @@ PROGRAM_SECONDS = 4e-3
 
 
 class WrittenSearch:
-    """Finds local minimizers of a statement.
+    """This class finds local minimizers of a statement.
 
     `box` has the bounds that the user gave. `seconds` estimates the work done so far.
     """
@@ -69,7 +69,7 @@ class WrittenSearch:
 
     @cached_property
     def _residuals(self) -> Tape | None:
-        """The square roots of the summands, if the problem is one of least squares on a box."""
+        """Return the square roots of the summands, if the problem is least squares on a box."""
         splits = list(map(reforms.square_and_weight, self._statement.objective))
         if len(self._is_equation) or not all(splits) or len(splits) < len(self.box[0]):
             return None

@@ -1,1 +1,1 @@
-"""The writing of proofs: statements, lemmas, and the rounding of a solver's identities."""
+"""This package writes proofs: statements, lemmas, and the rounded identities of a solver."""

@@ -1,4 +1,4 @@
-"""A solved relaxation as lemmas: one for each measure, and one that adds them up."""
+"""This module writes a solved relaxation as lemmas: one a measure, and one that adds them up."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ MAX_ROUNDED_MOMENTS = 600
 
 
 class Part(NamedTuple):
-    """The variable z for a ratio n / q, the fact q z - n = 0, and the proof that q is positive."""
+    """This class holds a ratio n / q: its variable z, the fact q z = n, and that q > 0."""
 
     variable: int
     tie: int
@@ -33,7 +33,10 @@ class Part(NamedTuple):
 
 
 class Known(Protocol):
-    """Finds the fact for a constraint. The constraint is nearly a factor times that fact."""
+    """This class finds the fact for a constraint.
+
+    The constraint is nearly a factor times that fact.
+    """
 
     writer: Writer
 
@@ -43,7 +46,7 @@ class Known(Protocol):
 
 
 class Measures:
-    """Writes the identity of each measure of a solved relaxation as a lemma.
+    """This class writes the identity of each measure of a solved relaxation as a lemma.
 
     `numbers` has the proof's variable for each of the plan's, and `frame` the plan's scaling.
 
@@ -153,7 +156,7 @@ class Measures:
 
 
 class _Measure:
-    """The identity  weight * numerator - h * denominator = squares + zeros  of one measure."""
+    """This is one measure's identity weight * numerator - h * denominator = squares + zeros."""
 
     def __init__(self, whole: Measures, index: int, h: Sequence[Fraction]) -> None:
         plan, self._writer = whole._plan, whole._writer

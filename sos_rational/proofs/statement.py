@@ -1,4 +1,4 @@
-"""A model as the statement of a proof file."""
+"""This module writes a model as the statement of a proof file."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,7 +44,7 @@ def statement_of(model: Model) -> dict[str, Any]:
 
 
 class Trees:
-    """Numbers the symbols, and after them each largest part that is an irrational constant."""
+    """This class numbers the symbols, and then the largest irrational constants."""
 
     def __init__(self, symbols: Sequence[sp.Expr]) -> None:
         self._numbers = {symbol: number for number, symbol in enumerate(symbols)}

@@ -1,4 +1,4 @@
-"""Writes the steps of a proof, and keeps what the checker will know after each."""
+"""This module writes the steps of a proof, and keeps what the checker will know after each."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,21 +22,21 @@ SHORT_BITS = 200
 
 
 class Floor(NamedTuple):
-    """The fact that says that some polynomial is at least `level`."""
+    """This is the fact that says that some polynomial is at least `level`."""
 
     fact: int
     level: Fraction
 
 
 class Positive(NamedTuple):
-    """The fact that says that a polynomial is positive, and its floor."""
+    """This is the fact that says that a polynomial is positive, and its floor."""
 
     fact: int
     floor: Floor
 
 
 class EmptyRegion(Exception):
-    """The signal that some fact is a negative constant, so that nothing more needs proving."""
+    """This exception says that some fact is a negative constant, so nothing more needs proving."""
 
     def __init__(self, fact: int) -> None:
         self.fact = fact
@@ -122,7 +122,7 @@ def binary(number: float, halvings: int = 0) -> str:
 
 
 class Writer:
-    """A proof that is being written. Each step is checked as it is added.
+    """This is a proof that is being written. Each step is checked as it is added.
 
     `excesses` are the variables by which the constants exceed their rational offsets.
     """

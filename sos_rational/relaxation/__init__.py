@@ -1,1 +1,1 @@
-"""From a problem and its structure to a block program, and from its solution to a bound."""
+"""This package builds a problem's relaxations, and works out the bounds that they prove."""

@@ -19,7 +19,7 @@ SPREAD_SHARE = 10.0
 
 
 class Blame:
-    """Scores the variables by how much of a region's gap their ranges are to blame for."""
+    """This class scores the variables by the share of a region's gap that their ranges cause."""
 
     def __init__(self, relaxation: LinearRelaxation) -> None:
         self._relaxation, lifted = relaxation, relaxation.lifted

@@ -21,7 +21,7 @@ ESTIMATED_CHARGE = 1e-6
 
 
 class Finding(Enum):
-    """What the solution of a relaxation has shown."""
+    """This says what the solution of a relaxation has shown."""
 
     BOUND = auto()
     INFEASIBLE = auto()
@@ -31,7 +31,7 @@ class Finding(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A solved relaxation, with what it proves.
+    """This is a solved relaxation, with what it proves.
 
     `value` bounds the plan's source problem from below, net of the residual's charge.
 

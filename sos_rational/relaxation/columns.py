@@ -1,4 +1,4 @@
-"""The columns of a region's linear program: monomials in coordinates that suit its box.
+"""This module defines the columns of a region's program, which are monomials that suit its box.
 
 A variable is x = origin + scale t, where the origin is the end of its range that is nearest to
 zero. So t runs from 0 to 1, or from 0 to infinity, and the products of the ranges' ends are the
@@ -17,7 +17,10 @@ from sos_rational.sdp.program import Array
 
 
 class Frame(NamedTuple):
-    """The coordinates of one box. A scale is negative where the origin is the upper end."""
+    """This class holds the coordinates of one box.
+
+    A scale is negative where the origin is the upper end.
+    """
 
     origin: Array
     scale: Array
@@ -58,7 +61,10 @@ def padded(rows: Sequence[Sequence[int]], filler: int) -> Array:
 
 
 class Columns:
-    """All divisors of some monomials. Column 0 is the constant, and column 1 + v the variable v."""
+    """This class lists all divisors of some monomials.
+
+    Column 0 is the constant, and column 1 + v the variable v.
+    """
 
     def __init__(self, size: int, monomials: Iterable[Monomial]) -> None:
         given = set(monomials)
@@ -92,7 +98,10 @@ class Columns:
 
 
 class Shift:
-    """Writes some monomials in x as sums of columns. Each pair is one term of such a sum."""
+    """This class writes some monomials in x as sums of columns.
+
+    Each pair is one term of such a sum.
+    """
 
     def __init__(self, columns: Columns, monomials: Sequence[Monomial]) -> None:
         size, sources, targets, binomials, factors = columns.size, [], [], [], []

@@ -1,4 +1,4 @@
-"""The rows of a region's program that follow its solutions: tangents, and the secants of powers."""
+"""This module builds the tangents and secants that follow the solutions of a region's program."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ def square_rows(first: Array, second: Array) -> Array:
 
 
 class Powers:
-    """The lines around variables u = x^e, where x is not negative.
+    """This class holds the lines around variables u = x^e, where x is not negative.
 
     Each power has its tangents and then its secant. A line is given by two points (x, u), which are
     equal for a tangent, and whose values are rounded to the safe side.

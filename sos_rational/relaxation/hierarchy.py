@@ -1,4 +1,4 @@
-"""One builder for all the paper's hierarchies. They differ only in cliques, links and symmetries.
+"""This module plans all the paper's hierarchies, which differ in cliques, links and symmetries.
 
 Links are chosen first. Each measure then gets every sign flip that keeps its own data and its
 links, since averaging its SOS identity over those flips changes nothing else.
@@ -32,7 +32,10 @@ GUARD = 1 - 2e-6
 
 @dataclass(frozen=True)
 class Structure:
-    """Which hierarchy. `cliques` is None to find them. `phase` is for complex Rayleigh sums."""
+    """This says which hierarchy is meant.
+
+    `cliques` is None to find them. `phase` is for complex Rayleigh sums.
+    """
 
     method: str = "ratios"
     symmetry: str = "auto"
@@ -42,7 +45,7 @@ class Structure:
 
 
 class _Draft(NamedTuple):
-    """A measure before its links and symmetries are known."""
+    """This is a measure before its links and symmetries are known."""
 
     clique: Clique
     ratio: int | None

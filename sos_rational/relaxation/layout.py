@@ -1,4 +1,4 @@
-"""One measure's moments and blocks: the moment side of one Putinar constraint.
+"""This module lays out one measure's moments and blocks, for one Putinar constraint.
 
 The block for a constraint g and a basis b is L(g b b'), where L maps a polynomial to its moment.
 Squared variables stand for u = t^2. A block whose monomials are odd in the squared variables O is
@@ -33,40 +33,40 @@ SHRINK = (
 
 
 class Layout(Hashable, Protocol):
-    """The moments and the blocks of one measure.
+    """This class holds the moments and the blocks of one measure.
 
     Polynomials are in the clique's own variables 0..n - 1, in working coordinates.
     """
 
     @property
     def size(self) -> int:
-        """The number of moments."""
+        """Return the number of moments."""
 
     @property
     def block_sizes(self) -> tuple[int, ...]: ...
 
     @property
     def moment_blocks(self) -> tuple[int, ...]:
-        """The sizes of the blocks that belong to no constraint."""
+        """Return the sizes of the blocks that belong to no constraint."""
 
     @property
     def pattern(self) -> Pattern: ...
 
     @property
     def reduction(self) -> Reduction | None:
-        """How the equalities lessen the moments, if they do."""
+        """Return how the equalities lessen the moments, if they do."""
 
     @property
     def unreduced(self) -> "Layout":
-        """The same blocks on all moments, so that no entry rests on the reduction."""
+        """Return the same blocks on all moments, so that no entry rests on the reduction."""
 
     @property
     def cancellation(self) -> float:
-        """The error of a functional beyond its entries' own rounding, per unit coefficient."""
+        """Return a functional's error beyond its entries' own rounding, per unit coefficient."""
 
     @property
     def readable_degree(self) -> int:
-        """How far `moments` reaches."""
+        """Return the highest degree that `moments` reaches."""
 
     def functionals(self, polynomial: Polynomial, linked: Array) -> sparse.csr_array:
         """Return the rows of L(polynomial), then of L(polynomial * link) for each link."""
@@ -90,7 +90,10 @@ class Layout(Hashable, Protocol):
 
 
 class Shape(NamedTuple):
-    """All that a measure's blocks depend on. `squares` holds each variable's (centre, width)."""
+    """This class holds all that a measure's blocks depend on.
+
+    `squares` holds each variable's (centre, width).
+    """
 
     squares: tuple[tuple[float, float], ...]
     inequalities: tuple[Polynomial, ...]
@@ -104,7 +107,7 @@ class Shape(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """One semidefinite block: its constraint, its odd squared variables, and its basis."""
+    """This is one semidefinite block: its constraint, its odd squared variables, and its basis."""
 
     constraint: Polynomial
     odd: tuple[int, ...]
@@ -127,7 +130,7 @@ def too_large(variables: int, order: int, count: int, what: str, limit: int) -> 
 
 
 class MonomialLayout:
-    """The layout whose moments are those of the invariant monomials, modulo the equalities."""
+    """This layout has the moments of the invariant monomials, modulo the equalities."""
 
     cancellation = 0.0
 

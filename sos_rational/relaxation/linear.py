@@ -1,4 +1,4 @@
-"""The linear relaxation of a lifted problem: the rows that all regions share, and their numbers.
+"""This module builds the linear relaxation of a lifted problem, whose rows all regions share.
 
 The rows are the facts, the products of the ranges' ends, the tangents of squares, and the lines
 around powers, in that order. Row 0 is the cutoff. Each row's first entry is its constant.
@@ -23,7 +23,7 @@ from sos_rational.sdp.residual import EPSILON
 
 
 class Entries(NamedTuple):
-    """One region's matrix, a bound on each entry's error, and which rows hold there."""
+    """This is one region's matrix, a bound on each entry's error, and which rows hold there."""
 
     values: Array
     errors: Array
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
 
 class LinearRelaxation:
-    """The rows and columns of the linear program that bounds a region.
+    """This class holds the rows and columns of the linear program that bounds a region.
 
     `facts` has the lifted fact of each of the first rows. `kinds` says where each kind begins.
 

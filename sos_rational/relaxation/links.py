@@ -1,4 +1,4 @@
-"""Links: the equations L_i(x^a q_i) = L_j(x^a q_j) that make all measures describe one point.
+"""This module builds the links L_i(x^a q_i) = L_j(x^a q_j), which make all measures agree.
 
 Each monomial is tied along a path through the measures that can carry it. That is a spanning tree,
 so it says the same as tying all pairs, with no dependent rows.

@@ -1,4 +1,4 @@
-"""The layout for quotients of Hermitian forms on the unit sphere of C^n.
+"""This module lays out the moments for quotients of Hermitian forms on the unit sphere of C^n.
 
 They are invariant under z -> exp(it) z, so averaging over t keeps the bound of the real hierarchy
 and leaves only moments of z^a conj(z)^b with |a| = |b|. The sphere lifts those to |a| = |b| = k.
@@ -45,7 +45,7 @@ def _stored(rows: sparse.csr_array) -> sparse.csr_array:
 
 
 class PhaseLayout:
-    """The layout whose moments are the entries of one Hermitian matrix."""
+    """This is the layout whose moments are the entries of one Hermitian matrix."""
 
     readable_degree = 2
     reduction = None
@@ -73,12 +73,15 @@ class PhaseLayout:
 
     @cached_property
     def linked(self) -> Array:
-        """The entries of the moment matrix one degree down. The sphere implies the last one."""
+        """Return the entries of the moment matrix one degree down.
+
+        The sphere implies the last one.
+        """
         return np.arange(len(_homogeneous(self._n, self._order - 1)) ** 2 - 1)[:, None]
 
     @cached_property
     def _entries(self) -> sparse.csr_array:
-        """The complex entries of Y from the stored numbers."""
+        """Return the complex entries of Y from the stored numbers."""
         count = math.isqrt(self.size)
         a, b = _pairs(count)
         high, low = np.maximum(a, b), np.minimum(a, b)

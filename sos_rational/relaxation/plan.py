@@ -1,4 +1,7 @@
-"""A relaxation's measures and links. Its sizes are known before its program is built."""
+"""This module lists a relaxation's measures and links, whose sizes are known before it is built.
+
+Its sizes are known before its program is built.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -24,7 +27,7 @@ ITERATIONS = 25
 
 
 class Measure(NamedTuple):
-    """One measure of a relaxation. Its polynomials are in the clique's own numbering.
+    """This is one measure of a relaxation. Its polynomials are in the clique's own numbering.
 
     `ratio` is an index into the problem's ratios, or None for the clique's polynomial part.
     `linked` has the monomials x^a whose L(x^a q) some link ties to another measure's.
@@ -45,7 +48,7 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A relaxation as a list of measures and their links, from which its program is built.
+    """This is a relaxation as a list of measures and their links, from which its program is built.
 
     `ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
 
@@ -124,7 +127,10 @@ class Plan:
 
     @cached_property
     def unreduced(self) -> "Plan":
-        """The same plan on all moments. Its program holds only the problem's own coefficients."""
+        """Return the same plan on all moments.
+
+        Its program holds only the problem's own coefficients.
+        """
         if not any(measure.layout.reduction for measure in self.measures):
             return self
         return replace(
@@ -133,7 +139,7 @@ class Plan:
 
     @cached_property
     def floors(self) -> list[float]:
-        """The proved lower bound on each measure's denominator."""
+        """Return the proved lower bound on each measure's denominator."""
         ratios = self.scaled.problem.ratios
         return [1.0 if m.ratio is None else ratios[m.ratio].floor for m in self.measures]
 
@@ -190,7 +196,7 @@ class Plan:
 
     @property
     def memory(self) -> float:
-        """The block solver's estimated bytes."""
+        """Return the block solver's estimated bytes."""
         return sum(
             count * work.measure_bytes(layout.size, functionals, layout.block_sizes)
             for (layout, functionals), count in self._census.items()
@@ -198,7 +204,7 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        """The block solver's estimated time on one core."""
+        """Return the block solver's estimated time on one core."""
         flops = sum(
             count * work.measure_flops(layout.size, functionals, layout.block_sizes)
             for (layout, functionals), count in self._census.items()

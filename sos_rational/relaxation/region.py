@@ -1,4 +1,4 @@
-"""One region's linear program, and what its duals prove.
+"""This module solves one region's linear program, and works out what its duals prove.
 
 The duals weigh the rows into one polynomial that is nonnegative at every point below the cutoff.
 Its terms are bounded on the box, with all rounding errors. If it is negative there, the region is
@@ -28,7 +28,7 @@ CALL_SECONDS, ENTRY_SECONDS, NEWTON_SECONDS = 4e-4, 1e-8, 1.5e-4
 
 
 class Combination(NamedTuple):
-    """A sum of weighted rows, which shows that the objective is above `level` and gives new ends.
+    """This is a sum of weighted rows, which proves the bound `level` and gives new ends.
 
     `data` has a row of four numbers for each of `rows`: a tangent's point or a line's two points.
     `is_flipped` tells the variables whose origin is their upper end.
@@ -46,7 +46,7 @@ class Combination(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The columns' values and the rows' weights, where the solver has found any."""
+    """This class holds the columns' values and the rows' weights, if the solver found any."""
 
     values: Array | None
     weights: Array | None
@@ -58,7 +58,10 @@ class Solved(NamedTuple):
 
 
 class Shared:
-    """What the programs of all regions share. `lengths` scale the variables with open ranges."""
+    """This class holds what the programs of all regions share.
+
+    `lengths` scale the variables with open ranges.
+    """
 
     def __init__(self, relaxation: LinearRelaxation, lengths: Array, deadline: float) -> None:
         self.relaxation, self.lengths = relaxation, lengths
@@ -69,7 +72,7 @@ class Shared:
 
 
 class RegionProgram:
-    """The linear program of one region.
+    """This is the linear program of one region.
 
     `points` are those of the tangents, and move in place. `seconds` estimates the work done.
     """

@@ -29,7 +29,7 @@ RANGE_ERRORS = (1e-6, 1e-3, 3e-2)
 
 
 class Block(NamedTuple):
-    """The term constraint * basis' gram basis, in flint polynomials."""
+    """This is the term constraint * basis' gram basis, in flint polynomials."""
 
     constraint: Any
     basis: Sequence[Any]
@@ -41,14 +41,14 @@ Square = tuple[Any, list[Any]]
 
 
 class Exact(NamedTuple):
-    """An identity with no residual: each block's basis and squares, and each zero's multiplier."""
+    """This is an identity with no residual, as its blocks' squares and its zeros' multipliers."""
 
     blocks: list[tuple[Sequence[Any], list[Square]]]
     multipliers: list[Any]
 
 
 class ExactMeasure:
-    """One measure's polynomials, written in flint in its variables t."""
+    """This is one measure's polynomials, written in flint in its variables t."""
 
     def __init__(self, plan: Plan, index: int) -> None:
         self._plan, self._index, self._measure = plan, index, plan.measures[index]

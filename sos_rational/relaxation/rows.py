@@ -1,4 +1,4 @@
-"""The bound on a sum of squared ratios P^2 / D, as in a least-squares fit.
+"""This module bounds a sum of squared ratios P^2 / D, as in a least-squares fit.
 
 For every multiplier m, P^2 / D >= 2 m P - m^2 D. The right side is linear in a region's columns,
 whatever the number of rows, and a pole in the region does it no harm. The best multipliers are
@@ -26,7 +26,7 @@ def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
 
 
 class FramedRows(NamedTuple):
-    """The matrices P and D on the rows' own columns, with the sizes of what each entry adds up."""
+    """This class holds P and D on the rows' own columns, with the sizes that each entry adds up."""
 
     p: Array
     d: Array
@@ -35,7 +35,9 @@ class FramedRows(NamedTuple):
 
 
 class Rows:
-    """The rows in floats. They are shifted exactly to a centre, where their terms cancel most.
+    """This class holds the rows in floats.
+
+    They are shifted exactly to a centre, where their terms cancel most.
 
     The row k is scaled so that a multiplier here is 2^`powers`[k] times the checker's.
     """
@@ -82,7 +84,7 @@ class Rows:
 
     @property
     def rounding(self) -> float:
-        """The relative error of a framed entry, and of a product with its multiplier."""
+        """Return the relative error of a framed entry, and of a product with its multiplier."""
         return (len(self.columns) + 3 * self._degree + 8) * EPSILON
 
     def tangent(self, framed: FramedRows, multipliers: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Linear programs through HiGHS, each started from an earlier one's basis."""
+"""This module solves linear programs through HiGHS, each started from an earlier one's basis."""
 
 import threading
 import time
@@ -28,7 +28,10 @@ _local = threading.local()
 
 
 class Vertex(NamedTuple):
-    """A solution with its rows' duals. Without `values` the duals are a ray, or there are none."""
+    """This is a solution with its rows' duals.
+
+    Without `values` the duals are a ray, or there are none.
+    """
 
     values: Array | None
     duals: Array | None
@@ -36,7 +39,10 @@ class Vertex(NamedTuple):
 
 
 class Basis:
-    """A basis of HiGHS that can go to another process. It is converted only when it has to be."""
+    """This is a basis of HiGHS that can go to another process.
+
+    It is converted only when it has to be.
+    """
 
     def __init__(self, native: Any = None, codes: tuple[bytes, bytes] = (b"", b"")) -> None:
         self._native, self._codes = native, codes
@@ -58,7 +64,7 @@ class Basis:
 
 
 class Simplex:
-    """Minimizes cost . y where the rows and the columns lie in their ranges."""
+    """This class minimizes cost . y where the rows and the columns lie in their ranges."""
 
     def __init__(self, starts: Array, indices: Array, columns: int, deadline: float) -> None:
         self._deadline = deadline

@@ -1,1 +1,1 @@
-"""Block semidefinite programs and their solvers. Knows no polynomials."""
+"""This package solves block semidefinite programs. It knows nothing of polynomials."""

@@ -1,4 +1,4 @@
-"""The addresses of scipy's BLAS and LAPACK routines, which the kernels call directly."""
+"""This module finds the addresses of scipy's BLAS and LAPACK routines, for the kernels."""
 
 import ctypes
 import re
@@ -13,14 +13,14 @@ _ARGUMENT = re.compile(r"(char|int|double|\w+_d) \*")
 
 
 class Routine(NamedTuple):
-    """A routine's signature in C, and its address."""
+    """This is a routine's signature in C, and its address."""
 
     signature: str
     address: int
 
     @property
     def is_as_expected(self) -> bool:
-        """Whether it takes only letters, doubles and 32-bit integers, as the kernels pass them."""
+        """Say whether it takes only letters, doubles and 32-bit integers, as the kernels need."""
         arguments = self.signature.removeprefix("void (").removesuffix(")").split(", ")
         return all(map(_ARGUMENT.fullmatch, arguments))
 

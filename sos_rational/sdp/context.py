@@ -1,4 +1,4 @@
-"""The settings of the process and of each thread while a call of this package runs."""
+"""This module sets up the process and each thread while a call of this package runs."""
 
 import ctypes
 import gc
@@ -23,7 +23,9 @@ _undo: list[ExitStack] = []
 
 
 class Accelerate:
-    """Apple's BLAS, with the two methods of threadpoolctl's controllers. It needs macOS 15.
+    """This class controls Apple's BLAS, with the two methods of threadpoolctl's controllers.
+
+    It needs macOS 15.
 
     Its setting belongs to the calling thread. It is either one thread, or as many as it likes.
     """

@@ -1,4 +1,4 @@
-"""Any semidefinite solver that cvxpy knows."""
+"""This module calls any semidefinite solver that cvxpy knows."""
 
 import time
 from contextlib import nullcontext

@@ -1,4 +1,4 @@
-"""The choice between numba's kernels and the same work in Python.
+"""This module chooses between numba's kernels and the same work in Python.
 
 A process starts without numba, and loads it once the work so far would have paid for that. If the
 kernels are not in numba's cache yet, another process compiles them while this one goes on.
@@ -31,7 +31,10 @@ POLL_SECONDS = 0.05
 
 
 class Stage(IntEnum):
-    """How many of the kernels are ready. Only small programs gain from those beyond `BASIC`."""
+    """This says how many of the kernels are ready.
+
+    Only small programs gain from those beyond `BASIC`.
+    """
 
     NONE = 0
     BASIC = 1
@@ -39,7 +42,10 @@ class Stage(IntEnum):
 
 
 class Compiler:
-    """What this process knows of the kernels. Work is given in the seconds that Python takes."""
+    """This class keeps what this process knows of the kernels.
+
+    Work is given in the seconds that Python takes.
+    """
 
     def __init__(self, stage: Stage = Stage.NONE) -> None:
         self.stage, self._spent, self._next_look = stage, 0.0, 0.0
@@ -148,7 +154,10 @@ def compile_lazily(function: Callable[..., Any], **options: Any) -> Any:
 
 
 class Kernel:
-    """A function that runs as plain Python until numba is ready. It may call its `helpers`."""
+    """This is a function that runs as plain Python until numba is ready.
+
+    It may call its `helpers`.
+    """
 
     def __init__(self, function: Callable[..., Any], *helpers: Callable[..., Any]) -> None:
         self._function, self._helpers = function, helpers

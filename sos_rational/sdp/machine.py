@@ -1,4 +1,4 @@
-"""How much memory and how many cores this process may use, also in a container or under Slurm."""
+"""This module finds how much memory and how many cores may be used, also in a container."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""Guards against the process-wide state of outside solvers."""
+"""This module guards against the process-wide state of outside solvers."""
 
 import multiprocessing
 import os

@@ -1,4 +1,7 @@
-"""Any solver that PICOS knows. It gets the SOS side, as it does from SumOfSquares."""
+"""This module calls any solver that PICOS knows.
+
+It gets the SOS side, as it does from SumOfSquares.
+"""
 
 import itertools
 import math
@@ -55,7 +58,7 @@ def affine(name: str, constant: Array, matrix: Any, variables: Sequence[Any]) ->
 
 
 class SOSSide:
-    """The constraints c - E'm = B'z in PICOS, with m in given variables and a new one a block.
+    """This class states c - E'm = B'z in PICOS, with m in given variables and z in new ones.
 
     Each moment's equation is divided by its unit, which is the same throughout a block.
     """

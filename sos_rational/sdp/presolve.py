@@ -1,4 +1,4 @@
-"""Two exact reductions that give the SOS side an interior where it plainly has none.
+"""This module gives the SOS side an interior where it plainly has none, by two exact reductions.
 
 Without them an SOS program that is infeasible, or feasible only on a face, can be solved to a tiny
 residual and a wrong value. Each returns the smaller program and the map for its solution.

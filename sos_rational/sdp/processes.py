@@ -1,4 +1,4 @@
-"""Other Python processes that run a module of this package."""
+"""This module starts other Python processes that run a module of this package."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""The block program as data.
+"""This module defines the block program as data.
 
 The moment side, with y split into one stretch y_i a measure:
 
@@ -89,7 +89,7 @@ def for_products(matrix: sparse.csr_array) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The map B from one measure's moments to its blocks, each stored whole, row by row.
+    """This is the map B from one measure's moments to its blocks, each stored whole, row by row.
 
     Measures of the same shape share one instance, so patterns compare by identity.
     """
@@ -124,7 +124,10 @@ class Pattern:
 
 
 class Blocks:
-    """What follows from a program's patterns alone. Programs that differ in numbers share it."""
+    """This class holds what follows from a program's patterns alone.
+
+    Programs that differ in numbers share it.
+    """
 
     def __init__(self, patterns: tuple[Pattern, ...]) -> None:
         self.patterns = patterns
@@ -158,7 +161,7 @@ _shared_blocks = lru_cache(REMEMBERED)(Blocks)
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """One pattern a measure, with c (`cost`), E (`links`) and e (`rhs`).
+    """This is a block program: one pattern a measure, c (`cost`), E (`links`) and e (`rhs`).
 
     `limits` bounds each |y_a| at the points that the program stands for, and is infinite where
     nothing is known. It turns a residual of the SOS side into a charge on the bound.
@@ -193,12 +196,12 @@ class Program:
 
     @property
     def owners(self) -> Array:
-        """The measure of each moment."""
+        """Return the measure of each moment."""
         return self.blocks.owners
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """The matrix B for all measures."""
+        """Return the matrix B for all measures."""
         return self.blocks.matrix
 
     def by_entry(self, values: Array) -> Array:
@@ -212,7 +215,7 @@ class Program:
 
 
 class Outcome(StrEnum):
-    """How a solve ended, told from the moment side."""
+    """This says how a solve ended, told from the moment side."""
 
     SOLVED = "solved"
     STALLED = "stalled"
@@ -223,7 +226,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An answer for both sides: y is `moments`, m is `multipliers`, and z is `grams`.
+    """This is an answer for both sides: y is `moments`, m is `multipliers`, and z is `grams`.
 
     For an infeasible program m and z are the ray that shows it, and for an unbounded one y is.
     `error` is the relative distance from optimality. `info` is what an outside solver reports.
@@ -246,7 +249,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Settings:
-    """What a back end is told. `deadline` is on the clock of `time.monotonic`.
+    """This class holds what a back end is told. `deadline` is on the clock of `time.monotonic`.
 
     The gap is measured against the larger of the objective's size and `least_size`. The caller adds
     `constant` to the value. `progress` is called with the iteration and the error, and may raise to

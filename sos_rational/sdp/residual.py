@@ -1,4 +1,4 @@
-"""From a solver's number to a bound.
+"""This module turns a solver's number into a bound, by charging for its residual.
 
 For moments y that a feasible point gives, with H y = 0 for the equalities, and the residual
 r = c - E'm - B'z - H'l,
@@ -44,7 +44,9 @@ MAX_ABSORBING_MOMENTS = 500
 
 @dataclass(frozen=True)
 class Audit:
-    """The solver's `value` e.m and the `charge` for its residual. Their difference is the bound.
+    """This class holds the solver's `value` e.m and the `charge` for its residual.
+
+    Their difference is the bound.
 
     The charge is `rigorous` when all of the residual is absorbed or has limits. Otherwise it is an
     estimate. `full_charge` is what it would be with nothing absorbed.
@@ -109,7 +111,7 @@ def audit(
 
 
 class _Residual:
-    """A vector from which products are subtracted, with what bounds the rounding of that."""
+    """This is a vector from which products are subtracted, with a bound on the rounding."""
 
     def __init__(self, start: Array) -> None:
         self.values, self._sizes = start.astype(WIDE), np.abs(start)

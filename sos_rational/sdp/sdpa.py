@@ -1,4 +1,4 @@
-"""The sparse SDPA file format."""
+"""This module writes the sparse SDPA file format."""
 
 import os
 import uuid

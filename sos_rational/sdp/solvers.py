@@ -1,4 +1,4 @@
-"""Which solvers there are, and whether a named one can run."""
+"""This module knows which solvers there are, and whether a named one can run."""
 
 import importlib
 from collections.abc import Mapping
@@ -12,7 +12,10 @@ _BLOCK_OPTIONS: dict[str, Any] = {"max_iterations": Integral, "tolerance": Real}
 
 
 class UnknownSolverError(SolverError, ValueError):
-    """No such solver is installed. Users of PICOS catch that as a `ValueError`."""
+    """This error says that no such solver is installed.
+
+    Users of PICOS catch that as a `ValueError`.
+    """
 
 
 def resolve(solver: object, options: Any = None) -> str:

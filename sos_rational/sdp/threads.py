@@ -1,4 +1,4 @@
-"""Worker threads."""
+"""This module runs worker threads."""
 
 import itertools
 from collections import deque
@@ -17,7 +17,10 @@ RANGES_A_THREAD = 8
 
 
 class Workers:
-    """A parallel `map` in which the calling thread takes part. Leaving it joins the others."""
+    """This is a parallel `map` in which the calling thread takes part.
+
+    Leaving it joins the others.
+    """
 
     def __init__(self, threads: int) -> None:
         self.threads = threads

@@ -34,7 +34,7 @@ SECOND_OPINION_FLOPS = 1e9
 
 
 class Answer(StrEnum):
-    """What is known of a program, told from the SOS side."""
+    """This says what is known of a program, told from the SOS side."""
 
     SOLVED = "optimal"
     INFEASIBLE = "infeasible"
@@ -44,7 +44,7 @@ class Answer(StrEnum):
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The tolerances of a verdict.
+    """This class holds the tolerances of a verdict.
 
     A constraint may miss by the share `feasibility` of its terms, and the data may be off by the
     share `doubt`. The value should be good to the share `gap`, or to within `abs_gap`.
@@ -58,7 +58,7 @@ class Accuracy:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """An answer, with the solution, the ray or the last iterate behind it.
+    """This is an answer, with the solution, the ray or the last iterate behind it.
 
     A solution `has_margin` if its Gram blocks can absorb its residual, and `is_tight` if that is
     only rounding. `loss` estimates the error of its value.
@@ -74,7 +74,7 @@ class Verdict:
 
 
 class Decision:
-    """One program, whose moments belong to the constraints numbered by `groups`."""
+    """This is one program, whose moments belong to the constraints numbered by `groups`."""
 
     def __init__(
         self, program: Program, groups: Array, settings: Settings, accuracy: Accuracy

@@ -1,1 +1,1 @@
-"""The driver, its verdict, and the result that users see."""
+"""This package drives a solve, reaches its verdict, and makes the result that users see."""

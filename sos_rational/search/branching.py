@@ -1,4 +1,4 @@
-"""The search over regions: the lowest one is narrowed, bounded and split, until none is left."""
+"""This module searches regions: it narrows, bounds and splits the lowest until none is left."""
 
 import math
 import time
@@ -32,7 +32,7 @@ MAX_EXACT_TRIES = 3
 
 
 class Branching:
-    """The search over the regions of one problem.
+    """This class runs the search over the regions of one problem.
 
     `seconds` estimates the work done from its sizes alone, so that runs repeat.
     """
@@ -63,7 +63,7 @@ class Branching:
 
     @property
     def is_over(self) -> bool:
-        """Whether more work is unlikely to raise the bound, or is not allowed."""
+        """Say whether more work is unlikely to raise the bound, or is not allowed."""
         tree = self.tree
         is_lost = tree.count > MAX_UNBOUNDED and tree.bound == -math.inf
         return not len(tree) or tree.is_stuck or is_lost or tree.count >= self._options.max_nodes

@@ -1,4 +1,4 @@
-"""The certificate that users see."""
+"""This module defines the certificate that users see."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from sos_rational.errors import CertificateError
 
 @dataclass(frozen=True, eq=False)
 class GramBlock:
-    """The term ``multiplier * basis' gram basis``.
+    """This is the term ``multiplier * basis' gram basis``.
 
     Attributes
     ----------
@@ -35,7 +35,7 @@ class GramBlock:
 
     @property
     def expression(self) -> sp.Expr:
-        """The term, unexpanded."""
+        """Return the term, unexpanded."""
         rows = (
             sp.Add(*(c * b for c, b in zip(row, self.basis, strict=True)))
             for row in self.gram.tolist()
@@ -45,7 +45,7 @@ class GramBlock:
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """The proof that one ratio is at least `h` on the feasible set.
+    """This is the proof that one ratio is at least `h` on the feasible set.
 
     Attributes
     ----------
@@ -67,13 +67,13 @@ class Identity:
 
     @property
     def equation(self) -> sp.Eq:
-        """The identity as ``numerator - h denominator`` against its blocks and equalities."""
+        """Return the identity between ``numerator - h denominator`` and the other terms."""
         terms = [block.expression for block in self.blocks] + [e * m for e, m in self.equalities]
         return sp.Eq(self.numerator - self.h * self.denominator, sp.Add(*terms), evaluate=False)
 
 
 class Source(Protocol):
-    """The origin of a certificate, which is a solve or a file."""
+    """This is the origin of a certificate, which is a solve or a file."""
 
     def statement(self) -> str: ...
 
@@ -86,7 +86,7 @@ class Source(Protocol):
 
 
 class _Identities:
-    """A field that is filled on first use, since a proof has no need of sympy's slow sums."""
+    """This field is filled on first use, since a proof has no need of sympy's slow sums."""
 
     def __get__(self, certificate: Any, _: Any = None) -> tuple[Identity, ...]:
         if certificate is None:
@@ -101,7 +101,7 @@ class _Identities:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """The proof of a bound, which can be checked, saved and read.
+    """This is the proof of a bound, which can be checked, saved and read.
 
     Attributes
     ----------
@@ -119,7 +119,7 @@ class Certificate:
 
     @property
     def statement(self) -> str:
-        """The problem that the proof is about, as text."""
+        """Return the problem that the proof is about, as text."""
         return self._source.statement()
 
     @cached_property

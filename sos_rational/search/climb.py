@@ -1,4 +1,4 @@
-"""The relaxations of the whole set: one order, or each order in turn with its relatives."""
+"""This module climbs through the relaxations of the whole set, one order after another."""
 
 import math
 import time
@@ -45,7 +45,7 @@ Retry = Callable[[Bound, Structure], Bound | None]
 
 
 class Rung(NamedTuple):
-    """A relaxation that is yet to be planned, with a rough estimate of its seconds."""
+    """This is a relaxation that is yet to be planned, with a rough estimate of its seconds."""
 
     order: int
     seconds: float
@@ -53,7 +53,7 @@ class Rung(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """A relaxation that is ready to be solved, with the note that it leaves in the history."""
+    """This is a relaxation that is ready to be solved, with its note for the history."""
 
     prepared: Prepared
     plan: Plan
@@ -62,7 +62,7 @@ class Variant(NamedTuple):
 
 
 class Climb:
-    """Solves relaxations of the whole set, and hunts for points from their moments.
+    """This class solves relaxations of the whole set, and hunts for points from their moments.
 
     It takes over the ledger's points, so that its own test judges them from then on.
     """
@@ -251,7 +251,7 @@ class Climb:
 
     @property
     def pace(self) -> float:
-        """The factor by which the solves so far suggest that the next estimate is off."""
+        """Return the factor by which the solves so far suggest that the next estimate is off."""
         return self._slowness * self._iterations / ITERATIONS
 
     def _is_inaccurate(self, found: Bound, alone: bool) -> bool:

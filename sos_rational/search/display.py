@@ -1,4 +1,7 @@
-"""Tables as text and as HTML. All cells are escaped, since symbols' names are the user's."""
+"""This module shows tables as text and as HTML.
+
+All cells are escaped, since symbols' names are the user's.
+"""
 
 import math
 import textwrap

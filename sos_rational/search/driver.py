@@ -1,4 +1,4 @@
-"""The choice of the next move: a relaxation of the whole set, or more regions of the search.
+"""This module chooses the next move: a relaxation of the whole set, or more regions.
 
 Costs are estimated from sizes and never read from a clock, so that a run without a time limit
 repeats. While the orders are cheap or gain much, the search gets little or nothing.
@@ -62,7 +62,7 @@ LAST_WANDERS = 10
 
 @dataclass(frozen=True)
 class Task:
-    """A problem, with the hierarchy and the orders that it is to be solved at.
+    """This is a problem, with the hierarchy and the orders that it is to be solved at.
 
     If the model was rewritten for the hierarchy, `original` is the user's.
     """
@@ -76,7 +76,7 @@ class Task:
 
     @property
     def may_search(self) -> bool:
-        """Whether the set may be split.
+        """Say whether the set may be split.
 
         An order or a pivot names one relaxation, which rules that out.
         """
@@ -88,7 +88,7 @@ class Task:
 
 
 class Driver:
-    """Works on one task, by the climb through the orders and by the search over regions.
+    """This class works on one task, by the climb through the orders and by the search over regions.
 
     `prepared` is set once the problem is. Its box may then show the set to be empty.
     """
@@ -168,7 +168,7 @@ class Driver:
 
     @cached_property
     def _least_moments(self) -> int:
-        """The moments of the widest ratio or constraint, at the least order."""
+        """Return the moments of the widest ratio or constraint, at the least order."""
         problem = self._task.model.problem
         widest = max((len(set(edge)) for edge in problem.edges()), default=0)
         return math.comb(widest + 2 * problem.least_order, widest)
@@ -240,7 +240,7 @@ class Driver:
 
     @cached_property
     def _round_seconds(self) -> float:
-        """What a relaxation costs beside its solve. Most of that is the hunt for points."""
+        """Return what a relaxation costs beside its solve. Most of that is the hunt for points."""
         problem = self._task.model.problem
         coupling = sum(len(g.variables) > 1 for g in problem.constraints)
         each = POLISH_SECONDS * (1 if self._prepare().is_bounded else 3)

@@ -1,4 +1,4 @@
-"""What a result keeps, so that its certificate and its proof are built only when asked for."""
+"""This module defines what a result keeps, so that its proof is built only when asked for."""
 
 import math
 from contextlib import suppress
@@ -36,7 +36,9 @@ SEARCH_SECONDS = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A bound from one relaxation. `claimed` and `value` are those of the minimized problem.
+    """This is a bound from one relaxation.
+
+    `claimed` and `value` are those of the minimized problem.
 
     `bound` is None where intervals alone show the set empty.
     """
@@ -85,7 +87,7 @@ class Evidence:
 
     @property
     def is_routine(self) -> bool:
-        """Whether a checked bound leaves so much room that its proof can wait."""
+        """Say whether a checked bound leaves so much room that its proof can wait."""
         if self.prepared.model.has_irrationals:
             return False
         if self.bound is None:
@@ -100,7 +102,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class SearchEvidence:
-    """A bound from a search, whose every step was rounded so that the checker can follow it."""
+    """This is a bound from a search, with every step rounded so that the checker can follow."""
 
     model: Model
     searched: "Searched"
@@ -129,7 +131,7 @@ class SearchEvidence:
 
 @dataclass(frozen=True, eq=False)
 class LateEvidence:
-    """A bound that was found for another form of the problem, and is proved only when asked for."""
+    """This is a bound from another form of the problem, which is proved only when asked for."""
 
     model: Model
     claimed: float

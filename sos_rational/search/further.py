@@ -1,4 +1,4 @@
-"""The optimizers other than the first."""
+"""This module lists the optimizers other than the first."""
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -20,7 +20,7 @@ SAME_POINT = 1e-3
 
 
 class FurtherPoints(Sequence[dict[sp.Expr, float]]):
-    """The optimizers other than the first: further atoms, and all images under sign symmetries.
+    """This class lists the further optimizers: other atoms, and images under sign symmetries.
 
     There can be 2^n images, so each is made when it is asked for.
     """
@@ -40,7 +40,7 @@ class FurtherPoints(Sequence[dict[sp.Expr, float]]):
 
     @cached_property
     def _orbits(self) -> list[tuple[Array, list[list[int]]]]:
-        """The orbits, each as one point with flips that are independent where it is not zero."""
+        """Return each orbit as one point, with flips that are independent where it is not zero."""
         shift, scale = self._prepared.scaled().table[:2]
         orbits: list[tuple[Array, list[list[int]]]] = []
         for x in self._optimizers:

@@ -1,4 +1,6 @@
-"""Other processes that explore regions. Threads would not, since a region is mostly Python.
+"""This module explores regions in other processes.
+
+Threads would not, since a region is mostly Python.
 
 A helper reads jobs from its standard input and writes the answers to its standard output. It is
 kept for the next search, and ends when it has been idle for a while or when this process ends.
@@ -40,7 +42,10 @@ _lock = threading.Lock()
 
 
 class _Helper:
-    """One process. It is ready once it has written to its standard error, which is a file."""
+    """This is one process.
+
+    It is ready once it has written to its standard error, which is a file.
+    """
 
     def __init__(self) -> None:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
@@ -75,7 +80,10 @@ class _Helper:
 
 
 class Team:
-    """The helpers of one stretch of a search. Leaving it joins the threads that talk to them."""
+    """This class holds the helpers of one stretch of a search.
+
+    Leaving it joins the threads that talk to them.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = min(size, MAX_HELPERS)

@@ -1,4 +1,4 @@
-"""The rows that a search over regions adds to a result's history, and its progress on the way."""
+"""This module adds a search's rows to a result's history, and reports its progress."""
 
 import math
 import time
@@ -16,7 +16,7 @@ NEW_ROW = 0.8
 
 
 class History:
-    """Adds a row for each new value, for each clear gain of the bound, and after each stretch."""
+    """This class adds a row for each new value, each clear gain of the bound, and each stretch."""
 
     def __init__(self, ledger: Ledger, reporter: Reporter) -> None:
         self._ledger, self._reporter = ledger, reporter

@@ -1,4 +1,4 @@
-"""From a solved plan to identities in the user's variables, for people to read."""
+"""This module writes a solved plan as identities in the user's variables, for people to read."""
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -28,7 +28,7 @@ def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:
 
 
 class _Writer:
-    """Writes the identities of a solved plan in sympy, in the user's variables."""
+    """This class writes the identities of a solved plan in sympy, in the user's variables."""
 
     def __init__(self, plan: Plan, symbols: Sequence[sp.Expr]) -> None:
         self._plan, self._scaled, self._weight = plan, plan.scaled, plan.weight

@@ -1,4 +1,4 @@
-"""The identity of one region of a search, for people to read: the one with the best point."""
+"""This module writes the identity of the region with the best point, for people to read."""
 
 from fractions import Fraction
 from typing import Any
@@ -21,7 +21,7 @@ def leaf_identities(proof: Proof, symbols: list[sp.Expr]) -> tuple[Identity, ...
 
 
 class _Path:
-    """Follows a proof towards its point, and keeps the expression that each variable stands for."""
+    """This class follows a proof towards its point, and keeps what each variable stands for."""
 
     def __init__(self, proof: Proof, symbols: list[sp.Expr]) -> None:
         self._proof, self._region, statement = proof, proof.root(), proof.statement

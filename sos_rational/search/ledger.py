@@ -1,4 +1,4 @@
-"""The bounds and the best point so far, and the status that they add up to."""
+"""This module keeps the bounds and the best point so far, and the status that they add up to."""
 
 import math
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ REMOTE = 1e9
 
 @dataclass
 class Round:
-    """All solves at one order, and the best value after them."""
+    """This class holds all solves at one order, and the best value after them."""
 
     order: int
     bounds: list[Bound] = field(default_factory=list)
@@ -38,7 +38,7 @@ class Round:
 
 @dataclass
 class Ledger:
-    """What a run has found, and what of it stands.
+    """This class keeps what a run has found, and what of it stands.
 
     Values are those of the minimized problem. A later point can refute an earlier bound.
 

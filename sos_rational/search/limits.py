@@ -1,4 +1,4 @@
-"""How a solve is to be run, and whether a relaxation fits its time and memory."""
+"""This module says how a solve is to be run, and whether a relaxation fits its time and memory."""
 
 import math
 import time
@@ -24,7 +24,7 @@ OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 @dataclass(frozen=True)
 class Options:
-    """The validated options of `minimize` that are not about the relaxation's structure."""
+    """This class holds the validated options of `minimize` that do not shape the relaxation."""
 
     solver: str = "block"
     solver_options: dict[str, Any] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class Options:
 
     @property
     def last_moment(self) -> float:
-        """The time at which even work that has nothing to show yet is given up."""
+        """Return the time at which even work that has nothing to show yet is given up."""
         return self.deadline + GRACE_SECONDS
 
     def require_memory(self, plan: Plan) -> None:

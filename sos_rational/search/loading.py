@@ -1,4 +1,4 @@
-"""A certificate from a file."""
+"""This module loads a certificate from a file."""
 
 import math
 import os
@@ -39,7 +39,7 @@ def _to_float(number: Fraction) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Saved:
-    """The source of a certificate that was read from a file."""
+    """This is the source of a certificate that was read from a file."""
 
     saved: Proof
 
@@ -80,7 +80,7 @@ class _Saved:
 
 
 class _Reader:
-    """Writes lemmas in sympy. Irrational constants appear as their rational offsets."""
+    """This class writes lemmas in sympy. Irrational constants appear as their rational offsets."""
 
     def __init__(self, region: Region, proof: Proof) -> None:
         self._region, statement = region, proof.statement

@@ -1,4 +1,4 @@
-"""The words for a verdict. Nothing here decides anything."""
+"""This module finds the words for a verdict. Nothing here decides anything."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +10,9 @@ from sos_rational.search.result import Status
 
 
 class Findings(NamedTuple):
-    """What was decided. `is_costly` says that the solver's accuracy weakens the bound.
+    """This class holds what was decided.
+
+    `is_costly` says that the solver's accuracy weakens the bound.
 
     The bound comes from the relaxation `bound`, or from regions if it `is_searched`.
     """

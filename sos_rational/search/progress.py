@@ -1,4 +1,4 @@
-"""The progress bar and the log."""
+"""This module runs the progress bar and the log."""
 
 import logging
 import sys
@@ -25,7 +25,7 @@ def progress_bar(verbose: bool | None, **options: Any) -> Any:
 
 
 class Reporter:
-    """Sends progress to `logging` and the bar, and with verbose=True to standard error as well."""
+    """This class sends progress to `logging`, to the bar, and if verbose to standard error."""
 
     def __init__(self, verbose: bool | None) -> None:
         self._verbose, self._lock, self._stage = verbose, threading.Lock(), "signs"

@@ -1,4 +1,4 @@
-"""From a result's bound to its proof: each move that led to the relaxation is taken back."""
+"""This module proves a result's bound, by taking back each move that led to the relaxation."""
 
 import math
 from collections.abc import Sequence
@@ -92,7 +92,7 @@ def _attempt(
 
 
 class _Way:
-    """The way back from a relaxation to the user's statement, written as steps of a proof."""
+    """This class writes the way back from a relaxation to the user's statement, as steps."""
 
     def __init__(self, prepared: Prepared, writer: Writer) -> None:
         self._prepared, self._writer = prepared, writer

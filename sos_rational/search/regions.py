@@ -1,4 +1,4 @@
-"""The work on one region: narrow its box, bound it, and choose where to split it."""
+"""This module works on one region: it narrows the box, bounds it, and chooses where to split it."""
 
 import math
 import time
@@ -22,7 +22,9 @@ Event = Ends | Combination
 
 @dataclass(frozen=True)
 class Effort:
-    """How often a region is bounded anew and moves its tangents, and how many ranges it solves."""
+    """This says how often a region is bounded anew or moves its tangents, and how many ranges it
+    solves.
+    """
 
     passes: int
     tangent_rounds: int
@@ -41,7 +43,10 @@ REGION_SECONDS = 1.0
 
 @dataclass
 class Region:
-    """A box with what its work starts from. Its split has `moved` one `side` of a variable."""
+    """This is a box with what its work starts from.
+
+    Its split has `moved` one `side` of a variable.
+    """
 
     box: Array
     points: Array
@@ -60,7 +65,9 @@ class Region:
 
 @dataclass
 class Explored:
-    """What was learnt of a region. `x` is the relaxation's solution, and `seconds` an estimate.
+    """This class holds what was learnt of a region.
+
+    `x` is the relaxation's solution, and `seconds` an estimate.
 
     `parts` has the work on those parts of the split that a helper has gone on to, by their place.
     """
@@ -77,7 +84,7 @@ class Explored:
 
 
 class Explorer:
-    """Narrows and bounds single regions. `guess` has a likely value of each variable."""
+    """This class narrows and bounds single regions. `guess` has a likely value of each variable."""
 
     def __init__(self, lifted: Lifted, guess: Array, deadline: float) -> None:
         self.relaxation, self._deadline = LinearRelaxation(lifted, guess), deadline

@@ -1,4 +1,4 @@
-"""The result of one relaxation of a rewritten problem, told in the user's own terms."""
+"""This module restates the result of a rewritten problem's relaxation in the user's own terms."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from sos_rational.search.tolerance import Tolerance
 
 
 class Original(NamedTuple):
-    """The user's model, and the rewritten one's symbols for its variables."""
+    """This class holds the user's model, and the rewritten one's symbols for its variables."""
 
     model: Model
     symbols: Sequence[sp.Expr]

@@ -1,4 +1,4 @@
-"""The answer to a problem."""
+"""This module defines the answer to a problem."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ SHOWN_VARIABLES = 12
 
 
 class Status(StrEnum):
-    """How a solve ended. Members equal their names in lower case, such as ``"optimal"``.
+    """This says how a solve ended. Members equal their names in lower case, such as ``"optimal"``.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class Status(StrEnum):
 
 
 class Attempt(NamedTuple):
-    """One order, or a stretch of the search: the bound and the value after it, sizes and time."""
+    """This is one order or one stretch of the search, with the bound and the value after it."""
 
     order: int
     bound: float
@@ -56,7 +56,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """A bound on the optimum, the best point found, and how far each can be trusted.
+    """This is a bound on the optimum, the best point found, and how far each can be trusted.
 
     A result pickles, to pass between processes of one version. That is no storage format.
 
@@ -108,12 +108,15 @@ class Result:
 
     @property
     def gap(self) -> float:
-        """The distance ``abs(value - bound)``, which is infinite without a point."""
+        """Return the distance ``abs(value - bound)``, which is infinite without a point."""
         return math.inf if self.value is None else abs(self.value - self.bound)
 
     @cached_property
     def certificate(self) -> Certificate | None:
-        """The proof of a finite bound or of an empty set, and else None. Built on first use."""
+        """Return the proof of a finite bound or of an empty set, and else None.
+
+        It is built on first use.
+        """
         return Certificate(self.bound, _source=self._evidence) if self._evidence else None
 
     def _fields(self) -> list[tuple[str, str]]:

@@ -1,4 +1,4 @@
-"""One problem from its model to its result, with interruptions and time-outs on the way."""
+"""This module takes one problem from its model to its result, also when that is cut short."""
 
 import math
 import time

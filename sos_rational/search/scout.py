@@ -1,4 +1,4 @@
-"""The search for points that goes along with the regions."""
+"""This module looks for points while the regions are searched."""
 
 import math
 import time
@@ -26,7 +26,7 @@ STARTS, SAMPLES, WANDER_SECONDS = 4, 40, 0.5
 
 
 class Scout:
-    """Polishes starts, and hands what seems to beat the best point to the exact test.
+    """This class polishes starts, and hands what seems to beat the best point to the exact test.
 
     If the `finds` lack a judge, they get one that tests points on the statement.
     """

@@ -1,4 +1,4 @@
-"""The work below one region, with as much effort on each as has paid so far."""
+"""This module explores below one region, with as much effort on each part as has paid so far."""
 
 import heapq
 import itertools
@@ -16,7 +16,10 @@ PROBING_SHARE = 0.05
 
 
 class Subtrees:
-    """Explores regions below the first one, and learns from each. Each process has its own."""
+    """This class explores regions below the first one, and learns from each.
+
+    Each process has its own.
+    """
 
     def __init__(self, explorer: Explorer) -> None:
         self.explorer = explorer

@@ -1,4 +1,4 @@
-"""The result that a ledger adds up to."""
+"""This module makes the result that a ledger adds up to."""
 
 import math
 from dataclasses import replace

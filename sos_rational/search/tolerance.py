@@ -1,4 +1,4 @@
-"""The one rule for when two values of the objective count as equal."""
+"""This module holds the one rule for when two values of the objective count as equal."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ SLACK = 1e-7
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The options `tol` and `abs_tol`, with the latter's default.
+    """This class holds the options `tol` and `abs_tol`, with the latter's default.
 
     `small_value` returns what counts as a small value of the objective, which is costly to find.
     """
@@ -30,7 +30,10 @@ class Tolerance:
 
     @property
     def small(self) -> float:
-        """The value below which a search need not be relatively accurate. It is never zero."""
+        """Return the value below which a search need not be relatively accurate.
+
+        It is never zero.
+        """
         return min(self.abs_tol or self._default_abs_tol, self._default_abs_tol) / self.tol
 
     def gap_at(self, value: float) -> float:

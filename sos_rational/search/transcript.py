@@ -1,4 +1,4 @@
-"""The record of a search as the steps of a proof."""
+"""This module writes the record of a search as the steps of a proof."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,10 @@ WORK_A_TERM = 10
 
 @dataclass(frozen=True, eq=False)
 class Searched:
-    """The bound that a search has reached. It is `checked` while it has its record, `nodes`."""
+    """This is the bound that a search has reached.
+
+    It is `checked` while it has its record, `nodes`.
+    """
 
     value: float
     lifting: Lifting
@@ -64,7 +67,7 @@ class Searched:
 
 
 class _Transcript:
-    """Writes the proof of a bound, or of an empty set where the bound is infinite.
+    """This class writes the proof of a bound, or of an empty set where the bound is infinite.
 
     The search has worked with cutoffs of at least the bound, so each of its steps follows from the
     one cutoff at the bound. Every leaf then shows its region empty.

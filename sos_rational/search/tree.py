@@ -1,4 +1,4 @@
-"""The regions of a search: the open ones by their bounds, and the record of all for the proof."""
+"""This module keeps a search's regions: the open ones by their bounds, and all for the proof."""
 
 import heapq
 import math
@@ -22,7 +22,10 @@ MAX_OPEN_BYTES = 200e6
 
 @dataclass
 class Node:
-    """What a proof needs of one region. Its two parts are `below` and the node after that."""
+    """This class holds what a proof needs of one region.
+
+    Its two parts are `below` and the node after that.
+    """
 
     events: list[Event] = field(default_factory=list)
     is_closed: bool = False
@@ -31,7 +34,7 @@ class Node:
 
 
 class Open(NamedTuple):
-    """A region that is yet to be explored. Among equal bounds the deepest is the least."""
+    """This is a region that is yet to be explored. Among equal bounds the deepest is the least."""
 
     bound: float
     height: int
@@ -40,7 +43,7 @@ class Open(NamedTuple):
 
 
 class Tree:
-    """The open regions of a search, and the record of those that were explored.
+    """This class holds the open regions of a search, and the record of those that were explored.
 
     `nodes` is None once the record has outgrown a proof file. `count` regions were explored.
     """
@@ -60,14 +63,14 @@ class Tree:
 
     @property
     def bound(self) -> float:
-        """The bound that the regions prove. Those that are being explored count as open."""
+        """Return the bound that the regions prove. Those that are being explored count as open."""
         regions = [*self._heap[:1], *self._stack, *self._taken.values()]
         least = min([self._stuck, *(own.bound for own in regions)])
         return min(self.cutoff, math.nextafter(least, -math.inf) if least < math.inf else least)
 
     @property
     def is_stuck(self) -> bool:
-        """Whether the lowest region cannot be split, so that the bound cannot rise."""
+        """Say whether the lowest region cannot be split, so that the bound cannot rise."""
         lowest = min((own.bound for own in [*self._heap[:1], *self._stack]), default=math.inf)
         return self._stuck <= min(lowest, self.cutoff) and self._stuck < math.inf
 

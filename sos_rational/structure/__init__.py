@@ -1,1 +1,4 @@
-"""Sign symmetries, cliques, monomials and equalities. Pure functions of polynomial data."""
+"""This package finds sign symmetries, cliques and monomials, by pure functions of polynomials.
+
+Pure functions of polynomial data.
+"""

@@ -1,4 +1,7 @@
-"""Monomials as rows of exponents. A variable that stands for a square has degree 2."""
+"""This module handles monomials as rows of exponents.
+
+A variable that stands for a square has degree 2.
+"""
 
 import math
 from functools import lru_cache
@@ -67,7 +70,7 @@ def degree_of(polynomial: Polynomial, grading: Grading) -> int:
 
 
 class Index:
-    """Positions of monomials in a list. Keys add when monomials multiply."""
+    """This class finds the positions of monomials in a list. Keys add when monomials multiply."""
 
     def __init__(self, exponents: Array) -> None:
         self.exponents = exponents

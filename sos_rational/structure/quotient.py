@@ -1,4 +1,4 @@
-"""Polynomials modulo the equalities, up to a degree.
+"""This module reduces polynomials modulo the equalities, up to a degree.
 
 A multiple h x^a of an equality has moment zero, so it lies in the kernel of every moment matrix and
 leaves it no interior. Working modulo all multiples of degree up to 2k is the same relaxation as
@@ -64,7 +64,10 @@ def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr
 
 
 class Quotient:
-    """The polynomials of a clique modulo its equalities. A sphere gets a basis of its own."""
+    """This class holds the polynomials of a clique modulo its equalities.
+
+    A sphere gets a basis of its own.
+    """
 
     def __init__(self, grading: Grading, equalities: Sequence[Polynomial]) -> None:
         self.grading = grading
@@ -77,7 +80,7 @@ class Quotient:
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
-        """The sphere as sum(a_j t_j^2) = 1: each square's exponents, and a."""
+        """Return the sphere as sum(a_j t_j^2) = 1: each square's exponents, and a."""
         sphere = self._sphere or Polynomial.constant(1)
         exponents, values = sphere.form.exponents[:-1], sphere.form.coefficients
         order = np.argsort(exponents.argmax(axis=1))

@@ -1,1 +1,1 @@
-"""The built-in interior-point solver for block programs."""
+"""This package is the built-in interior-point solver for block programs."""

@@ -1,4 +1,4 @@
-"""The semidefinite blocks under Nesterov-Todd scaling.
+"""This module defines the semidefinite blocks under Nesterov-Todd scaling.
 
 The iterate is kept as R and a diagonal L with R'SR = L and Z = R L R', for a moment block S and its
 Gram block Z. So Z is semidefinite by construction, and steps are taken where S and Z are both L.
@@ -13,7 +13,10 @@ from sos_rational.sdp.program import Array, Program, offsets
 
 
 class BaseCones(ABC):
-    """The scaled iterate on all blocks. `point` is L, and `starts` says where each block begins."""
+    """This is the scaled iterate on all blocks.
+
+    `point` is L, and `starts` says where each block begins.
+    """
 
     def __init__(self, program: Program) -> None:
         sizes = program.block_sizes

@@ -1,4 +1,4 @@
-"""The Newton directions of the homogeneous self-dual embedding, and the length of a step.
+"""This module computes Newton directions and step lengths in the homogeneous self-dual embedding.
 
 The embedding asks for  E'm + B'z = c tau,  E y = e tau,  B y = s,  e.m - c.y = kappa,  with s, z,
 tau and kappa in their cones. A solution with tau > 0 solves the program, and one with kappa > 0
@@ -23,7 +23,10 @@ EXTRA_CORRECTORS, LONG_STEP = 2, 0.97
 
 
 class Iterate(NamedTuple):
-    """A point of the embedding, with its residuals. Both s and z scale to the diagonal `point`."""
+    """This is a point of the embedding, with its residuals.
+
+    Both s and z scale to the diagonal `point`.
+    """
 
     y: Array
     m: Array
@@ -37,7 +40,7 @@ class Iterate(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A change of the iterate. `s` and `z` are scaled as in `Cones`.
+    """This is a change of the iterate. `s` and `z` are scaled as in `Cones`.
 
     `shortfall` is by how many times it misses the accuracy that was asked of it.
     """

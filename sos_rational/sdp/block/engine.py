@@ -1,4 +1,4 @@
-"""The choice between the two implementations of the linear algebra, `plain` and `compiled`."""
+"""This module chooses between the two implementations of linear algebra, `plain` and `compiled`."""
 
 import importlib
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The links, split by measure.
+"""This module splits the links by measure.
 
 Each link is a signed sum of linear functionals, such as L_i(x^a q_i), that each read one measure.
 Links that use the same one, up to sign, share it. So E = P Q with Q block diagonal, and
@@ -28,7 +28,7 @@ WORTH_SORTING = 200
 
 
 class Triplets(NamedTuple):
-    """A sparse matrix as a list of entries, sorted by row."""
+    """This is a sparse matrix as a list of entries, sorted by row."""
 
     rows: Array
     columns: Array
@@ -37,7 +37,7 @@ class Triplets(NamedTuple):
 
 @dataclass(frozen=True)
 class Functionals:
-    """The factors of E: P is `ties`, and Q is `rows`, which are sorted by their first moment."""
+    """This class holds the factors of E: P is `ties`, and Q is `rows`, sorted by first moment."""
 
     ties: sparse.csr_array
     rows: Triplets

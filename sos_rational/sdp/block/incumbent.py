@@ -1,4 +1,4 @@
-"""The block solver's best answer so far."""
+"""This module keeps the block solver's best answer so far."""
 
 from collections import deque
 
@@ -15,7 +15,7 @@ REMEMBERED, CLOSE_GAP = 4, 1e-4
 
 
 class Incumbent:
-    """Ranks answers by the SOS side's value net of the residual's charge, which is what users get.
+    """This class ranks answers by what users get: the SOS side's value less the charge.
 
     That is `bound`. `value` is the moment side's at the last iterate, and gaps are relative to its
     `size`. `prices` are those of the residual: the moments' limits if it `has_limits`, or a guess.

@@ -1,4 +1,4 @@
-"""The normalizations, which are the links that hold one measure alone, such as L_i(q_i) = 1.
+"""This module handles normalizations: the links on one measure alone, such as L_i(q_i) = 1.
 
 They fix the measure's mass, which gives the starting point its size. And near the optimum H is
 nearly singular along the measure's own moments, which only that link pins down. Adding rho e e' to
@@ -13,7 +13,10 @@ from sos_rational.sdp.program import Array, Program, offsets, stretches
 
 
 class Normalizations:
-    """The normalizations, at most one a measure. `penalties` has rho for each link, or zero."""
+    """This class holds the normalizations, at most one a measure.
+
+    `penalties` has rho for each link, or zero.
+    """
 
     def __init__(self, program: Program, measures: BaseMeasures) -> None:
         links, owners, self._h = program.links, program.owners, measures.h

@@ -28,7 +28,7 @@ QR_FLOPS = 6e10
 
 
 class Schur:
-    """The Schur matrix of a program, with its factors at the cones' current scaling."""
+    """This is the Schur matrix of a program, with its factors at the cones' current scaling."""
 
     def __init__(
         self, program: Program, cones: BaseCones, engine: ModuleType, workers: Workers

@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method: Nesterov-Todd scaling and Mehrotra's corrector."""
+"""This module runs a primal-dual interior-point method with Mehrotra's corrector."""
 
 from contextlib import suppress
 from dataclasses import replace

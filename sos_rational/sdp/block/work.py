@@ -1,4 +1,4 @@
-"""What an iteration of the block solver costs, and the thresholds that follow from it."""
+"""This module estimates what an iteration of the block solver costs."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""The loops over semidefinite blocks, for the operations that `block.cones` defines.
+"""This module holds the kernels for the operations that `block.cones` defines.
 
 `blocks` and `table` have the rows `Block` and `Entry` of `tables.py`, and `values` has B's entries.
 """

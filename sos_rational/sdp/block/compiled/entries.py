@@ -1,4 +1,4 @@
-"""B as the kernels read it. Measures with one pattern share one copy."""
+"""This module stores B as the kernels read it. Measures with one pattern share one copy."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ STAGE = 32
 
 
 class Entries:
-    """The entries of each upper triangle A_a, with the diagonal halved, so that B_a = A_a + A_a'.
+    """This class lists each upper triangle A_a, its diagonal halved so that B_a = A_a + A_a'.
 
     `table`, `blocks`, `groups` and `batches` have the rows `Entry`, `Block`, `Group` and `Batch` of
     `tables.py`. `values` has a number for each entry, sorted by block and then as in `table`.

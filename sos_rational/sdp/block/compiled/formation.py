@@ -1,4 +1,4 @@
-"""The kernel that forms the Schur blocks: H[a, b] is the sum over blocks of <B_b, W B_a W>.
+"""This module forms the Schur blocks, where H[a, b] is the sum over blocks of <B_b, W B_a W>.
 
 It takes a batch of moments a at once, one a SIMD lane. The tables are those of `Entries`.
 """

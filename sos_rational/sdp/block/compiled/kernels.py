@@ -1,4 +1,4 @@
-"""Cholesky factors and solves, for the measures and for the fronts of the links' system.
+"""This module factors and solves by Cholesky, for the measures and for the links' fronts.
 
 Both are panels: n rows of [H Q'], which become [U T] as in `block.measures`. Rows are `width` apart
 and only the upper triangle counts. Fortran sees the lower one.

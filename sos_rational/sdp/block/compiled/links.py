@@ -1,4 +1,4 @@
-"""The links' system P G P', by a multifrontal Cholesky that is as sparse as their tree."""
+"""This module solves the links' system P G P' by a multifrontal Cholesky, as sparse as the tree."""
 
 import itertools
 from collections import defaultdict
@@ -15,7 +15,10 @@ LEAST_PIVOTS = 16
 
 
 class _Pool:
-    """Hands out places in one array. Lent ones have a power of two as length, so they fit again."""
+    """This class hands out places in one array.
+
+    Lent ones have a power of two as length, so they fit again.
+    """
 
     def __init__(self) -> None:
         self.length = 0
@@ -34,7 +37,7 @@ class _Pool:
 
 
 class Links:
-    """The factors of the links' system, as the rows `Front` and `Update` of `tables.py`.
+    """This class factors the links' system, by the rows `Front` and `Update` of `tables.py`.
 
     Measures come parents first, so links are eliminated from the leaves up, a front at a time.
     """
@@ -137,7 +140,7 @@ class Links:
 
     @property
     def factors(self) -> tuple[Array, Array, Array, Array]:
-        """The tables that `kernels.solve_fronts` reads, and the order of the links in them."""
+        """Return the tables that `kernels.solve_fronts` reads, and their order of the links."""
         return self._fronts, self._later, self._pool, self._order
 
     def solve(self, vector: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Schur blocks from the sparse B."""
+"""This module forms the Schur blocks from the sparse B."""
 
 import itertools
 
@@ -17,7 +17,7 @@ BANDS_A_THREAD = 4
 
 
 class Measures(BaseMeasures):
-    """The Schur blocks, formed and factored by kernels."""
+    """This class holds the Schur blocks, formed and factored by kernels."""
 
     def __init__(self, program: Program, functionals: Functionals, cones: Cones) -> None:
         super().__init__(program, functionals)

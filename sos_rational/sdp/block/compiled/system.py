@@ -1,4 +1,4 @@
-"""The Newton system of a small program as tables, on which whole directions run in one call.
+"""This module packs a small Newton system into tables, so that a direction takes one call.
 
 There Python's overhead for each product would be several times the product itself.
 """
@@ -23,7 +23,7 @@ MAX_GRAM_ENTRIES, MAX_SCHUR_ENTRIES = 10_000, 300_000
 
 
 class Tables(NamedTuple):
-    """The arrays of `Cones`, `Measures` and `Links`, which change in place from step to step.
+    """This class holds the arrays of `Cones`, `Measures` and `Links`, which change in place.
 
     E is `link_places` with `link_values`, and P is `tie_places` with `tie_values`. A place is a
     row and a column. `penalties` has the rho of each link, as in `Normalizations`.
@@ -52,7 +52,7 @@ class Tables(NamedTuple):
 
 
 class System(system.System):
-    """A Newton system that hands its directions to the kernels where it is small."""
+    """This is a Newton system that hands its directions to the kernels where it is small."""
 
     def for_directions(self) -> tuple[Any, Any]:
         cones: Any = self.cones

@@ -1,4 +1,4 @@
-"""The block solver's linear algebra in numpy, so that a tiny problem need not wait for numba."""
+"""This package has the block solver's linear algebra in numpy, which need not wait for numba."""
 
 from sos_rational.sdp.block.plain.cones import Cones
 from sos_rational.sdp.block.plain.links import Links

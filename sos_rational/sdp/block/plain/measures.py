@@ -1,4 +1,4 @@
-"""The Schur blocks from dense copies of B."""
+"""This module forms the Schur blocks from dense copies of B."""
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -11,7 +11,7 @@ from sos_rational.sdp.program import Array, Program
 
 
 class Measures(BaseMeasures):
-    """The Schur blocks, formed and factored by numpy and LAPACK."""
+    """This class holds the Schur blocks, formed and factored by numpy and LAPACK."""
 
     def __init__(self, program: Program, functionals: Functionals, cones: object) -> None:
         super().__init__(program, functionals)
