@@ -12,6 +12,7 @@ nav:
   - input.md
   - solvers.md
   - performance.md
+  - paper.md
   - api.md
 validation:
   anchors: warn
