@@ -55,7 +55,7 @@ FAIR_SECONDS = 1.0
 SEARCH_SECONDS = 120.0
 # A fit, and a problem whose least order is this high, first get this much of the search.
 HIGH_ORDER, HEAD_START = 20, 5.0
-# What the search takes to set up, for each term and each constraint.
+# What the search takes to set up, for each term, each constraint and each monomial of a ratio.
 SETUP_SECONDS = 3e-4
 LAST_WANDERS = 10
 
@@ -246,6 +246,14 @@ class Driver:
         each = POLISH_SECONDS * (1 if self._prepare().is_bounded else 3)
         return ROUND_SECONDS + each * min(problem.size, 50) * min(coupling, 500)
 
+    @cached_property
+    def _setup_seconds(self) -> float:
+        """Return what the search costs before its first region. A turn cannot cut that short."""
+        model = self._task.model
+        sides = [side for r in model.problem.ratios for side in (r.numerator, r.denominator)]
+        monomials = sum(len(side.form.powers) for side in sides)
+        return SETUP_SECONDS * (len(model.terms + model.relations) + monomials)
+
     def _before_retry(self, seconds: float, earlier_solves: int, last: Bound) -> bool:
         """Give the search its turn. One retry often cures a bad scaling, and more seldom do."""
         has_stalled = last.solution.outcome == Outcome.STALLED
@@ -260,10 +268,9 @@ class Driver:
         """Give the search its turn before a relaxation of some cost. Say whether it is all over."""
         if not self._may_search or self._spent + seconds <= FREE_SECONDS or seconds <= 0:
             return False
-        model, ledger = self._task.model, self.ledger
-        seconds = min(seconds, SEARCH_SECONDS)
+        ledger, seconds = self.ledger, min(seconds, SEARCH_SECONDS)
         stretch = (SMALL_SHARE if self._is_far_behind() else self._share) * seconds
-        if not ledger.search and SETUP_SECONDS * len(model.terms + model.relations) > stretch:
+        if not ledger.search and self._setup_seconds > stretch:
             return False
         before = ledger.gap()
         self._search(stretch)

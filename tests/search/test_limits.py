@@ -9,6 +9,7 @@ from support import THREE_RATIOS, x, y
 
 from sos_rational import clock, fit, maximize, minimize, problems, relax
 from sos_rational.search import climb
+from sos_rational.search.driver import Driver
 from sos_rational.search.limits import Options
 
 PROBLEMS = {
@@ -70,3 +71,10 @@ def test_few_iterations_at_one_order_let_the_next_one_start(monkeypatch):
     assert minimize(*problem, max_order=3, threads=1).status == "optimal"
     monkeypatch.setattr(climb.Climb, "pace", 1.0)
     assert "Order 3 would take" in minimize(*problem, max_order=3, threads=1).message
+
+
+def test_the_search_gets_no_turn_that_is_too_short_to_set_it_up(monkeypatch):
+    starts = []
+    monkeypatch.setattr(Driver, "_begin_search", lambda driver: starts.append(driver))
+    result = minimize(*problems.motzkin_chain(40))
+    assert (result.status, result.value, starts) == ("optimal", pytest.approx(160), [])
