@@ -9,6 +9,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from fractions import Fraction
 
 from sos_rational.checker.limits import UnreadableError
+from sos_rational.checker.printing import shown
 from sos_rational.checker.proof import Proof
 from sos_rational.errors import CertificateError
 
@@ -41,20 +42,32 @@ def check(path: str) -> int:
         proof = Proof.load(path)
         print(proof.problem())
         proof.check()
-        point = proof.point()
     except UnreadableError as error:
         print(f"unreadable: {error}", file=sys.stderr)
+        return UNREADABLE
+    except MemoryError:
+        print("unreadable: The proof needs more memory than is free.", file=sys.stderr)
         return UNREADABLE
     except CertificateError as error:
         print(f"not proved: {error}", file=sys.stderr)
         return NOT_PROVED
     print(f"proved:    {_claim(proof)}")
-    if point is not None:
-        named = (f"{name} = {_decimal(x).split()[0]}" for name, x in point.coordinates.items())
-        print("point:    ", ", ".join(named))
-        print("value:    ", _decimal(point.value))
-        print("violation:", _decimal(point.violation, ROUND_CEILING))
+    try:
+        _report_point(proof)
+    except CertificateError as error:
+        print(f"note:      The point, which is no part of the proof, was not valued. {error}")
     return PROVED
+
+
+def _report_point(proof: Proof) -> None:
+    if (point := proof.point) is None:
+        return
+    pairs = zip(proof.statement.names, point.coordinates, strict=True)
+    print("point:    ", ", ".join(f"{shown(name)} = {_decimal(x).split()[0]}" for name, x in pairs))
+    value, violation = proof.at_point(point)
+    is_exact = point.value[0] == point.value[1]
+    print("value:    ", _decimal(value) if is_exact else _decimal(value).split()[0])
+    print("violation:", _decimal(violation, ROUND_CEILING))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

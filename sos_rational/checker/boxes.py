@@ -21,7 +21,6 @@ from sos_rational.checker.limits import (
     require_within,
     spend,
 )
-from sos_rational.checker.ranges import Range
 from sos_rational.checker.region import Fact, Region
 from sos_rational.errors import CertificateError
 
@@ -65,9 +64,7 @@ def propagate(region: Region, step: Any) -> None:
         if name.startswith("^"):
             follows = _follows_power(region, index(name[1:]), v, side, end)
         elif not (follows := (0, end) >= high if side else (0, end) <= low):
-            box = {w: region.box[w] for monomial in _signed(region, name) for w in monomial}
-            box[v] = (max(low, (0, end)), high) if side else (low, min(high, (0, end)))
-            follows = _fails(region, _signed(region, name), box, v, side)
+            follows = _fails_before(region, _signed(region, name), v, side, end)
         require(follows, f"An end of v{v} does not follow.")
         if _set_end(region, v, side, end):
             region.facts.append(_EMPTY)
@@ -120,8 +117,15 @@ def _follows_power(region: Region, power: int, v: int, side: int, end: Fraction)
     return _compared(end, exponent, other) * (1 - 2 * side) * exponent <= 0
 
 
-def _fails(region: Region, g: Poly, box: dict[int, Range], v: int, side: int) -> bool:
-    """Say whether g is negative on a box, except perhaps where v is at the end opposite `side`."""
+def _fails_before(region: Region, g: Poly, v: int, side: int, end: Fraction) -> bool:
+    """Say whether g is negative on all that a new end cuts off. It may be zero at that end."""
+    box, (low, high) = {w: region.box[w] for monomial in g for w in monomial}, region.box[v]
+    if not low <= (0, end) <= high:
+        # The whole range goes, so g must be negative at the old far end too.
+        most = ranges.highest(g, box, {})
+        if most is not None and most < 0:
+            return True
+    box[v] = ((0, end), high) if side else (low, (0, end))
     if (most := ranges.highest(g, box, {})) is None or most:
         return most is not None and most < 0
     # A term that rises strictly towards that end is below its upper bound everywhere else.

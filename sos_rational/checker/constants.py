@@ -86,14 +86,6 @@ def enclosure(tree: Any) -> Enclosure:
     raise limits.UnreadableError(f"The proof has {tree!r:.60} where a constant belongs.")
 
 
-def root(base: Fraction, exponent: Fraction) -> Fraction:
-    """Return a positive number's power: exactly if that is a short fraction, and else nearly."""
-    power = _times(_log((base, base)), (exponent, exponent))
-    low, high = _series(power, (1, 1, 1, 1), factorial=True)
-    short = low.limit_denominator(2**200)
-    return short if low <= short <= high else low
-
-
 def quick_log(x: Fraction) -> Fraction:
     """Return the logarithm of a positive number to within LOG_ERROR, by the series of `_log`.
 

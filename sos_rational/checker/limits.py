@@ -31,10 +31,11 @@ class UnreadableError(CertificateError):
 
 @contextmanager
 def work_for(size: int) -> Iterator[None]:
+    """Limit the work to what a file of this size may ask for, and report a lack of memory."""
     token = _work_left.set([BASE_WORK + WORK_A_BYTE * size])
     try:
         yield
-    except MemoryError:
+    except (MemoryError, RecursionError):
         raise UnreadableError("The proof needs more memory than this process may use.") from None
     finally:
         _work_left.reset(token)

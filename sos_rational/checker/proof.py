@@ -1,37 +1,30 @@
-"""This module reads and writes a proof file, and checks its tree."""
+"""Read a proof file, and check its tree."""
 
+import gzip
 import json
 import os
 import re
-import secrets
-from dataclasses import dataclass
+import zlib
+from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from sos_rational.checker import limits, steps
 from sos_rational.checker.algebra import subtract
 from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
+from sos_rational.checker.point import Point
+from sos_rational.checker.printing import text_of
 from sos_rational.checker.region import Region
-from sos_rational.checker.statement import Statement, shown
+from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
 
 FORMAT, NEWEST_VERSION = "sos-rational proof", 2
 _NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOTALL)
-
-
-@dataclass(frozen=True)
-class Point:
-    """This is the best point, with its exact value and its largest miss of a constraint.
-
-    With irrational constants or roots, both are only as exact as their enclosures.
-    """
-
-    coordinates: dict[str, Fraction]
-    value: Fraction
-    violation: Fraction
+# The first byte of gzip's mark. No JSON starts with it.
+_GZIP = b"\x1f"
+_CHUNK = 2**16
 
 
 class Proof:
@@ -63,31 +56,19 @@ class Proof:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Proof":
-        try:
-            with open(path, "rb") as file:
-                data = file.read(limits.MAX_BYTES + 1)
-        except OSError as error:
-            raise UnreadableError(f"The proof cannot be read: {error}.") from error
-        require_within(len(data) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
-        try:
-            return Proof(data.decode(json.detect_encoding(data)))
-        except UnicodeError:
-            raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file whole or not at all. A file that is there stays until the new one is."""
-        target = Path(os.path.realpath(path))
-        draft = target.with_name(f".{secrets.token_hex(8)}.part")
-        try:
-            with draft.open("x", encoding="ascii", newline="\n") as file:
-                file.write(self.text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-        finally:
-            draft.unlink(missing_ok=True)
+        """Read a file, which may be compressed with gzip."""
+        with limits.work_for(0):
+            try:
+                with open(path, "rb") as file:
+                    is_packed = file.peek(1).startswith(_GZIP)
+                    data = _read(gzip.GzipFile(fileobj=file) if is_packed else file)
+                text = data.decode(json.detect_encoding(data))
+            except (OSError, EOFError, zlib.error) as error:
+                raise UnreadableError(f"The proof cannot be read: {error}.") from error
+            except UnicodeError:
+                raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
+            del data
+            return Proof(text)
 
     @cached_property
     def _size(self) -> int:
@@ -96,7 +77,7 @@ class Proof:
 
     def problem(self) -> str:
         with limits.work_for(self._size):
-            return self.statement.text()
+            return text_of(self.statement)
 
     def root(self) -> Region:
         """Return what is known before the first step."""
@@ -105,6 +86,7 @@ class Proof:
 
     def check(self) -> None:
         """Raise `CertificateError` unless no feasible point beats the bound."""
+        require(not self._is_refuted(), "The file's own point is feasible, and beats the bound.")
         with limits.work_for(self._size):
             stack = [(get(self.document, "proof", dict), self.root(), "the root")]
             while stack:
@@ -122,22 +104,34 @@ class Proof:
                 for side, fact in (("above", cut), ("below", subtract({}, cut))):
                     stack.append((get(node, side, dict), region.branch(fact), f"{place}, {side}"))
 
+    @cached_property
     def point(self) -> Point | None:
+        """Return the file's point, if it has one. Raise `CertificateError` if that is malformed."""
         if self.document.get("point") is None:
             return None
-        statement, x = self.statement, list(map(number, get(self.document, "point", list)))
-        require(len(x) == len(statement.names), "The point does not fit the variables.")
+        return Point(self.statement, list(map(number, get(self.document, "point", list))))
+
+    def at_point(self, point: Point) -> tuple[Fraction, Fraction]:
+        """Return nearly the objective at a point, and at least its largest miss of a constraint."""
         with limits.work_for(self._size):
-            at = statement.completed(x)
-            sides = ((statement.value(own, at), kind) for own, kind in statement.given)
-            misses = [abs(side) if kind == "=" else -side for side, kind in sides]
-            misses += [abs(c - round(c)) for v, c in enumerate(x) if v in statement.integers]
-            value = statement.sign * statement.value(statement.objective, at)
-        return Point(
-            dict(zip(map(shown, statement.names), x, strict=True)),
-            value,
-            max([Fraction(0), *misses]),
-        )
+            return self.statement.sign * sum(point.value) / Fraction(2), point.violation
+
+    def _is_refuted(self) -> bool:
+        """Say whether the point surely beats the bound. One that has no value decides nothing."""
+        with suppress(CertificateError), limits.work_for(self._size):
+            if (point := self.point) is not None:
+                highest = point.value[1]
+                is_lower = self.bound is None or highest < self.statement.sign * self.bound
+                return is_lower and not point.violation
+        return False
+
+
+def _read(file: IO[bytes] | gzip.GzipFile) -> bytearray:
+    data = bytearray()
+    while chunk := file.read(_CHUNK):
+        data += chunk
+        require_within(len(data) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
+    return data
 
 
 def _parse(text: str) -> Any:

@@ -1,16 +1,15 @@
-"""This module reads the problem that a proof is about, as quotients of polynomials and as text."""
+"""This module reads the problem that a proof is about, as quotients of polynomials."""
 
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
-from sos_rational.checker import algebra, constants, limits
+from sos_rational.checker import algebra, limits
 from sos_rational.checker.algebra import ONE, Poly, multiply
 from sos_rational.checker.limits import UnreadableError, get, require
 
 Quotient = tuple[Poly, Poly]
-_PLAIN_NAME = re.compile(r"(?!(pi|exp|log|sin|cos)$)[^\W\d]\w*(\[[0-9, ]+\])?")
 
 
 def total(quotients: Iterable[Quotient]) -> Quotient:
@@ -103,20 +102,9 @@ def defining(name: str, tree: Any) -> list[tuple[list[Any], str]]:
     return [([name, ["*", "-1", tree]], "=")]
 
 
-def _depth(tree: Any, depths: dict[str, int]) -> int:
-    if isinstance(tree, list):
-        return 1 + max((_depth(part, depths) for part in tree[1:]), default=0)
-    return depths.get(tree, 0)
-
-
 def _summands(tree: Any, sign: int) -> list[Any]:
     terms = tree[1:] if isinstance(tree, list) and tree[:1] == ["+"] else [tree]
     return terms if sign > 0 else [["*", "-1", term] for term in terms]
-
-
-def shown(name: str) -> str:
-    """Return a variable's name, in quotes if it could be taken for something else."""
-    return name if _PLAIN_NAME.fullmatch(name) else ascii(name)
 
 
 def _only(record: Any, *keys: str) -> None:
@@ -135,7 +123,7 @@ class Statement:
     def __init__(self, record: Any, version: int = 1) -> None:
         later = ("definitions", "integers") if version > 1 else ()
         _only(record, "variables", "constants", "sense", "objective", "constraints", *later)
-        self._record, self.constants = record, get(record, "constants", list)
+        self.record, self.constants = record, get(record, "constants", list)
         self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
         self.definitions = get(record, "definitions", list, optional=True)
         listed = get(record, "integers", list, optional=True)
@@ -163,43 +151,20 @@ class Statement:
     def _define(self) -> None:
         """Add each definition's constraints. One that is unused could hide a constraint."""
         used = set(leaves(["+", *self.objective, *(t for own, _ in self.constraints for t in own)]))
-        depths: dict[str, int] = {}
         for v, tree in enumerate(self.definitions, len(self.names)):
             used.update(own := list(leaves(tree)))
             if any(v <= self.index(name) < self.first_constant for name in own):
                 raise UnreadableError("A definition refers to itself or to a later one.")
             if v in self.integers and not is_whole(tree, self.integers):
                 raise UnreadableError("A definition is listed as an integer, and may not be one.")
-            depths[f"v{v}"] = depth = 1 + _depth(tree, depths)
-            limits.require_within(depth <= limits.MAX_EXPRESSION_DEPTH, "nests its definitions")
             self.constraints += defining(f"v{v}", tree)
-        if not used.issuperset(depths):
+        if not used.issuperset(f"v{v}" for v in range(len(self.names), self.first_constant)):
             raise UnreadableError("The statement has a definition that it does not use.")
 
     def definition(self, variable: int) -> Any:
         """Return the expression that a variable stands for, or None if it has none."""
         is_defined = len(self.names) <= variable < self.first_constant
         return self.definitions[variable - len(self.names)] if is_defined else None
-
-    def completed(self, point: list[Fraction]) -> list[Fraction]:
-        """Return the values of all variables, from those of the user's."""
-        values = [*point, *[Fraction(0)] * len(self.definitions)]
-        values += [constants.enclosure(tree)[0] for tree in self.constants]
-        for v, tree in enumerate(self.definitions, len(point)):
-            values[v] = self._defined_value(tree, values)
-        return values
-
-    def _defined_value(self, tree: Any, values: list[Fraction]) -> Fraction:
-        """Return a definition's value. A root is only as exact as its enclosure."""
-        match tree:
-            case ["abs" | "max" | "min" as kind, *parts]:
-                own = [self.value([part], values) for part in parts]
-                return abs(own[0]) if kind == "abs" else max(own) if kind == "max" else min(own)
-            case ["^", part, exponent] if is_root(tree):
-                base = self.value([part], values)
-                require(base > 0 or (base == 0 < limits.number(exponent)), "A root is not real.")
-                return base and constants.root(base, limits.number(exponent))
-        return self.value([tree], values)
 
     def index(self, name: str) -> int:
         if not (re.fullmatch("v[0-9]{1,9}", name) and int(name[1:]) < self.size):
@@ -215,87 +180,3 @@ class Statement:
             return algebra.add(algebra.variable(index), algebra.constant(offset))
 
         return evaluate(["+", *summands], leaf)
-
-    def value(self, summands: Iterable[Any], point: list[Fraction]) -> Fraction:
-        p, q = evaluate(["+", *summands], lambda name: algebra.constant(point[self.index(name)]))
-        return p.get((), Fraction(0)) / q[()]
-
-    def text(self) -> str:
-        lines = [f"{self._record['sense']}imize   {self._show(self._record.get('objective'))}"]
-        for number, own in enumerate(self._record["constraints"]):
-            relation = (
-                f"{self._show(own.get('left'))} {own['relation']} {self._show(own.get('right'))}"
-            )
-            lines.append(f"{'' if number else 'subject to':10} {relation}")
-        if whole := [shown(name) for v, name in enumerate(self.names) if v in self.integers]:
-            lines.append(f"{'integers':10} {', '.join(whole)}")
-        return "\n".join(lines)
-
-    def _written(self, tree: Any) -> Any:
-        is_variable = isinstance(tree, str) and tree.startswith("v")
-        return (is_variable and self.definition(self.index(tree))) or tree
-
-    def _arguments(self, tree: Any) -> Iterator[Any]:
-        """List a function's arguments, with a maximum of maxima as one."""
-        for part in tree[1:]:
-            own = self._written(part)
-            is_alike = isinstance(own, list) and own[:1] == tree[:1] != ["abs"]
-            yield from self._arguments(own) if is_alike else [part]
-
-    def _show(self, tree: Any, binding: int = 0, *, is_constant: bool = False) -> str:
-        """Write an expression, in brackets if its operation binds no tighter than `binding`."""
-
-        def show(part: Any, level: int = 0) -> str:
-            return self._show(part, level, is_constant=is_constant)
-
-        match tree:
-            case str() if tree.startswith("v") and not is_constant:
-                if (index := self.index(tree)) >= self.first_constant:
-                    own = self.constants[index - self.first_constant]
-                    return self._show(own, binding, is_constant=True)
-                if index >= len(self.names):
-                    return self._show(self.definition(index), binding)
-                return shown(self.names[index])
-            case str():
-                text, level = str(limits.number(tree)), 4 if tree.isdigit() else 2
-            case ["+", *terms]:
-                parts = [show(term, 0 if len(terms) == 1 else 1) for term in terms] or ["0"]
-                text, level = (
-                    parts[0]
-                    + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in parts[1:]),
-                    1,
-                )
-            case ["*", *factors]:
-                written = factors if is_constant else map(self._written, factors)
-                pairs = [(f[1], "/") if _is_inverse(f) else (f, "*") for f in written]
-                text, level = _product(pairs, show), 2
-            case ["abs" | "max" | "min" as kind, _, *_] if not is_constant and self.version > 1:
-                return f"{kind.title()}({', '.join(map(show, self._arguments(tree)))})"
-            case ["^", base, "1/2"] if not is_constant and self.version > 1:
-                return f"sqrt({show(base)})"
-            case ["^", base, "-1"]:
-                text, level = f"1/{show(base, 2)}", 2
-            case ["^", base, exponent]:
-                text, level = f"{show(base, 3)}**{show(exponent, 3)}", 3
-            case ["pi"] if is_constant:
-                return "pi"
-            case ["exp" | "log" | "sin" | "cos" as function, argument] if is_constant:
-                return f"{function}({show(argument)})"
-            case _:
-                raise UnreadableError(f"The proof has {tree!r:.60} where an expression belongs.")
-        limits.spend(1 + len(text) // 100)
-        return f"({text})" if level <= binding else text
-
-
-def _is_inverse(tree: Any) -> bool:
-    return isinstance(tree, list) and len(tree) == 3 and (tree[0], tree[2]) == ("^", "-1")
-
-
-def _product(factors: list[tuple[Any, str]], show: Callable[[Any, int], str]) -> str:
-    factors.sort(key=lambda pair: pair[1])
-    text = "1" + "".join(
-        operation + show(tree, 2 if i or operation == "/" else 1)
-        for i, (tree, operation) in enumerate(factors)
-    )
-    text = text.removeprefix("1*")
-    return "-" + text[3:] if text.startswith("-1*") else text

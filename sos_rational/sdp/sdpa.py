@@ -1,30 +1,18 @@
 """This module writes the sparse SDPA file format."""
 
-import os
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
+from sos_rational.files import write_whole
 from sos_rational.sdp.program import Program, offsets
 
 
 def write_sdpa(program: Program, path: Path, comment: str) -> None:
     """Write the whole file or nothing: it appears under its name only once it is complete."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("x", encoding="ascii") as file:
-            file.writelines(_lines(program, comment))
-        os.replace(temporary, path)
-    except OSError as error:
-        raise OSError(
-            error.errno, f"Cannot write the SDPA file: {error.strerror}", str(path)
-        ) from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
+    write_whole(path, map(str.encode, _lines(program, comment)))
 
 
 def _lines(program: Program, comment: str) -> Iterator[str]:

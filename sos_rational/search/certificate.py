@@ -1,5 +1,6 @@
 """This module defines the certificate that users see."""
 
+import gzip
 import math
 import os
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from sos_rational.checker.proof import Proof
 from sos_rational.errors import CertificateError
+from sos_rational.files import write_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +167,9 @@ class Certificate:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Verify the proof and write it to a file, whole or not at all.
 
-        The file is JSON, and opens in every later release. `load_certificate` and the command
-        ``sos-rational check`` read it.
+        The file is JSON, compressed if its name ends in ".gz", and opens in every later release.
+        `load_certificate` and the command ``sos-rational check`` read it. A file that is replaced
+        keeps its permissions.
 
         Raises
         ------
@@ -174,12 +177,17 @@ class Certificate:
             As `verify` does. Nothing is written then.
         """
         self.verify()
-        self._proof.save(path)
+        data = self._proof.text.encode()
+        is_packed = os.fsdecode(path).lower().endswith(".gz")
+        write_whole(path, [gzip.compress(data, 6, mtime=0) if is_packed else data])
 
     def __repr__(self) -> str:
-        blocks = sum(len(identity.blocks) for identity in self.identities)
-        count = len(self.identities)
-        return f"Certificate(bound={self.bound:.10g}, {count} identities, {blocks} Gram blocks)"
+        # Identities can take as long as the proof, so they are counted only once they are there.
+        counts = ""
+        if (identities := vars(self)["_identities"]) is not None:
+            blocks = sum(len(identity.blocks) for identity in identities)
+            counts = f", {len(identities)} identities, {blocks} Gram blocks"
+        return f"Certificate(bound={self.bound:.10g}{counts})"
 
 
 def _data(identity: Identity) -> tuple[Any, ...]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sos_rational.checker.printing import text_of
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError, TooLargeError
@@ -51,7 +52,7 @@ class Evidence:
     deadline: float = math.inf
 
     def statement(self) -> str:
-        return Statement(statement_of(self.prepared.model)).text()
+        return text_of(Statement(statement_of(self.prepared.model)))
 
     def identities(self) -> tuple[Identity, ...]:
         if self.bound is None or math.isinf(self.claimed):
@@ -110,7 +111,7 @@ class SearchEvidence:
     point: list[float] | None = None
 
     def statement(self) -> str:
-        return Statement(statement_of(self.model), 2).text()
+        return text_of(Statement(statement_of(self.model), 2))
 
     def identities(self) -> tuple[Identity, ...]:
         return (
@@ -139,7 +140,7 @@ class LateEvidence:
     point: list[float] | None
 
     def statement(self) -> str:
-        return Statement(statement_of(self.model), 2).text()
+        return text_of(Statement(statement_of(self.model), 2))
 
     def identities(self) -> tuple[Identity, ...]:
         return leaf_identities(self._proof, list(self.model.symbols))

@@ -1,5 +1,7 @@
 """This module writes the identity of the region with the best point, for people to read."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -10,6 +12,7 @@ from sos_rational.checker import algebra, constants, steps
 from sos_rational.checker.boxes import factors_of
 from sos_rational.checker.limits import binary, entries
 from sos_rational.checker.proof import Proof
+from sos_rational.errors import CertificateError
 from sos_rational.search.certificate import GramBlock, Identity
 
 _FUNCTIONS = {"+": sp.Add, "*": sp.Mul, "^": sp.Pow, "abs": sp.Abs, "max": sp.Max, "min": sp.Min}
@@ -18,6 +21,13 @@ _FUNCTIONS = {"+": sp.Add, "*": sp.Mul, "^": sp.Pow, "abs": sp.Abs, "max": sp.Ma
 def leaf_identities(proof: Proof, symbols: list[sp.Expr]) -> tuple[Identity, ...]:
     """Return the last sum of facts in the region of the best point, in the user's symbols."""
     return () if proof.bound is None else (_Path(proof, symbols).identity(),)
+
+
+def coordinates(proof: Proof) -> Sequence[Fraction]:
+    """Return the coordinates of a proof's point, or none if it has no usable one."""
+    with suppress(CertificateError):
+        return proof.point.coordinates if proof.point else ()
+    return ()
 
 
 class _Path:
@@ -32,9 +42,7 @@ class _Path:
         self._objective = self._expression(["+", *statement.objective])
         # In a fact, a constant's variable is the excess over its offset.
         self._values[statement.first_constant :] = [sp.S.Zero] * len(known)
-        self._point = dict(
-            zip(symbols, map(sp.Rational, proof.document.get("point") or ()), strict=False)
-        )
+        self._point = dict(zip(symbols, map(sp.Rational, coordinates(proof)), strict=False))
 
     def _expression(self, tree: Any) -> sp.Expr:
         if isinstance(tree, str):
@@ -54,10 +62,11 @@ class _Path:
             )
             scaled = {x: x * size ** sp.Rational(-1, step["power"]) for x in size.free_symbols}
             self._values = [own.xreplace(scaled) for own in self._values]
-        # Each new variable z comes with the facts q z - n and q.
+        # Each new variable z comes with two facts, of which the first is q z - n.
         for k, z in enumerate(range(len(self._values), len(region.box))):
-            tie, below = (region.facts[first + 2 * k + j].polynomial for j in (0, 1))
+            tie = region.facts[first + 2 * k].polynomial
             above = {monomial: -c for monomial, c in tie.items() if z not in monomial}
+            below = {monomial[:-1]: c for monomial, c in tie.items() if z in monomial}
             self._values.append(self._polynomial(above) / self._polynomial(below))
 
     def identity(self) -> Identity:

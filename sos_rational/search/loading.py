@@ -15,7 +15,7 @@ from sos_rational.checker.algebra import Poly
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region, unframed
 from sos_rational.search.certificate import Certificate, GramBlock, Identity
-from sos_rational.search.leaf import leaf_identities
+from sos_rational.search.leaf import coordinates, leaf_identities
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -59,14 +59,14 @@ class _Saved:
             return leaf_identities(self.saved, list(map(sp.Symbol, statement.names)))
         region, node = self.saved.root(), self.saved.document["proof"]
         lemmas: dict[int, Any] = {}
-        point = self.saved.point()
+        x = coordinates(self.saved)
         while True:
             for step in node["steps"]:
                 region.take(step)
                 lemmas |= {len(region.facts) - 1: step} if step["step"] == "lemma" else {}
             if "split" not in node:
                 break
-            cut, x = region.polynomial(node, "split"), point.coordinates.values() if point else ()
+            cut = region.polynomial(node, "split")
             there = algebra.substitute(cut, dict(enumerate(map(algebra.constant, x))))
             side = 1 if there.get((), 0) >= 0 else -1
             node, region = (

@@ -1,15 +1,22 @@
 """The proof file: samples of each version, files that people have handled, and forged ones."""
 
+import gzip
 import json
+import os
 import random
-import re
+import stat
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 
 import pytest
-from support import python
+import sympy as sp
+from forgery import mutated
+from support import python, x, y
 
-from sos_rational import CertificateError, load_certificate
+from sos_rational import CertificateError, load_certificate, minimize
 from sos_rational.checker.proof import Proof
 from sos_rational.cli import main
 
@@ -69,6 +76,9 @@ def test_handled_file_gives_the_same_answer(encoding, tmp_path):
         (TREE[:-40], "cut short"),
         ("", "not valid JSON"),
         (b"\xff\xff\x80", "not text"),
+        (gzip.compress(TREE.encode())[:-20], "cannot be read"),
+        (gzip.compress(TREE.encode())[:20] + bytes(200), "cannot be read"),
+        (gzip.compress(bytes(10**6)) * 101, "100,000,000 bytes"),
         ("[1]", "no proof"),
         (TREE.replace('"version": 1', '"version": 3'), "Upgrade"),
         (TREE.replace('"bound"', '"bound": "9", "bound"'), "repeats a member"),
@@ -88,13 +98,109 @@ def test_unreadable_file_gets_a_message(content, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-def test_running_out_of_memory_gets_a_message(tmp_path, monkeypatch, capsys):
-    def exhausted(*_):
+@pytest.mark.parametrize("place", ["json.loads", "json.detect_encoding", "math.lcm"])
+def test_running_out_of_memory_gets_a_message(place, tmp_path, monkeypatch, capsys):
+    def exhausted(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("sos_rational.checker.algebra.read", exhausted)
+    monkeypatch.setattr(place, exhausted)
     assert status(TREE, tmp_path) == 2
     assert "more memory" in capsys.readouterr().err
+
+
+def test_reading_a_small_file_reserves_no_room_for_a_large_one():
+    tracemalloc.start()
+    try:
+        Proof.load(SAMPLES / "tree.json")
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
+
+
+def test_name_ending_in_gz_is_compressed(tmp_path):
+    load_certificate(SAMPLES / "tree.json").save(path := tmp_path / "proof.json.gz")
+    assert gzip.decompress(path.read_bytes()).decode() == TREE
+    assert status(path.read_bytes(), tmp_path) == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
+def test_save_keeps_permissions_links_and_pipes(tmp_path):
+    certificate = load_certificate(SAMPLES / "tree.json")
+    for mode in (0o600, 0o664):
+        (path := tmp_path / f"{mode}.json").touch()
+        path.chmod(mode)
+        (link := tmp_path / f"{mode}.link").symlink_to(path)
+        certificate.save(link)
+        assert (stat.S_IMODE(path.stat().st_mode), path.read_text()) == (mode, TREE)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        saving = pool.submit(certificate.save, pipe)
+        assert pipe.read_text() == TREE
+        saving.result()
+    assert pipe.is_fifo()
+
+
+def file_with(objective, point, steps=(), **members):
+    """A file that claims that some objective of x is at least 1000."""
+    statement = {"variables": ["x"], "constants": [], "sense": "min", "constraints": []}
+    head = {"format": "sos-rational proof", "version": 2, "bound": "1000", "point": point}
+    statement |= {"objective": objective} | members
+    return json.dumps(head | {"statement": statement, "proof": {"steps": steps, "closed_by": 2}})
+
+
+@pytest.mark.parametrize("point", [None, ["0"], ["40"]])
+def test_end_past_the_far_end_cuts_off_no_point(point, tmp_path):
+    steps = [
+        {"step": "define", "numerator": "", "denominator": "1"},
+        {"step": "propagate", "ends": "0 1 > 0, -0 1 < -1"},
+    ]
+    assert status(file_with(["^", "v0", "2"], point, steps), tmp_path) == 1
+
+
+@pytest.mark.parametrize(("point", "expected"), [("0", 1), ("31", 1), ("32", 0), ("-1", 0)])
+def test_feasible_point_overrules_the_steps(point, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr("sos_rational.checker.region.Region.is_closed_by", lambda *_: True)
+    constraints = [{"left": "v0", "relation": ">=", "right": "0"}]
+    content = file_with(["^", "v0", "2"], [point], constraints=constraints)
+    assert status(content, tmp_path) == expected
+
+
+@pytest.mark.parametrize("point", [["0"], [], ["1", "2"], ["1.5"], "1", [f"1/{'9' * 3999}"]])
+def test_point_is_no_part_of_the_proof(point, tmp_path, capsys):
+    assert status(json.dumps(json.loads(TREE) | {"point": point}), tmp_path) == 0
+    assert "at least 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("exponent", "at"),
+    [("15/2", 1e-12), ("-2/3", 1e200), ("1/2", 2), ("12345/99991", 1e-300), ("-200", 1.1)],
+)
+def test_value_of_a_power_at_the_point(exponent, at):
+    content = file_with("v1", [str(Fraction(at))], definitions=[["^", "v0", exponent]])
+    low, high = Proof(content).point.value
+    value = sp.Pow(sp.Rational(at), sp.Rational(exponent), evaluate=False).evalf(100)
+    slack = 1 + sp.Rational(1, 10**90)
+    assert low / slack <= value <= high * slack and high - low < low / 10**25
+
+
+def test_statement_grows_with_its_file():
+    """Written out in full, the last definition would have 2**200 terms."""
+    definitions = [["max", f"v{v}", ["+", "1", ["*", "-1", f"v{v}"]]] for v in range(200)]
+    content = file_with("v200", None, definitions=definitions)
+    text = Proof(content).problem()
+    assert len(text) < 2 * len(content) and "where      t1 = Max(" in text
+
+
+def test_long_statement_has_a_line_a_summand():
+    f = sum((x - k) ** 2 / (k + y) for k in range(1, 41))
+    statement = minimize(f, bounds={x: (0, 50), y: (0, 1)}, order=1).certificate.statement
+    assert [len(line) < 50 for line in statement.splitlines()] == [True] * 44
+
+
+def test_identity_of_a_search_with_a_product_of_denominators():
+    result = minimize(sp.sqrt(x) + 1 / x**2, bounds={x: (0, 2)})
+    [identity] = result.certificate.identities
+    assert float(identity.h) == result.bound and "1 identities" in repr(result.certificate)
 
 
 def test_missing_file(tmp_path):
@@ -126,30 +232,6 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
 
 
-def places(node):
-    for key in node if isinstance(node, dict) else range(len(node)):
-        yield node, key
-        if isinstance(node[key], dict | list):
-            yield from places(node[key])
-
-
-def mutate(document, generator):
-    """Change a number, drop or copy a part, or put in something of another type."""
-    node, key = generator.choice(list(places(document)))
-    value, kind = node[key], generator.random()
-    if isinstance(value, str) and kind < 0.8 and (numbers := list(re.finditer(r"-?\d+", value))):
-        found = generator.choice(numbers)
-        new = generator.choice([int(found[0]) + 1, -int(found[0]), 2 * int(found[0]), 0, 1])
-        node[key] = f"{value[: found.start()]}{new}{value[found.end() :]}"
-    elif isinstance(value, int) and kind < 0.8:
-        node[key] += generator.choice([-2, -1, 1, 2])
-    elif kind < 0.5:
-        del node[key]
-    else:
-        other, place = generator.choice(list(places(document)))
-        node[key] = json.loads(json.dumps(generator.choice([other[place], None, [], 1.5, True])))
-
-
 @pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["point"]])
 def test_no_changed_proof_gives_a_bound_that_a_feasible_point_beats(name):
     generator, text, accepted = random.Random(name), (HERE / name).read_text(), 0
@@ -160,17 +242,16 @@ def test_no_changed_proof_gives_a_bound_that_a_feasible_point_beats(name):
                 1 if "minim" in EXPECTED[name]["statement"] else -1
             )
             document["bound"] = str(Fraction(document["bound"]) + step)
-        part = document["proof" if attempt % 4 else "statement"]
+        part = "proof" if attempt % 4 else "statement"
         for _ in range(generator.randint(1, 2)):
-            if part:
-                mutate(part, generator)
+            document[part] = document[part] and mutated(document[part], generator)
         try:
-            proof = Proof(json.dumps(document))
+            proof = Proof(json.dumps(document | {"point": None}))
             proof.problem()
             proof.check()
-            point = proof.point()
+            value, violation = proof.at_point(Proof(json.dumps(document)).point)
         except CertificateError:
             continue
         accepted += 1
-        assert point.violation or proof.statement.sign * (point.value - proof.bound) >= 0
+        assert violation or proof.statement.sign * (value - proof.bound) >= 0
     assert accepted < 75

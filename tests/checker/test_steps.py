@@ -9,6 +9,7 @@ import pytest
 from sos_rational import CertificateError
 from sos_rational.checker import steps
 from sos_rational.checker.constants import LOG_ERROR, quick_log
+from sos_rational.checker.printing import text_of
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region
 from sos_rational.checker.statement import Statement
@@ -198,7 +199,7 @@ def test_version_1_has_none_of_these_steps():
 def test_definition_is_an_integer_only_if_it_is_plainly_one(definition, is_whole):
     statement = record("v2", definitions=[definition], integers=[0, 2])
     if is_whole:
-        assert Statement(statement, 2).text().endswith("integers   x")
+        assert text_of(Statement(statement, 2)).endswith("integers   x")
     else:
         with pytest.raises(CertificateError, match="may not be one"):
             Statement(statement, 2)
