@@ -10,6 +10,7 @@ import argparse
 import sys
 import time
 import warnings
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from statistics import geometric_mean
 
@@ -28,6 +29,8 @@ SIDES = {
 }
 # A returned polynomial may be negative by this share of its size, and a value off by VALUE.
 NEGATIVE, VALUE = 1e-6, 1e-4
+# No ray shows these infeasible, so a failure is all that can be certified.
+NO_RAY = {"weakly infeasible"}
 
 
 def is_right(program, built):
@@ -60,7 +63,10 @@ def is_right(program, built):
 
 
 def outcome(family, seed, side):
-    """Return the seconds, and "right", "false" or "failed" with what was said."""
+    """Return the seconds, and "right", "false" or "failed" with what was said.
+
+    A wrong solution that is marked as unchecked is "warned", and a right one "right, warned".
+    """
     program, (package, options) = programs.program(family, seed), SIDES[side]
     sp.core.cache.clear_cache()
     start = time.perf_counter()
@@ -77,6 +83,8 @@ def outcome(family, seed, side):
     if said not in ("solved", "infeasible", "unbounded"):
         return seconds, "failed", said
     is_true = said == "infeasible" if seed % 2 else said == "solved" and is_right(program, built)
+    if said == "solved" and solution.info.get("guarantee") == "numerical":
+        return seconds, "right, warned" if is_true else "warned", said
     return seconds, "right" if is_true else "false", said
 
 
@@ -86,7 +94,7 @@ def both(family, seed, sides):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--programs", type=int, default=1008)
+    parser.add_argument("--programs", type=int, default=126 * len(programs.FAMILIES))
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument(
@@ -103,17 +111,21 @@ def main():
         for family, seed, answer in zip(families, seeds, answers, strict=True):
             runs[family].append(answer)
             runs["all"].append(answer)
-            if (ours := answer["plugin"][1]) != "right":
+            if not (ours := answer["plugin"][1]).startswith("right"):
                 print(family, seed, answer, flush=True)
-                faults += ours == "false" or answer.get("host", "  ")[1] == "right"
+                is_lost = answer.get("host", "  ")[1] == "right" and family not in NO_RAY
+                faults += ours == "false" or is_lost
     columns = (f"{side}: {cell}" for side in sides for cell in ("right", "false", "ms"))
-    print_row("family", "programs", *columns, "speed-up", header=True)
+    extra = "speed-up", "unchecked and right", "unchecked and wrong"
+    print_row("family", "programs", *columns, *extra, header=True)
     for family, own in runs.items():
         times, cells = [geometric_mean(run[side][0] for run in own) for side in sides], []
         for side, seconds in zip(sides, times, strict=True):
-            cells += [sum(run[side][1] == word for run in own) for word in ("right", "false")]
+            counts = Counter(run[side][1] for run in own)
+            cells += [counts["right"] + counts["right, warned"], counts["false"]]
             cells.append(f"{1000 * seconds:.1f}")
-        print_row(family, len(own), *cells, f"{times[0] / times[-1]:.1f}")
+        cells += [f"{times[0] / times[-1]:.1f}", counts["right, warned"], counts["warned"]]
+        print_row(family, len(own), *cells)
     return int(faults > 0)
 
 

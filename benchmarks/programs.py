@@ -202,6 +202,90 @@ def _bands(generator, is_solvable):
     return draw.program(build)
 
 
+def _on_a_set(draw, package, target, ineqs, eqs, degree, is_by_hand):
+    """Maximize t with target >= t on a set, with multipliers from the package or by hand."""
+    if not is_by_hand:
+        return package.poly_opt_prob(draw.x, target, eqs, ineqs, deg=degree)
+
+    def multiplier(name, g):
+        room = 2 * degree - sp.Poly(g, draw.x).total_degree()
+        return package.poly_variable(name, list(draw.u), room - room % 2 * (g in ineqs))
+
+    squares = [multiplier(f"s{i}", g) for i, g in enumerate(ineqs)]
+    free = [multiplier(f"c{i}", h) for i, h in enumerate(eqs)]
+    rest = target - T - sum(m * g for m, g in zip(squares + free, ineqs + eqs, strict=True))
+    problem = draw.stated(package, [*squares, rest]).problem
+    problem.set_objective("max", problem[T])
+    return problem
+
+
+def _at_least(problem, level):
+    """Ask for a value, instead of the best one."""
+    problem.add_constraint(problem.objective.function >= float(level))
+    problem.set_objective("find")
+    return problem
+
+
+def _far_piece(generator, is_solvable):
+    """The set has a piece near the centre, and the minimum lies on another one far away."""
+    draw = _Draw(generator, 1, 2)
+    far, u = draw.number(1, 9) * draw.power(1, 4), draw.u[0]
+    target = u + sum((v - draw.number()) ** 2 for v in draw.u[1:])
+    gap, degree = (u - 1) * (u + far), generator.randint(2, 4)
+    kinds = [
+        ([], [gap], -far),
+        ([gap, (2 * far - u) * (u + 2 * far)], [], -2 * far),
+        ([gap, 2 * far - u, u + 2 * far], [], -2 * far),
+        ([-gap * (u - 2) * (u + far + far / 10)], [], -far - far / 10),
+        ([gap], [], None),
+    ]
+    (ineqs, eqs, least), is_by_hand = generator.choice(kinds[: 5 - is_solvable]), generator.random()
+
+    def build(package):
+        problem = _on_a_set(draw, package, target, ineqs, eqs, degree, is_by_hand < 0.5)
+        if is_solvable:
+            return Built(problem, optimum=float(least))
+        return Built(problem if least is None else _at_least(problem, -far / 2))
+
+    return draw.program(build)
+
+
+def _no_interior(generator, is_solvable):
+    """Few squares with a common zero have only singular Gram matrices, and none if lowered."""
+    draw = _Draw(generator, 1, 3)
+    squares = sum(draw.polynomial(2) ** 2 for _ in range(generator.randint(1, draw.size)))
+    first, has_objective = draw.polynomial(1) ** 2, generator.random() < 0.5
+    lowered = squares - int(not is_solvable) * draw.power(-4, 0) * (1 + draw.square)
+
+    def build(package):
+        built = draw.stated(package, [lowered + (T - 1) * first])
+        built.problem.add_constraint(built.problem[T] <= 2)
+        if has_objective:
+            built.problem.set_objective("max", built.problem[T])
+            built.optimum = 2.0
+        return built
+
+    return draw.program(build)
+
+
+def _weakly_infeasible(generator, is_solvable):
+    """Each has a certificate with any slack above zero, and none without."""
+    draw = _Draw(generator, 2, 2)
+    u, v = sp.Matrix([[1, generator.randint(0, 2)], [-generator.randint(0, 2), 1]]) * draw.u
+    slack, kind = int(is_solvable) * draw.power(-2, 0), generator.randrange(4)
+    degree, is_by_hand = generator.randint(2, 3), generator.random() < 0.5
+
+    def build(package):
+        if kind == 0:
+            return draw.stated(package, [T * u**2 + 2 * u * v + slack * v**2])
+        if kind == 1:
+            return draw.stated(package, [T * (u - v**2) ** 2 + 2 * (u - v**2) + slack])
+        ineqs = [[-(u**2), 1 - v**2], [-(u**2) - v**2]][kind - 2]
+        return Built(_at_least(_on_a_set(draw, package, u, ineqs, [], degree, is_by_hand), -slack))
+
+    return draw.program(build)
+
+
 FAMILIES = {
     make.__name__.removeprefix("_").replace("_", " "): make
     for make in (
@@ -213,6 +297,9 @@ FAMILIES = {
         _matrix,
         _tiny,
         _bands,
+        _far_piece,
+        _no_interior,
+        _weakly_infeasible,
     )
 }
 

@@ -29,6 +29,8 @@ DIGITS = (1, 2, 4, 7, 10, None)
 # Rounding may cost the objective this share of its value, or of 1 if that is more.
 LOSS = 1e-6
 MAX_MOMENTS = 4000
+# Up to this many moments, one attempt at rounding takes about as long as a solve.
+QUICK_MOMENTS = 60
 
 
 class Exact(NamedTuple):
@@ -53,7 +55,18 @@ class Solved:
 
     @cached_property
     def exact(self) -> Exact:
-        return _Rounding(self).run()
+        return _Rounding(self).run(DIGITS)
+
+    def rounds_quickly(self) -> bool:
+        """Say whether a small program has an exact solution that one attempt finds."""
+        is_small = len(self.working.table.groups) <= QUICK_MOMENTS and not self.problem._rationals
+        if self.working.doubt or not is_small:
+            return False
+        try:
+            _Rounding(self).run([None])
+        except CertificateError:
+            return False
+        return True
 
 
 def state_of(problem: Any) -> object:
@@ -145,12 +158,12 @@ class _Rounding:
             for key, c in zip(own.keys.tolist(), own.values, strict=True)
         )
 
-    def run(self) -> Exact:
+    def run(self, all_digits: Sequence[int | None]) -> Exact:
         keys = [key for key in self._columns if key != CONSTANT]
         size = max((abs(float(value)) for value in self._start.values()), default=0.0)
         gain = self._gain(self._start)
         least = gain - LOSS * max(abs(gain), 1)
-        for digits in DIGITS:
+        for digits in all_digits:
             values = {key: self._start.get(key, 0) for key in keys}
             if digits is not None:
                 values = {

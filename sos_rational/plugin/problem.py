@@ -20,6 +20,7 @@ from sos_rational.model.problem import shorten
 from sos_rational.options import choice
 from sos_rational.plugin import rational
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
+from sos_rational.plugin.claims import Claim
 from sos_rational.plugin.constraint import Gram, SOSConstraint, gram_basis
 from sos_rational.plugin.exact import Exact, Solved, state_of
 from sos_rational.plugin.export import written_out
@@ -53,6 +54,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         self.options.timelimit = kwargs.get("timelimit", self.options.timelimit)
         # Tuples, so that a clone, which is a shallow copy, can grow on its own.
         self._grams: tuple[Gram, ...] = ()
+        self._claims: tuple[Claim, ...] = ()
         self._rationals: tuple[RationalConstraint, ...] = ()
         # The coefficients of the multipliers made here, and those that symmetry left out of them.
         self._coefficients: frozenset[sp.Expr] = frozenset()
@@ -292,6 +294,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         With no solver named, a program of SOS, rational and linear constraints with a linear
         objective goes to the block solver, and anything else to PICOS. MOSEK is used only by name.
 
+        The solution's ``info["guarantee"]`` is "checked" if an exact solution is known to lie next
+        to it. Otherwise it is "numerical", and there is a warning.
+
         Raises
         ------
         picos.SolutionFailure
@@ -344,12 +349,12 @@ class SOSProblem(SumOfSquares.SOSProblem):
     def remove_all_constraints(self) -> None:
         """Remove all constraints, the rational ones too."""
         super().remove_all_constraints()
-        self._grams = self._rationals = ()
+        self._grams = self._claims = self._rationals = ()
 
     def reset(self, resetOptions: bool = False) -> None:
         """Empty the problem, of the rational constraints too."""
         super().reset(resetOptions)
-        self._grams = self._rationals = ()
+        self._grams = self._claims = self._rationals = ()
 
     def copy(self) -> picos.Problem:
         """Return a deep copy as a plain PICOS problem, with all constraints written out."""

@@ -12,6 +12,7 @@ from sos_rational.model.expressions import as_expression
 from sos_rational.model.problem import shorten
 from sos_rational.model.relations import relations
 from sos_rational.plugin.affine import Affine, expand_affine, not_affine
+from sos_rational.plugin.claims import Claim
 from sos_rational.plugin.constraint import SOSConstraint
 from sos_rational.plugin.frames import cleaned
 from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
@@ -172,6 +173,7 @@ class Putinar:
         terms = (sp.Mul(-1, *factors, evaluate=False) for factors in products)
         rest = expand_affine(sp.Add(self._target, *terms, extra, evaluate=False), self._all)
         rest = even_part(rest, may_cancel=True)
+        first = len(problem._grams)
         for own, sigma, _ in self._squares:
             problem._add_gram(
                 expand_affine(self._form(sigma), self._all), linear, own, newton, symmetry
@@ -179,6 +181,12 @@ class Putinar:
         constraint = problem._add_gram(rest, linear, name, newton, symmetry)
         constraint.ineq_multipliers = tuple(sigma for _, sigma, _ in self._squares)
         constraint.eq_multipliers = tuple(free)
+        if not linear:
+            target = sp.Add(self._target, extra, evaluate=False)
+            given = [*self.ineqs, *(sp.Eq(h, 0, evaluate=False) for h in self._eqs)]
+            problem._claims += (
+                Claim(target, self._all, given, self._degree // 2, problem._grams[first:]),
+            )
         problem._coefficients |= self._coefficients
         problem._left_out |= self._left_out
         return constraint

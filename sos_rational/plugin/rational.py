@@ -75,15 +75,17 @@ class RationalConstraint:
         """Return the sizes of all Gram blocks, largest first."""
         return self._plan.block_sizes
 
-    def _bound(self, options: Options) -> float | None:
-        """Return the checked bound of a fixed expression, if it is the relaxation's own value."""
+    def _bound(self, options: Options) -> tuple[float, bool] | None:
+        """Return a fixed expression's bound and whether it is checked, if it is accurate."""
         task = Task(self._prepared.model, self._structure, options, self._plan.order)
         result = run(task, self._prepared, self._plan)
         found = result._evidence.bound if isinstance(result._evidence, Evidence) else None
         loss = found.loss if found else math.inf
-        is_accurate = loss <= options.tol * max(abs(result.bound), self._prepared.small_value)
+        is_accurate = (
+            loss <= options.tol * max(abs(result.bound), self._prepared.small_value) < math.inf
+        )
         if result.status in (Status.OPTIMAL, Status.INFEASIBLE) or is_accurate:
-            return self._prepared.model.sign * result.bound
+            return self._prepared.model.sign * result.bound, result.guarantee == "checked"
         return None
 
     def _proved_bound(

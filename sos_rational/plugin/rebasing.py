@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from flint import fmpq_mat, nmod_mat
 
+from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import to_fmpq
 from sos_rational.plugin.coordinates import Placed
 from sos_rational.plugin.frames import NEGLIGIBLE, Lengths, Terms, suggested_lengths
@@ -43,9 +44,11 @@ class Rebased:
         self._is_rounded = any(own.gram.polynomial.parsed.is_rounded for own in placed)
         self._keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
         self._exact = _exact_table(members, self._keys)
-        self._basis = _echelon_basis(self._exact, self._pivot_order(starts[-1]))
+        self._order = self._pivot_order(starts[-1])
+        self._basis = _echelon_basis(self._exact, self._order.tolist())
         table, self._factors = _floats(self._basis * self._exact), np.ones(starts[-1])
-        noise = NOISE * self._noise(members[len(placed) :])
+        noise = NOISE * self._noise(members[len(placed) :], table)
+        self._has_cancelled = np.abs(table) * LAST_DIGIT <= NEGLIGIBLE * noise
         clean = table * (np.abs(table) > noise)
         self.lengths = lengths or suggested_lengths(self._terms(clean * ~self._is_slight(clean)))
         for own, span in self._placed:
@@ -56,7 +59,8 @@ class Rebased:
             noise[part].max() / np.abs(table[part]).max() for part in parts if table[part].any()
         )
         self.doubt = float(max(shares, default=0.0))
-        self._row_noise, self.has_noisy_decisions = noise[[0, -1]], bool(noise[:-1].any())
+        self._row_noise = np.array([noise[:-1].max(axis=0, initial=0), noise[-1]])
+        self.has_noisy_decisions = bool(noise[:-1].any())
         self._spans, self._clean = list(zip(members, spans, strict=True)), clean
         self.members = self._split(
             clean * ~self._is_slight(clean) if self.doubt <= MAX_DOUBT else table
@@ -74,32 +78,36 @@ class Rebased:
                 return None
         return self._split(clean)
 
-    def _pivot_order(self, count: int) -> list[int]:
+    def _pivot_order(self, count: int) -> Array:
         """Take the simplest constraints first, and in each the terms that a shift leaves."""
         degrees, entries, decisions = np.full((3, count), np.inf)
         for own, span in self._placed:
             degrees[span], entries[span] = -own.exponents.sum(axis=1), len(own.rows.keys)
             decisions[span] = len(np.unique([CONSTANT, *own.rows.keys]))
-        return np.lexsort([degrees, entries, decisions]).tolist()
+        return np.lexsort([degrees, entries, decisions])
 
-    def _noise(self, others: Sequence[Rows]) -> Array:
-        """Return what the data's last bits change in each entry, or in any other decision's."""
-        noise = np.zeros((self._basis.nrows(), self._exact.ncols()))
+    def _noise(self, others: Sequence[Rows], table: Array) -> Array:
+        """Return what the data's last bits change in each entry, also by way of the pivots."""
+        noise = np.zeros(table.shape)
         for seed in range(JITTERS * self._is_rounded):
             members = [*(own.jittered(seed) for own, _ in self._placed), *others]
             change = self._basis * (_exact_table(members, self._keys) - self._exact)
             noise = np.maximum(noise, np.abs(_floats(change)))
-        noise[:-1] = noise[:-1].max(axis=0, initial=0)
+        pivots = self._order[(table[:-1, self._order] != 0).argmax(axis=1)]
+        noise[:-1] = np.maximum(noise[:-1], noise[:-1, pivots] @ np.abs(table[:-1]))
         return noise
 
     def _is_slight(self, table: Array) -> Array:
-        """Mark the entries of rounded data that are negligible beside their decision's others."""
+        """Mark what is left of a cancellation, where it is negligible beside its decision's others.
+
+        Any coefficient is small at some lengths, so size alone makes none round-off.
+        """
         sizes, marks = np.abs(table), np.zeros(table.shape, bool)
         for _, span in self._placed if self._is_rounded else ():
             marks[:, span] = sizes[:, span] <= NEGLIGIBLE * sizes[:, span].max(
                 axis=1, keepdims=True, initial=0
             )
-        return marks
+        return marks & self._has_cancelled
 
     def _terms(self, table: Array) -> list[Terms]:
         found = []

@@ -1,6 +1,7 @@
 """This module reports a verdict as a PICOS solution, with values, duals, states and a message."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,7 +36,24 @@ LOST_IN_FLOATS = (
     "The solution is so far from the origin that its coefficients, as floats, no longer meet the "
     "constraints. Write the unknowns in shifted variables, as in poly_variable('V', [x - 300], 4)."
 )
-UNCHECKED = (
+NUMERICAL = (
+    "The solution is unchecked: its identities hold up to a residual that the Gram matrices have "
+    "no margin to absorb, and that may be large far from the origin. SOSProblem.verify() looks "
+    "for an exact solution."
+)
+NOISY = (
+    "The solution is unchecked: it holds once the data's rounding errors, which are large so far "
+    "from the origin, are taken for zeros. Use exact numbers such as sp.Rational."
+)
+REFUTED = (
+    "The solver's answer is wrong: a polynomial that it calls nonnegative on a set is negative at "
+    "a point there. Rescale the data, or bound the set."
+)
+BEATEN = (
+    "The solver's value is better than the program allows, as the block solver has found in other "
+    "coordinates. Rescale the data."
+)
+NO_RAY = (
     "The solver says that there is no optimum, as the solution's info shows, but no certificate "
     "of that could be checked."
 )
@@ -48,7 +66,11 @@ class Report:
         self._problem, self._request, self._variables = problem, request, variables
         self.primals: dict[Any, Array] = {}
         self.duals: dict[Any, Any] = {}
-        self.reason = ""
+        self.reason, self.guarantee = "", "checked"
+
+    def warn_unchecked(self, reason: str) -> None:
+        self.reason, self.guarantee = reason, "numerical"
+        warnings.warn(reason, stacklevel=6)
 
     def is_wanted(self, verdict: Verdict) -> bool:
         """Say whether the user gets a solution at all, and not an exception."""
@@ -99,6 +121,8 @@ class Report:
         # PICOS calls a solution without values empty, whatever its status.
         variables = self._variables or [picos.RealVariable("_unused")]
         constraints = problem.constraints.values() if options.duals is not False else ()
+        info = {"message": message, "iterations": verdict.solution.iterations}
+        info |= {"guarantee": self.guarantee} if verdict.answer == Answer.SOLVED else {}
         solution = picos.Solution(
             {v: self.primals[v].tolist() if v in self.primals else None for v in variables},
             {c: _shaped(self.duals.get(c), c) for c in constraints},
@@ -106,9 +130,9 @@ class Report:
             verdict.solver,
             *_STATES[verdict.answer],
             time.monotonic() - request.start,
-            verdict.solution.info | {"message": message, "iterations": verdict.solution.iterations},
+            verdict.solution.info | info,
             vectorizedPrimals=True,
-            reportedValue=self._value() if self.primals else None,
+            reportedValue=self.value() if self.primals else None,
         )
         if options.apply_solution:
             solution.apply()
@@ -128,7 +152,7 @@ class Report:
                 return f"The solver stopped with {error}. Check its options, or name another."
         return self.reason or _REASONS[verdict.answer]
 
-    def _value(self) -> float:
+    def value(self) -> float:
         """Return the objective at the values found, without applying them."""
         if (function := self._problem.objective.function) is None:
             return 0.0

@@ -12,16 +12,19 @@ from picos.expressions import BinaryVariable, IntegerVariable
 from picos.modeling.strategy import NoStrategyFound
 
 from sos_rational.plugin import export, report, rows
+from sos_rational.plugin.claims import Support
 from sos_rational.plugin.exact import Solved, state_of
 from sos_rational.plugin.frames import Frame
 from sos_rational.plugin.rebasing import MAX_DOUBT
 from sos_rational.plugin.request import TOLERANCE, Request
 from sos_rational.plugin.rows import Rows, objective_row
 from sos_rational.plugin.working import SOSProgram, Working, settle
-from sos_rational.sdp import checks, picos_backend
+from sos_rational.sdp import checks, margin, picos_backend
 from sos_rational.sdp.context import numerical_context
+from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Outcome, Settings
-from sos_rational.sdp.verdict import ACCEPTABLE, Answer, Verdict
+from sos_rational.sdp.verdict import ACCEPTABLE, SLACK, Answer, Verdict
+from sos_rational.search.limits import Options
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
 FALLBACK_MOMENTS = 300
@@ -61,10 +64,41 @@ class Solve:
         with numerical_context():
             working, verdict = self._by_rows() if fits else self._by_picos()
         if self._request.options.apply_solution:
-            others = [*self._others, *self._bounds]
-            solved = Solved(problem, working, verdict, others, state_of(problem))
-            problem._solved = solved if verdict.answer == Answer.SOLVED else None
+            is_solved = verdict.answer == Answer.SOLVED
+            problem._solved = self._solved(working, verdict) if is_solved else None
         return self._report.deliver(verdict)
+
+    def _solved(self, working: Working, verdict: Verdict) -> Solved:
+        others = [*self._others, *self._bounds]
+        return Solved(self._problem, working, verdict, others, state_of(self._problem))
+
+    def _audited(self, working: Working, verdict: Verdict, bounds: dict[Any, bool]) -> Verdict:
+        """Check a solution without a margin in other ways. Withdraw it, or say if it stays open.
+
+        `bounds` has the rational constraints that a bound stands for, and whether that is checked.
+        """
+        if verdict.answer != Answer.SOLVED:
+            return verdict
+        accuracy, is_checked = self._request.accuracy, verdict.has_margin
+        if not is_checked:
+            found, problem = working.decisions(verdict.solution), self._problem
+            values = {s: found.get(v.id, 0.0) for s, v in problem._sym_var_map.items()}
+            options = Options(threads=available_threads(), deadline=self._request.deadline)
+            present = set(self._grams)
+            claims = [own for own in problem._claims if present.issuperset(own.grams)]
+            support = {own.support(values, options, accuracy) for own in claims}
+            if Support.REFUTED in support:
+                self._report.reason = report.REFUTED
+                return replace(verdict, answer=Answer.UNKNOWN)
+            is_covered = sum(len(own.grams) for own in claims) == len(present)
+            is_covered &= len(bounds) == len(problem._rationals)
+            is_checked = is_covered and support <= {Support.CHECKED}
+        is_checked &= all(bounds.values())
+        if not (is_checked or self._solved(working, verdict).rounds_quickly()):
+            self._report.warn_unchecked(report.NUMERICAL)
+        elif working.doubt > accuracy.feasibility:
+            self._report.warn_unchecked(report.NOISY)
+        return verdict
 
     def _linear(self, constraints: Sequence[Any]) -> tuple[list[list[Any]], list[Rows]]:
         """Return the equations and the inequalities among some constraints, and their rows."""
@@ -78,12 +112,13 @@ class Solve:
         kinds, linear = self._linear(self._others)
         options = self._request.for_bounds(settings)
         fixed = ((c, c._bound(options)) for c in problem._rationals if not c._cofactors)
-        bounds = {c: bound for c, bound in fixed if bound is not None}
+        found = {c: own for c, own in fixed if own is not None}
+        bounds = {c: bound for c, (bound, _) in found.items()}
         working, verdict = self._attempt(linear, bounds, settings)
         # A checked bound errs on the safe side, so it cannot show that there is no solution.
         vacuous = {c: bound for c, bound in bounds.items() if bound == math.inf}
         if verdict.answer in (Answer.INFEASIBLE, Answer.UNKNOWN) and vacuous != bounds:
-            working, verdict = self._attempt(linear, vacuous, settings)
+            working, verdict = self._attempt(linear, bounds := vacuous, settings)
         if verdict.answer == Answer.UNKNOWN and working.doubt > MAX_DOUBT:
             self._report.reason = report.LOST_IN_DATA
         own = {problem[symbol].id for symbol in problem._coefficients}
@@ -93,6 +128,7 @@ class Solve:
             else:
                 verdict = replace(verdict, answer=Answer.UNKNOWN)
                 self._report.reason = report.LOST_IN_FLOATS
+        verdict = self._audited(working, verdict, {c: found[c][1] for c in bounds})
         self._report.take(working, verdict, kinds)
         return working, verdict
 
@@ -111,7 +147,9 @@ class Solve:
         is_hopeful = len(working.table.groups) <= FALLBACK_MOMENTS and working.doubt <= MAX_DOUBT
         if verdict.answer == Answer.UNKNOWN and is_free and is_hopeful:
             other = replace(settings, solver="picos", options={"solver": "cvxopt"})
-            if (second := settle(statement, other, request.accuracy))[1].answer != Answer.UNKNOWN:
+            _, found = second = settle(statement, other, request.accuracy)
+            # A mere tolerance does not outweigh the first solver's doubts.
+            if found.has_margin or found.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED):
                 return second
         return working, verdict
 
@@ -138,20 +176,36 @@ class Solve:
         residuals, terms = checks.misses(table.program, table.groups, solution)
         sizes = terms + checks.largest(table.groups, side.units)
         if solution.outcome == Outcome.SOLVED and (residuals <= ACCEPTABLE * sizes).all():
-            verdict = replace(verdict, answer=Answer.SOLVED)
+            has_margin = margin.has_margin(table.program, solution, request.accuracy.doubt)
+            verdict = replace(verdict, answer=Answer.SOLVED, has_margin=has_margin)
         elif gain is not None:
             second = settle(replace(conic, gain=gain), settings, request.accuracy)[1]
             if second.answer == Answer.UNBOUNDED:
                 return working, second
         if found.problemStatus in ("infeasible", "unbounded"):
-            self._report.reason, solution.info["claim"] = report.UNCHECKED, found.problemStatus
+            self._report.reason, solution.info["claim"] = report.NO_RAY, found.problemStatus
         elif self._report.is_wanted(verdict) and found.primals:
             self._report.take_values(working, solution)
             self._report.take_duals(working, solution.moments)
             for variable in set(self._variables) & set(found.primals):
                 self._report.primals[variable] = picos_backend.internal_value(found, variable)
             self._report.duals |= {c: found.duals.get(c) for c in self._others}
-        return working, verdict
+        if verdict.answer == Answer.SOLVED and not verdict.has_margin and gain is not None:
+            whole = replace(conic, gain=gain)
+            other = settle(whole, settings, request.accuracy) if len(gain.keys) else start
+            verdict = self._beside(verdict, *other)
+        return working, self._audited(working, verdict, {})
+
+    def _beside(self, verdict: Verdict, working: Working, second: Verdict) -> Verdict:
+        """Hold the value that PICOS has found against the block solver's."""
+        if second.answer != Answer.SOLVED:
+            return verdict
+        sign = 1 if self._problem.objective.direction == "max" else -1
+        excess = sign * self._report.value() - (value := working.value(second))
+        if excess > SLACK * max(self._request.accuracy.allowed_loss(value), second.loss):
+            self._report.reason = report.BEATEN
+            return replace(verdict, answer=Answer.UNKNOWN)
+        return replace(verdict, has_margin=second.has_margin)
 
     def _conic(self, members: list[Rows]) -> tuple[SOSProgram, Rows | None]:
         """Return the constraints that rows can state, and the objective if that is all of them."""

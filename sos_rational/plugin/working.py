@@ -4,6 +4,7 @@ A solution with a margin holds anywhere. Any other verdict counts only in coordi
 moments confirm.
 """
 
+import math
 import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from sos_rational.model.polynomial import to_fmpq
 from sos_rational.plugin.affine import Affine
@@ -26,12 +28,23 @@ from sos_rational.plugin.frames import (
 )
 from sos_rational.plugin.rebasing import MAX_DOUBT, Rebased
 from sos_rational.plugin.rows import Rows, Table, objective_row
+from sos_rational.sdp.block.work import flops_by_measure
+from sos_rational.sdp.checks import largest
 from sos_rational.sdp.program import Array, Outcome, Settings, Solution, offsets
-from sos_rational.sdp.verdict import Accuracy, Answer, Decision, Verdict
+from sos_rational.sdp.verdict import (
+    SECOND_OPINION_FLOPS,
+    SLACK,
+    Accuracy,
+    Answer,
+    Decision,
+    Verdict,
+)
 
 MAX_FRAMES = 5
-# A value that no frame makes accurate may miss the tolerance by this factor.
-SLACK = 100.0
+# A wider frame has lengths that are at most this many times those of the last.
+WIDER = STEP**2
+# A frame resolves what lies within this many of its lengths.
+SEEN = 4.0
 # Exact elimination on more entries than this would take longer than the solve.
 MAX_EXACT_ENTRIES = 3_000_000
 # What computed data may be off by, since they often come from an earlier solve.
@@ -84,6 +97,7 @@ class Working:
                 factors = own.stretch(self.lengths)[own.rows.rows]
                 members[index] = replace(own.rows, values=own.rows.values * factors)
         self.table = Table.of(members[:-1], members[-1], keys)
+        self.frame, self._members = frame._replace(lengths=self.lengths), members
 
     def decide(self, settings: Settings, accuracy: Accuracy) -> Verdict:
         feasibility = max(accuracy.feasibility, min(self.doubt, MAX_FEASIBILITY))
@@ -107,6 +121,44 @@ class Working:
         return (
             verdict if is_safe else Verdict(Answer.UNKNOWN, verdict.solution, scale=verdict.scale)
         )
+
+    def value(self, verdict: Verdict) -> float:
+        return float(self.table.program.rhs @ verdict.solution.multipliers) + self.table.constant
+
+    def reach(self) -> Lengths:
+        """Return for each variable how many lengths out its highest powers take over the data."""
+        logs = dict.fromkeys(self.lengths, 0.0)
+        for own, member in zip(self.placed, self._members, strict=False):
+            keys, sizes = np.unique(member.keys, return_inverse=True)[1], np.abs(member.values)
+            for v, degrees in zip(own.variables, own.exponents[member.rows].T, strict=True):
+                below = largest(keys, degrees)[keys] - degrees
+                ratios = np.log(sizes / largest(keys, sizes * (below == 0))[keys])
+                logs[v] = max(logs[v], (ratios[below > 0] / below[below > 0]).max(initial=0))
+        return {v: math.exp(min(log, 700)) for v, log in logs.items()}
+
+    def widened(self, *, at_least: float) -> Frame:
+        """Return the next frame on the way out to where the data's leading terms rule."""
+        factors = {
+            v: min(STEP ** math.ceil(math.log(reach, STEP)), WIDER) if reach > SEEN else 1.0
+            for v, reach in self.reach().items()
+        }
+        least = at_least if max(factors.values(), default=1.0) == 1 else 1.0
+        lengths = {v: length * max(factors[v], least) for v, length in self.lengths.items()}
+        return self.frame._replace(lengths=lengths)
+
+    def places(self, verdict: Verdict) -> list[dict[sp.Expr, tuple[float, float]]]:
+        """Return each variable's mean and spread under the moments of each constraint."""
+        moments = self.by_member(self.decision.telling_moments(verdict))
+        return [own.places(its) for own, its in zip(self.placed, moments, strict=False)]
+
+    def lies_within(self, verdict: Verdict, lengths: Lengths) -> bool:
+        """Say whether the moments are known to lie within some lengths of the centre."""
+        distances = [
+            math.hypot(mean - self.frame.shifts.get(v, 0), spread) / lengths[v]
+            for own in self.places(verdict)
+            for v, (mean, spread) in own.items()
+        ]
+        return max(distances, default=math.inf) < 1
 
     def by_member(self, moments: Array) -> list[Array]:
         """Split a vector over all moments by member."""
@@ -157,6 +209,40 @@ def _is_infeasible(members: list[Rows] | None, settings: Settings, accuracy: Acc
 def settle(
     statement: SOSProgram, settings: Settings, accuracy: Accuracy
 ) -> tuple[Working, Verdict]:
+    """Reach a verdict near the moments, and hold one without a margin against wider frames.
+
+    Moments show only the part of the set that the solver resolves, and another may lie far away.
+    """
+    working, verdict = first = _near_moments(statement, settings, accuracy)
+    is_doubtful = verdict.answer == Answer.SOLVED and not verdict.has_margin
+    if not is_doubtful or flops_by_measure(working.table.program).sum() > SECOND_OPINION_FLOPS:
+        return first
+    wide, is_moving, is_disputed = working, False, False
+    for step in range(MAX_FRAMES):
+        frame, last = wide.widened(at_least=WIDER if is_moving or not step else 1.0), wide
+        if frame == wide.frame or time.monotonic() > settings.deadline:
+            break
+        found = (wide := Working(statement, frame)).decide(settings, accuracy)
+        if found.has_margin and wide.decision.is_accurate(found, SLACK):
+            return wide, found
+        is_moving = False
+        # What lies within the last frame was resolved better there.
+        if wide.lies_within(found, last.lengths):
+            continue
+        has_ray = found.solution.outcome == Outcome.UNBOUNDED and found.solution.moments.any()
+        if found.answer == Answer.INFEASIBLE and has_ray:
+            return wide, found
+        if found.answer != Answer.SOLVED:
+            is_disputed = True
+        elif working.value(verdict) - wide.value(found) > SLACK * (verdict.loss + found.loss):
+            working, verdict, is_moving, is_disputed = wide, found, True, False
+    is_open = is_moving or is_disputed or not working.decision.is_accurate(verdict, SLACK)
+    return working, replace(verdict, answer=Answer.UNKNOWN) if is_open else verdict
+
+
+def _near_moments(
+    statement: SOSProgram, settings: Settings, accuracy: Accuracy
+) -> tuple[Working, Verdict]:
     """Solve in one frame after another, until one suits its own moments."""
     shifts = suggested_shifts(statement.cleaned[0])
     frame = Frame(shifts if statement.can_shift else {}, None)
@@ -172,7 +258,7 @@ def settle(
         if working.doubt > MAX_DOUBT:
             centred += tried[-1:] * (verdict.answer != Answer.UNKNOWN)
             break
-        frame = frame._replace(lengths=working.lengths)
+        frame = working.frame
         moved = _next_frame(frame, working, verdict, tried[0][0].lengths)
         if not statement.can_shift and (is_stranded or moved.shifts):
             # An accurate optimum shows that floats resolve the program where it is.
@@ -190,13 +276,11 @@ def settle(
 
 
 def _next_frame(frame: Frame, working: Working, verdict: Verdict, first: Lengths) -> Frame:
-    moments = working.by_member(working.decision.telling_moments(verdict))
-    places = [own.places(its) for own, its in zip(working.placed, moments, strict=False)]
     is_ordinary = all(1 / STEP <= length <= STEP for length in working.lengths.values())
     is_firm = verdict.answer == Answer.INFEASIBLE or (verdict.is_tight and is_ordinary)
     # Below a length of 1, unless the data suggest it, round-off would look large.
     least = {variable: min(length, 1.0) for variable, length in first.items()}
-    return frame.moved(places, least, zoom=not is_firm)
+    return frame.moved(working.places(verdict), least, zoom=not is_firm)
 
 
 def _standing(

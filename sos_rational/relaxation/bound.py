@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy import sparse
 
 from sos_rational import clock
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.relaxation import rounding
 from sos_rational.relaxation.plan import Plan
-from sos_rational.sdp.program import Outcome, Pattern, Program, Settings, Solution
+from sos_rational.sdp.margin import as_good_as
+from sos_rational.sdp.program import Outcome, Settings, Solution
 from sos_rational.sdp.residual import Audit, audit
 from sos_rational.sdp.solve import solve
 
@@ -86,14 +86,11 @@ def _proved_by(solution: Solution, plan: Plan, settings: Settings) -> Bound:
 def centred(found: Bound, level: float) -> Bound:
     """Solve for a bound that is lower but deep inside the cones, so that its identity rounds."""
     program, scaled = found.plan.program, found.plan.scaled
-    # One more block, of size 1, says that the value is at least the level.
-    slack = Pattern((1,), sparse.csr_array(np.ones((1, 1))))
-    least = level / scaled.unit - float(scaled.problem.constant)
-    links = sparse.hstack([program.links, sparse.csr_array(-program.rhs[:, None])], format="csr")
-    cost, limits = np.r_[program.cost, -least], np.full(len(program.cost) + 1, np.inf)
-    wider = Program((*program.patterns, slack), cost, links, 0 * program.rhs, limits)
+    wider = as_good_as(program, level / scaled.unit - float(scaled.problem.constant))
     own = solve(wider, Settings(tolerance=1e-12, least_size=1.0))
-    solution = replace(own, moments=found.solution.moments, grams=own.grams[:-1])
+    solution = replace(
+        own, moments=found.solution.moments, grams=own.grams[: program.gram_starts[-1]]
+    )
     return replace(found, solution=solution, value=level)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from sos_rational.sdp.program import DENSE_ENTRIES, Array, Program, Solution, offsets
+from sos_rational.sdp.program import DENSE_ENTRIES, Array, Program, Solution, entry_places
 from sos_rational.sdp.residual import EPSILON
 
 # Entries of a ray that should be zero are merely small. These are guesses at how small.
@@ -54,10 +54,7 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
     """
     if not _drop(program, y, doubt) > np.abs(program.links @ y).max(initial=0):
         return False
-    sizes = program.block_sizes
-    block = np.repeat(np.arange(len(sizes)), sizes**2)
-    within = np.divmod(np.arange(len(block)) - offsets(sizes**2)[block], sizes[block])
-    row, column = (offsets(sizes)[block] + index for index in within)
+    row, column = entry_places(program.block_sizes)
     entries, diagonal = program.matrix.tocoo(), np.abs(program.matrix @ y)[row == column]
     for cut in CUTS:
         roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max()))

@@ -22,6 +22,7 @@ from sos_rational.sdp.program import (
     Pattern,
     Program,
     Solution,
+    entry_places,
     from_dense,
     offsets,
 )
@@ -53,6 +54,17 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
         shrunk(pattern, idle[start : start + pattern.moments].tobytes())
         for pattern, start in zip(program.patterns, program.moment_starts.tolist(), strict=False)
     ]
+    return _on_face(program, reduced)
+
+
+def without_rows(program: Program, is_zero: Array) -> tuple[Program, Restore]:
+    """Remove the Gram rows that a mask marks, which may lose solutions."""
+    masks = np.split(~is_zero, offsets(sum(own.sizes) for own in program.patterns)[1:])
+    return _on_face(program, list(map(_restricted, program.patterns, masks)))
+
+
+def _on_face(program: Program, reduced: list[tuple[Pattern, Array]]) -> tuple[Program, Restore]:
+    """Return the program with smaller patterns, each given with the entries that it keeps."""
     patterns = tuple(pattern for pattern, _ in reduced)
     if patterns == program.patterns:
         return program, lambda solution: solution
@@ -82,13 +94,10 @@ def _shrunk(pattern: Pattern, mask: bytes) -> tuple[Pattern, Array]:
     """Return the pattern without the rows that some idle moments force to zero, and its entries."""
     if not (idle := np.frombuffer(mask, bool)).any():
         return pattern, np.arange(pattern.starts[-1])
-    sizes = np.array(pattern.sizes, np.int64)
-    block = np.repeat(np.arange(len(sizes)), sizes**2)
-    within = np.divmod(np.arange(len(block)) - pattern.starts[block], sizes[block])
-    row, column = (offsets(sizes)[block] + index for index in within)
+    row, column = entry_places(np.array(pattern.sizes, np.int64))
     entries = pattern.matrix.tocoo()
     left, right = row[entries.row], column[entries.row]
-    alive = np.ones(sizes.sum(), bool)
+    alive = np.ones(sum(pattern.sizes), bool)
     while True:
         live = alive[left] & alive[right]
         off_diagonal, positive, negative = (
@@ -97,8 +106,13 @@ def _shrunk(pattern: Pattern, mask: bytes) -> tuple[Pattern, Array]:
         )
         forced = live & (idle & ~off_diagonal & ~(positive & negative))[entries.col]
         if not forced.any():
-            break
+            return _restricted(pattern, alive)
         alive[left[forced]] = False
+
+
+def _restricted(pattern: Pattern, alive: Array) -> tuple[Pattern, Array]:
+    """Return the pattern with some of its rows, and the entries that those keep."""
+    row, column = entry_places(sizes := np.array(pattern.sizes, np.int64))
     kept = np.flatnonzero(alive[row] & alive[column])
     if alive.all():
         return pattern, kept

@@ -40,6 +40,14 @@ def stretches(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
 
 
+def entry_places(sizes: Array) -> tuple[Array, Array]:
+    """Return the row and the column of each entry of some blocks, counted across the blocks."""
+    block = np.repeat(np.arange(len(sizes)), sizes**2)
+    row, column = np.divmod(np.arange(len(block)) - offsets(sizes**2)[block], sizes[block])
+    first = offsets(sizes)[block]
+    return first + row, first + column
+
+
 def entry_rows(matrix: sparse.csr_array) -> Array:
     """Return the row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
@@ -148,6 +156,13 @@ class Blocks:
             (size, starts[self.sizes == size, None] + np.arange(size * size))
             for size in np.unique(self.sizes).tolist()
         ]
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Return the place in z of each Gram row's diagonal entry."""
+        within = stretches(np.zeros_like(self.sizes), self.sizes)
+        starts = offsets(self.sizes**2)[:-1]
+        return starts.repeat(self.sizes) + within * (self.sizes.repeat(self.sizes) + 1)
 
     def derived(self, make: Callable[["Blocks"], Any]) -> Any:
         """Return `make(self)`, which is worked out once."""

@@ -110,6 +110,18 @@ def audit(
     return Audit(value, charge, bool(np.isfinite(charges).all()), full_charge)
 
 
+def absorbs(program: Program, solution: Solution) -> bool:
+    """Say whether the Gram blocks of every measure have the margin to take up its residual."""
+    if not (np.isfinite(solution.multipliers).all() and np.isfinite(solution.grams).all()):
+        return False
+    z, residual = _semidefinite(program, solution.grams), _Residual(program.cost)
+    residual.subtract(program.links, solution.multipliers)
+    residual.subtract(program.matrix, z)
+    doubts = np.split(residual.largest(0.0), program.moment_starts[1:-1])
+    parts = zip(program.patterns, np.split(z, program.gram_starts[1:-1]), doubts, strict=False)
+    return all(not doubt.any() or _has_margin(own, None, z, doubt) for own, z, doubt in parts)
+
+
 class _Residual:
     """This is a vector from which products are subtracted, with a bound on the rounding."""
 
@@ -204,7 +216,9 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
     H. Both B and the blocks are first scaled by the blocks' diagonals, which may differ by many
     powers of ten. So rows that are zero stay zero.
     """
-    if not 0 < pattern.moments <= MAX_ABSORBING_MOMENTS or not pattern.sizes:
+    # Where each entry holds one moment, as in a plain sum of squares, B'B is diagonal.
+    is_plain = reduction is None and np.diff(pattern.matrix.indptr).max(initial=0) == 1
+    if not (pattern.sizes and (is_plain or 0 < pattern.moments <= MAX_ABSORBING_MOMENTS)):
         return False
     scales, margin = [], np.inf
     for size, start in zip(pattern.sizes, pattern.starts, strict=False):
@@ -212,6 +226,10 @@ def _has_margin(pattern: Pattern, reduction: Reduction | None, grams: Array, dou
         roots = np.sqrt(block.diagonal())
         scales.append(np.outer(roots, roots).ravel())
         margin = min(margin, float(_least_eigenvalues(block)) if size > 1 else 1.0)
+    if is_plain:
+        entries = pattern.matrix.data * np.concatenate(scales)[entry_rows(pattern.matrix)]
+        lengths = np.sqrt(np.bincount(pattern.matrix.indices, entries**2, pattern.moments))
+        return bool(2 * np.linalg.norm(doubt[doubt != 0] / lengths[doubt != 0]) < margin)
     normal = pattern.normal_matrix(np.concatenate(scales))
     if reduction is not None and normal.any():
         normal += _equations_normal(reduction.equations.toarray(), np.sqrt(normal.diagonal()))

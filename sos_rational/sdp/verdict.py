@@ -12,11 +12,10 @@ from enum import StrEnum
 import numpy as np
 from scipy import sparse
 
-from sos_rational.sdp import checks, presolve
+from sos_rational.sdp import checks, margin, presolve
 from sos_rational.sdp.block.work import flops_by_measure
 from sos_rational.sdp.checks import largest
 from sos_rational.sdp.program import Array, Outcome, Program, Settings, Solution
-from sos_rational.sdp.residual import audit
 from sos_rational.sdp.solve import solve, solve_parts
 
 # Scales within this factor of each other show the same.
@@ -27,6 +26,8 @@ ROUNDING = 1e-11
 STALLED = 10 * ROUNDING
 # The largest residual and relative gap in a scaled program that can count as solved.
 ACCEPTABLE = 1e-6
+# A value that nothing makes accurate may miss the tolerance by this factor.
+SLACK = 100.0
 # The moments of a constraint that plays no part are below this share of the others.
 TELLING = 1e-6
 # Up to this work an iteration, the block solver repeats a solve that only met a tolerance.
@@ -54,6 +55,9 @@ class Accuracy:
     doubt: float = 1e-14
     gap: float = 1e-7
     abs_gap: float = 1e-8
+
+    def allowed_loss(self, value: float) -> float:
+        return max(self.gap * abs(value), self.abs_gap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +120,11 @@ class Decision:
         program = replace(self._program, cost=self._program.cost + change)
         terms = checks.misses(program, self._groups, solution)[1]
         is_slight = largest(self._groups, change) <= ACCEPTABLE * terms
-        return bool(is_slight.all()) or audit(program, solution).rigorous
+        return bool(is_slight.all()) or margin.has_margin(program, solution, ACCEPTABLE)
 
     def is_accurate(self, verdict: Verdict, slack: float = 1.0) -> bool:
         value = self._program.rhs @ verdict.solution.multipliers + self._settings.constant
-        return verdict.loss <= slack * max(self._accuracy.gap * abs(value), self._accuracy.abs_gap)
+        return verdict.loss <= slack * self._accuracy.allowed_loss(value)
 
     def _over_scales(self, settings: Settings) -> Verdict:
         least, most = float(self._ratios.min()), float(self._ratios.max())
@@ -178,6 +182,8 @@ class Decision:
     def _attempt(self, scale: float, settings: Settings) -> Verdict:
         program, sizes, units, gain = self._scaled(scale)
         found = self._judged(program, replace(settings, constant=0.0))
+        if found.answer == Answer.SOLVED and not found.has_margin:
+            found = self._with_margin(program, found, gain)
         own = found.solution
         solution = replace(
             own,
@@ -186,6 +192,28 @@ class Decision:
             grams=own.grams * self._program.by_entry(sizes),
         )
         return replace(found, solution=solution, loss=found.loss * gain, scale=scale)
+
+    def _with_margin(self, program: Program, found: Verdict, gain: float) -> Verdict:
+        """Look for a solution with a margin, at the cost of half the tolerance on the value."""
+        is_outside = self._settings.solver != "block"
+        if is_outside and flops_by_measure(program).sum() > SECOND_OPINION_FLOPS:
+            return found
+        value = gain * float(program.rhs @ found.solution.multipliers) + self._settings.constant
+        room = (
+            max(self._accuracy.allowed_loss(value) / gain / 2, 2 * found.loss) * program.rhs.any()
+        )
+        settings = self._for_block_solver(replace(self._settings, constant=0.0))
+        solution = margin.with_margin(program, found.solution, room, settings, self._accuracy.doubt)
+        if solution is None:
+            return found
+        # Whoever names a solver gets its numbers, which are now known to be nearly right.
+        solution = found.solution if is_outside else solution
+        return replace(found, solution=solution, has_margin=True, loss=found.loss + room)
+
+    @staticmethod
+    def _for_block_solver(settings: Settings) -> Settings:
+        tolerance = min(settings.tolerance, STALLED)
+        return replace(settings, solver="block", options={}, tolerance=tolerance)
 
     def _judged(self, program: Program, settings: Settings) -> Verdict:
         """Solve a scaled program. The block solver settles what an outside one leaves in doubt."""
@@ -199,10 +227,7 @@ class Decision:
             return found
         if found.answer == Answer.SOLVED and flops_by_measure(program).sum() > SECOND_OPINION_FLOPS:
             return found
-        block = replace(
-            settings, solver="block", options={}, tolerance=min(settings.tolerance, STALLED)
-        )
-        second = self._checked(program, block)
+        second = self._checked(program, self._for_block_solver(settings))
         if second.answer in (Answer.INFEASIBLE, Answer.UNBOUNDED):
             return second
         if second.answer == Answer.UNKNOWN:
@@ -234,7 +259,8 @@ class Decision:
         # Decisions so large that doubt about their terms outweighs the constants show nothing.
         if not reduced.rhs.any() and np.abs(own.grams).max(initial=0) * self._accuracy.doubt > 1:
             loss = np.inf
-        if loss < np.inf and own.outcome != Outcome.UNBOUNDED and audit(reduced, own).rigorous:
+        is_candidate = loss < np.inf and own.outcome != Outcome.UNBOUNDED
+        if is_candidate and margin.has_margin(program, solution, self._accuracy.doubt):
             return replace(verdict, answer=Answer.SOLVED, has_margin=True)
         if checks.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
             return replace(verdict, answer=Answer.INFEASIBLE)

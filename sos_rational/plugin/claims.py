@@ -1,0 +1,59 @@
+"""Hold a solution without a margin against the sets that its constraints are about."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+import sympy as sp
+
+from sos_rational.errors import ModelError, TooLargeError
+from sos_rational.model.reading import read
+from sos_rational.plugin.affine import expand_affine
+from sos_rational.plugin.constraint import Gram
+from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.sdp.verdict import SLACK, Accuracy
+from sos_rational.search.driver import Task
+from sos_rational.search.limits import Options
+from sos_rational.search.run import run
+
+
+class Support(Enum):
+    """What `minimize` says of a claim."""
+
+    CHECKED = auto()
+    OPEN = auto()
+    REFUTED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """The claim that a `written` polynomial is nonnegative on a set, which some Gram constraints state."""
+
+    written: sp.Expr
+    variables: Sequence[sp.Expr]
+    constraints: Sequence[object]
+    order: int
+    grams: Sequence[Gram]
+
+    def support(
+        self, values: Mapping[sp.Expr, float], options: Options, accuracy: Accuracy
+    ) -> Support:
+        """Solve the same order as `minimize` does, if the decisions only add a constant."""
+        target = expand_affine(self.written, self.variables)
+        if target.exponents[target.columns > 0].any():
+            return Support.OPEN
+        decisions = np.array([0.0, *(values[symbol] for symbol in target.decisions)])
+        level = -float(target.values @ decisions[target.columns])
+        fixed = self.written.xreplace(dict.fromkeys(target.decisions, 0))
+        try:
+            model = read(fixed, self.constraints, only=())
+            order = max(self.order, model.problem.least_order)
+            result = run(Task(model, Structure(), options, order))
+        except (ModelError, TooLargeError):
+            return Support.OPEN
+        room = SLACK * accuracy.allowed_loss(level)
+        if result.value is not None and result.value < level - room:
+            return Support.REFUTED
+        is_checked = result.guarantee == "checked" and result.bound >= level - room / 10
+        return Support.CHECKED if is_checked else Support.OPEN
