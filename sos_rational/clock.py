@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# Work that has nothing to show halfway may run this far past the time limit.
+GRACE_SECONDS = 0.3
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 

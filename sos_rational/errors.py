@@ -1,7 +1,14 @@
 """This module defines the exceptions that the package raises."""
 
 import importlib
+import inspect
+import warnings
 from types import ModuleType
+
+BEYOND_FLOATS = (
+    "The problem's numbers go beyond the range of floats on its box. "
+    "Change the units, or tighten the bounds on the variables."
+)
 
 
 class SOSRationalError(Exception):
@@ -26,6 +33,14 @@ class SolverError(SOSRationalError):
 
 class CertificateError(SOSRationalError):
     """No exact proof of the bound was found. The message gives the reason."""
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's own call, however deep it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sos_rational."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, error: type[Exception] = ImportError) -> ModuleType:

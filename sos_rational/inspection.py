@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from sos_rational import plots
+from sos_rational.errors import warn
 from sos_rational.model.reading import read_any
 from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from sos_rational.plugin.problem import SOSProblem
 
 SHOWN = 6
+# Solvers of SDPA files start from, and stop at, sizes that suit costs within this factor of 1.
+WELL_SCALED = 1e3
 
 
 def relax(
@@ -134,14 +137,26 @@ class Relaxation:
         objective = cvxpy.Minimize(cost) if self._model.sign > 0 else cvxpy.Maximize(-cost)
         return cvxpy.Problem(objective, constraints)
 
-    def write_sdpa(self, path: str | os.PathLike[str]) -> None:
+    def write_sdpa(self, path: str | os.PathLike[str], *, scaled: bool = False) -> None:
         """Write the moment side in the sparse SDPA format, whole or not at all.
 
-        The file's optimal value is the bound in the user's units, negated for a maximum. Its first
-        line says so, as a scale and an offset.
+        The file's first line says how to get the bound from its optimal value, by a scale and an
+        offset. By default that is the bound itself, negated for a maximum. With `scaled`, the costs
+        have size 1, which solvers need if the objective is very large or very small.
         """
-        comment = f"bound = scale * optimal value + offset, scale = {self._model.sign}, offset = 0"
-        write_sdpa(self._in_users_units(), Path(path), comment)
+        sign, unit = self._model.sign, self._plan.scaled.unit
+        constant = float(self._plan.scaled.problem.constant)
+        if scaled:
+            program, scale, offset = self._plan.program, sign * unit, sign * unit * constant
+        else:
+            program, scale, offset = self._in_users_units(), sign, 0
+            if not 1 / WELL_SCALED < unit < WELL_SCALED or abs(constant) > WELL_SCALED:
+                warn(
+                    "The objective is so large or so small that solvers may fail on this file. "
+                    "Pass scaled=True, and apply the scale and the offset of the file's first line."
+                )
+        comment = f"bound = scale * optimal value + offset, scale = {scale!r}, offset = {offset!r}"
+        write_sdpa(program, Path(path), comment)
 
     def _in_users_units(self) -> Program:
         """Return the program in the user's units.

@@ -9,6 +9,7 @@ import sympy as sp
 
 from sos_rational.errors import ModelError
 from sos_rational.model.bounds import Box
+from sos_rational.model.floats import widened
 from sos_rational.model.intervals import LINE
 from sos_rational.model.polynomial import add
 from sos_rational.model.problem import Model
@@ -124,7 +125,7 @@ def _read_matrix(name: str, item: Any) -> Array:
         if matrix.dtype.kind in "SU":
             raise TypeError
         kind = matrix.dtype
-        matrix = matrix.astype(complex)
+        matrix = widened(matrix).astype(complex)
     except (TypeError, ValueError):
         raise ModelError(f"{name} is not a matrix of numbers. Pass a square array.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

@@ -1,6 +1,6 @@
 """Compile the kernels into numba's cache, by solving small problems that call them all.
 
-`sdp/jit.py` runs this module in the background. It can also fill the cache of a container image.
+`compiling.py` does that in the background. Run this module to fill the cache of a container image.
 """
 
 import numpy as np

@@ -17,9 +17,9 @@ SOLVERS = "block", "clarabel", "scs", "cvxopt"
 
 
 def assert_true(result, optimum):
-    """A minimum may stay open, but what is said of it must hold."""
-    assert result.bound <= optimum
-    assert result.value is None or result.value >= optimum - 1e-7 * abs(optimum)
+    """A minimum may stay open, but a bound and the best point must be found, and must hold."""
+    assert -math.inf < result.bound <= optimum
+    assert result.value == pytest.approx(optimum, rel=1e-7)
     assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-5)
     assert "unbounded" not in result.message
 

@@ -38,11 +38,13 @@ def test_exports_keep_the_users_units(signed):
     assert values == pytest.approx([sign * BOUND] * 4, rel=1e-6)
 
 
-def test_sdpa_file_read_by_the_formats_rules(signed, tmp_path):
+@pytest.mark.parametrize("scaled", [False, True])
+def test_sdpa_file_read_by_the_formats_rules(signed, scaled, tmp_path):
     relaxation, sign = signed
-    relaxation.write_sdpa(tmp_path / "a.dat-s")
+    relaxation.write_sdpa(tmp_path / "a.dat-s", scaled=scaled)
     comment, count, _, sizes, cost, *entries = (tmp_path / "a.dat-s").read_text().splitlines()
-    assert f"scale = {sign}, offset = 0" in comment
+    scale, offset = (float(own.split(" = ")[1]) for own in comment.split(", ")[1:])
+    assert max(abs(float(c)) for c in cost.split()) <= 1 if scaled else (scale, offset) == (sign, 0)
     blocks = [np.zeros((abs(int(n)), abs(int(n)), int(count) + 1)) for n in sizes.split()]
     for *indices, value in map(str.split, entries):
         a, b, i, j = map(int, indices)
@@ -54,7 +56,7 @@ def test_sdpa_file_read_by_the_formats_rules(signed, tmp_path):
     ]
     constraints.append(blocks[-1].diagonal().T @ point >= 0)
     problem = cp.Problem(cp.Minimize(np.array(cost.split(), float) @ y), constraints)
-    assert reference(problem) == pytest.approx(BOUND, rel=1e-6)
+    assert scale * reference(problem) + offset == pytest.approx(sign * BOUND, rel=1e-6)
 
 
 @pytest.mark.skipif(not shutil.which("csdp"), reason="csdp is not installed")
@@ -62,6 +64,12 @@ def test_sdpa_file_in_csdp(tmp_path):
     relax(*problems.three_ratios(), order=3).write_sdpa(tmp_path / "a.dat-s")
     output = subprocess.run(["csdp", tmp_path / "a.dat-s"], capture_output=True, text=True).stdout
     assert float(output.split("Dual objective value:")[1].split()[0]) == pytest.approx(THREE_RATIOS)
+
+
+@pytest.mark.parametrize("f", [x / 10**6, 10**6 * x, x + 10**6])
+def test_badly_scaled_sdpa_file_gets_a_warning(f, tmp_path):
+    with pytest.warns(UserWarning, match="scaled=True"):
+        relax(f, box(x), order=1).write_sdpa(tmp_path / "a.dat-s")
 
 
 def test_sdpa_file_is_whole_or_untouched(tmp_path, monkeypatch):

@@ -51,7 +51,7 @@ SIGNATURES = {
     "Certificate.save": "self, path",
     "SOSProblem.solve": "self, **extra_options",
     "Relaxation.solve": "self, **options",
-    "Relaxation.write_sdpa": "self, path",
+    "Relaxation.write_sdpa": "self, path, *, scaled=False",
     "problems.three_ratios": "",
     "problems.reznick": "m, d",
     "problems.shekel": "n",

@@ -1,7 +1,7 @@
 """This module reads a file's values, within limits that keep it from taking all time or memory."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from fractions import Fraction
@@ -23,6 +23,8 @@ _NUMBER = re.compile(rf"-?[0-9]{{1,{MAX_DIGITS}}}(/[1-9][0-9]{{0,{MAX_DIGITS - 1
 _BINARY = re.compile(r"(-?[0-9]{1,100})(?:p(-?[0-9]{1,4}))?")
 _KINDS = {int: "an integer", str: "a string", list: "an array", dict: "an object"}
 _work_left: ContextVar[list[int] | None] = ContextVar("work_left", default=None)
+# Called often while the algebra works, so that a solver that uses it can keep its time limit.
+pulse: ContextVar[Callable[[], None] | None] = ContextVar("pulse", default=None)
 
 
 class UnreadableError(CertificateError):
@@ -43,6 +45,8 @@ def work_for(size: int) -> Iterator[None]:
 
 def spend(operations: int, bits: int = 0) -> None:
     """Count operations on numbers of up to so many bits."""
+    if (beat := pulse.get()) is not None:
+        beat()
     if (left := _work_left.get()) is not None:
         left[0] -= operations * (1 + bits // 500 + (bits // 2000) ** 2)
         require_within(left[0] >= 0, "needs more work than a file of its size may ask for")

@@ -56,6 +56,7 @@ class Row(NamedTuple):
 
 def square_and_weight(tree: Any) -> tuple[Any, Any] | None:
     """Split a summand of the minimized objective as e^2 w, where w is plainly nonnegative."""
+    spend(0)
     factors = list(factors_in(tree))
     numbers = [own for own in factors if isinstance(own, str) and own.startswith("-")]
     others = [own for own in factors if own not in numbers]

@@ -13,8 +13,6 @@ from sos_rational.fitting.equations import Columns, evaluate, symbols_in
 from sos_rational.fitting.table import Table, of_one_length
 from sos_rational.sdp.program import Array
 
-# A direction is undetermined below this share of the largest slope, once each has the length 1.
-UNDETERMINED = 1e-10
 POLE_SAMPLES = 2000
 
 
@@ -71,36 +69,18 @@ class Curve:
             )
         return np.concatenate(parts)
 
-    @cached_property
-    def _slopes(self) -> tuple[Array, Array, Array]:
-        """Return the lengths of the Jacobian's columns, and its decomposition at length 1."""
+    @property
+    def weighted_residuals(self) -> Array:
+        return self._stacked(self.residuals)
+
+    @property
+    def jacobian(self) -> Array:
+        """Return the slopes of the weighted residuals, with a column a parameter."""
         differences = [own.lhs - own.rhs for own in self.equations]
         columns = [
             self._stacked([self.at(e.diff(p)) for e in differences]) for p in self.parameters
         ]
-        jacobian = np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
-        lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[lengths == 0] = 1
-        filler = np.zeros((len(lengths),) * 2)
-        return lengths, *np.linalg.svd(np.vstack([jacobian / lengths, filler]), False)[1:]
-
-    @cached_property
-    def is_undetermined(self) -> Array:
-        _, values, vectors = self._slopes
-        flat = vectors[values <= UNDETERMINED * values[0]]
-        return np.linalg.norm(flat, axis=0) > 1e-4
-
-    @cached_property
-    def covariance(self) -> Array:
-        """Return the inverse of J'J times the residuals' variance, as in `curve_fit`."""
-        (lengths, values, vectors), residuals = self._slopes, self._stacked(self.residuals)
-        if len(residuals) <= len(lengths):
-            return np.full((len(lengths),) * 2, np.inf)
-        kept = values > UNDETERMINED * values[0]
-        root = vectors[kept] / values[kept, None] / lengths
-        covariance = root.T @ root * (residuals @ residuals) / (len(residuals) - len(lengths))
-        covariance[self.is_undetermined] = covariance[:, self.is_undetermined] = np.inf
-        return covariance
+        return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
 
     def along(self, variable: sp.Expr, count: int) -> Array:
         """Return points that span one input's range, and are densest where the data are."""

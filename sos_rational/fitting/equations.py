@@ -12,14 +12,22 @@ import numpy as np
 import sympy as sp
 
 from sos_rational import clock
-from sos_rational.errors import ModelError
+from sos_rational.errors import CertificateError, ModelError, warn
 from sos_rational.fitting.table import Table, numbers
 from sos_rational.model.algebraic import complex_parts
-from sos_rational.model.expressions import VARIABLE_TYPES, check_depth, unfold, whole_power
+from sos_rational.model.expressions import (
+    MAX_DEGREE,
+    VARIABLE_TYPES,
+    check_depth,
+    check_subscripts,
+    constant_value,
+    unfold,
+    whole_power,
+)
 from sos_rational.model.floats import float_value
 from sos_rational.model.problem import shorten
 from sos_rational.model.reading import ordered
-from sos_rational.proofs.statement import Trees
+from sos_rational.proofs.statement import Trees, constant_tree
 from sos_rational.sdp.program import Array
 
 Columns = Mapping[sp.Expr, Array]
@@ -49,6 +57,7 @@ def split_symbols(
 ) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """Return the symbols that name columns, and the parameters."""
     symbols = ordered(s for equation in equations for s in symbols_in(equation))
+    check_subscripts(symbols, table)
     data = [s for s in symbols if str(s) in table]
     parameters = [s for s in symbols if s not in data]
     for s in parameters:
@@ -62,6 +71,15 @@ def split_symbols(
         names = ", ".join(map(str, symbols))
         lacking = "names a column of the data" if parameters else "is left as a parameter"
         raise ModelError(f"None of the model's symbols ({names}) {lacking}. Check their names.")
+    if len(data) <= len(equations) < len(parameters) and all(
+        set(symbols_in(side)).isdisjoint(data) or set(symbols_in(side)).isdisjoint(parameters)
+        for equation in equations
+        for side in equation.args
+    ):
+        warn(
+            f"The model has no input: {', '.join(map(str, parameters))} are all parameters. If "
+            "one of them is a frame's index, give the index its name."
+        )
     return data, parameters
 
 
@@ -77,15 +95,31 @@ def evaluate(node: sp.Expr, values: Mapping[sp.Expr, Any]) -> Array:
         ) from None
 
 
+def derivative(node: sp.Expr, symbol: sp.Expr) -> sp.Expr:
+    """Differentiate with a real variable, for which sympy knows the slopes of Abs and Max."""
+    real = {s: sp.Dummy(real=True) for s in symbols_in(node)} if node.has(sp.Abs) else {}
+    slope = node.xreplace(real).diff(real.get(symbol, symbol))
+    return slope.xreplace({dummy: s for s, dummy in real.items()})
+
+
 class Residual:
     """This is one equation's left side less its right, which is rational in the parameters.
 
     The parts that are no rational function of the data are evaluated in floats, and then count as
-    columns too.
+    columns too. Irrational numbers stay exact, and join the `constants` of all equations.
     """
 
-    def __init__(self, equation: sp.Eq, parameters: Sequence[sp.Expr], columns: Columns) -> None:
-        self._parameters, self._columns = parameters, columns
+    def __init__(
+        self,
+        equation: sp.Eq,
+        parameters: Sequence[sp.Expr],
+        columns: Columns,
+        constants: list[sp.Expr],
+    ) -> None:
+        self._parameters, self._columns, self._constants = parameters, columns, constants
+        # Stand-ins for constants, and for powers with the exponent that each row gives.
+        self._named: dict[sp.Expr, str] = {}
+        self._powers: dict[sp.Expr, tuple[sp.Expr, Array]] = {}
         self.count = len(next(iter(columns.values())))
         self._holes: dict[sp.Expr, Array] = {}
         self._filled: dict[sp.Expr, sp.Expr] = {}
@@ -96,21 +130,44 @@ class Residual:
         if node in self._parameters or node.is_Rational or node is sp.I:
             return node
         if node.is_Float:
-            return sp.Rational(float_value(float(numbers(float(node), "The model"))))
+            return sp.Rational(constant_value(node))
         if node.is_Add or node.is_Mul:
             return node.func(*map(self._with_holes, node.args))
         inside = [s for s in symbols_in(node) if s in self._parameters]
         if inside and node.is_Pow and (power := whole_power(node.exp)) is not None:
             return self._with_holes(node.base) ** power
         if inside:
-            raise _not_rational(node, inside[0])
+            return self._filled.get(node) or self._filled.setdefault(
+                node, self._power(node, inside)
+            )
         if node.is_Pow and (power := whole_power(node.exp)) is not None and power > 0:
             return self._with_holes(node.base) ** power
         if node not in self._filled:
             self._filled[node] = self._hole(node)
         return self._filled[node]
 
+    def _power(self, node: sp.Expr, inside: Sequence[sp.Expr]) -> sp.Expr:
+        """Return a stand-in for a real base with parameters, to a whole power from the data."""
+        if not node.is_Pow or not set(symbols_in(node.exp)).isdisjoint(inside):
+            raise _not_rational(node, inside[0])
+        base = self._with_holes(node.base)
+        exponents = numbers(evaluate(node.exp, self._columns), f"The exponent of {shorten(node)}")
+        if base.has(sp.I) or (exponents != np.rint(exponents.real)).any():
+            raise _not_rational(node, inside[0])
+        if np.abs(exponents).max() > MAX_DEGREE:
+            raise ModelError(
+                f"{shorten(node)} has an exponent over {MAX_DEGREE}. Use larger steps."
+            )
+        stand_in = sp.Dummy(real=True)
+        self._powers[stand_in] = base, np.broadcast_to(exponents.real.astype(int), self.count)
+        return stand_in
+
     def _hole(self, node: sp.Expr) -> sp.Expr:
+        if node.is_number and node.is_real and _can_enclose(node):
+            self._constants += [node] * (node not in self._constants)
+            stand_in = sp.Dummy(real=True)
+            self._named[stand_in] = f"v{len(self._parameters) + self._constants.index(node)}"
+            return stand_in
         if node.is_Pow and (power := whole_power(node.exp)) is not None:
             # A quotient of data stays exact. This only finds the row that divides by zero.
             numbers(evaluate(node, self._columns), f"The term {shorten(node)}")
@@ -124,19 +181,25 @@ class Residual:
 
     def trees(self, *expressions: sp.Expr) -> Iterator[list[Any]]:
         """Yield, for each row, the trees of some expressions in the parameters and the holes."""
-        trees, first = Trees([*self._parameters, *self._holes]), len(self._parameters)
+        stand_ins = [*self._holes, *self._named, *self._powers]
+        trees, first = Trees([*self._parameters, *stand_ins]), len(self._parameters)
+        names = {own: f"v{k}" for k, own in enumerate(stand_ins, first)}
         templates = list(map(trees.of, expressions))
-        texts = [[str(float_value(x)) for x in own.tolist()] for own in self._holes.values()]
+        bases = {own: trees.of(base) for own, (base, _) in self._powers.items()}
+        row: dict[str, Any] = {names[own]: name for own, name in self._named.items()}
 
-        def filled(tree: Any, row: Mapping[str, str]) -> Any:
-            if isinstance(tree, str):
-                return row.get(tree, tree)
-            return [tree[0], *(filled(part, row) for part in tree[1:])]
+        def filled(tree: Any) -> Any:
+            return (
+                row.get(tree, tree) if isinstance(tree, str) else [tree[0], *map(filled, tree[1:])]
+            )
 
-        names = [f"v{first + k}" for k in range(len(texts))]
-        for row in zip(*texts, strict=True) if texts else [()] * self.count:
+        for k in range(self.count):
             clock.check()
-            yield filled(["+", *templates], dict(zip(names, row, strict=True)))[1:]
+            for own, values in self._holes.items():
+                row[names[own]] = str(float_value(values.item(k)))
+            for own, (_, powers) in self._powers.items():
+                row[names[own]] = ["^", filled(bases[own]), str(powers[k])] if powers[k] else "1"
+            yield list(map(filled, templates))
 
     def squares(self, sigma: Array | None) -> Iterator[Any]:
         """Yield the summands of the sum of squares. A complex row has two."""
@@ -162,6 +225,14 @@ class Residual:
             yield ["*", weight, ["abs", e]] if weight else ["abs", e]
 
 
+def _can_enclose(constant: sp.Expr) -> bool:
+    try:
+        constant_tree(constant)
+    except CertificateError:
+        return False
+    return True
+
+
 def _texts(sigma: Array | None) -> list[str]:
     return [] if sigma is None else [str(float_value(x)) for x in sigma.tolist()]
 
@@ -173,6 +244,8 @@ def _not_rational(node: sp.Expr, parameter: sp.Expr) -> ModelError:
             f"Fit with {parameter} fixed at several values. Or, where the data in the exponent are "
             f"whole multiples of one step, fit the factor of one step in the place of {parameter}."
         )
+    elif node.is_Pow and node.exp.free_symbols:
+        cure = "The exponent may be data that are whole numbers, so count them in steps."
     else:
         cure = "Make that whole term a parameter, if it has no data in it."
     return ModelError(

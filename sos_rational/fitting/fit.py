@@ -12,6 +12,7 @@ from sos_rational.fitting.curve import Curve
 from sos_rational.fitting.equations import Residual, read_equations, split_symbols, symbols_in
 from sos_rational.fitting.result import Fit
 from sos_rational.fitting.table import Table, of_one_length, read_sigma
+from sos_rational.fitting.uncertainty import Uncertainty, uncertainty
 from sos_rational.model.problem import Model
 from sos_rational.model.reading import unexpanded
 from sos_rational.model.relations import ranges, relations
@@ -43,8 +44,9 @@ def fit(
     model : sympy.Eq or list of them
         Symbols that name columns are data, and the others are parameters. The model must be
         rational in the parameters, and may have any function of the data. It may be complex.
-    data : mapping, DataFrame or structured array
-        Columns of real or complex numbers. Those that the model does not name are ignored.
+    data : mapping, DataFrame, pyarrow Table or structured array
+        Columns of real or complex numbers, and a named index. Those that the model does not
+        name are ignored.
     bounds : dict, optional
         From parameters to `(low, high)`. They may be generous. Without them a better fit can
         seldom be ruled out, and the status is then "bounded".
@@ -82,9 +84,9 @@ def fit(
             f"fit has no option {unknown[0]!r}. It has: {', '.join(_OPTIONS.split())}."
         )
     with numerical_context():
-        posed = _Posed(model, data, bounds, constraints, sigma)
+        posed = _Posed(model, data, bounds, constraints, sigma, loss)
         try:
-            return posed.fitted(solve_model(lambda: posed.model(loss), "min", **options))
+            return posed.fitted(solve_model(posed.model, "min", **options))
         except KeyboardInterrupt as interrupt:
             if "result" in vars(interrupt):
                 vars(interrupt)["result"] = posed.fitted(vars(interrupt)["result"])
@@ -94,8 +96,10 @@ def fit(
 class _Posed:
     """This class holds the arguments of a fit, read and checked."""
 
-    def __init__(self, model: Any, data: Any, bounds: Any, constraints: Any, sigma: Any) -> None:
-        equations, table = read_equations(model), Table(data)
+    def __init__(
+        self, model: Any, data: Any, bounds: Any, constraints: Any, sigma: Any, loss: str
+    ) -> None:
+        equations, table, self._loss = read_equations(model), Table(data), loss
         self._is_listed = isinstance(model, list | tuple)
         self._bounds = list(ranges(bounds))
         self._given = [*relations(constraints), *self._bounds]
@@ -133,8 +137,11 @@ class _Posed:
         is_each = self._is_listed and isinstance(sigma, list | tuple) and len(sigma) == count
         return sigma if is_each else [sigma] * count
 
-    def model(self, loss: str) -> Model:
-        residuals = [Residual(own, self._parameters, self._columns) for own in self._equations]
+    def model(self) -> Model:
+        constants, loss = list[sp.Expr](), self._loss
+        residuals = [
+            Residual(own, self._parameters, self._columns, constants) for own in self._equations
+        ]
         pairs = zip(residuals, self._sigmas, strict=True)
         trees = [
             tree
@@ -142,24 +149,31 @@ class _Posed:
             for tree in (own.squares if loss == "squares" else own.sizes)(s)
         ]
         summands = [["max", *trees]] if loss == "max" and len(trees) > 1 else trees
-        return replace(unexpanded(1, (), self._given, self._parameters), summands=summands)
+        return replace(
+            unexpanded(1, (), self._given, self._parameters), summands=summands, constants=constants
+        )
 
     def fitted(self, result: Result) -> Fit:
         members = {own.name: getattr(result, own.name) for own in fields(result)}
         if result.point is None:
             return Fit(**members)
         curve = Curve(self._equations, self._columns, self._sigmas, result.point)
-        notes = dict(self._notes(curve))
+        found = uncertainty(
+            curve, unexpanded(1, (), self._given, self._parameters).relations, self._loss
+        )
+        notes = dict(self._notes(curve, found))
         sentences = [
             result.message,
             *(f"{p} is {note}." for p, note in notes.items()),
+            *[f"There are no standard errors: {found.reason}."] * bool(found.reason),
             *curve.poles(),
         ]
         members["message"] = " ".join(sentences)
-        return Fit(**members, _curve=curve, _is_listed=self._is_listed, _notes=notes)
+        members |= {"_curve": curve, "_covariance": found.covariance, "_notes": notes}
+        return Fit(**members, _is_listed=self._is_listed)
 
-    def _notes(self, curve: Curve) -> Iterator[tuple[sp.Expr, str]]:
-        errors: Array = np.sqrt(curve.covariance.diagonal())
+    def _notes(self, curve: Curve, found: Uncertainty) -> Iterator[tuple[sp.Expr, str]]:
+        errors: Array = np.sqrt(found.covariance.diagonal())
         for k, (p, value) in enumerate(curve.parameters.items()):
             ends = [
                 (left == p, float(right if left == p else left))
@@ -170,11 +184,13 @@ class _Posed:
             sides = [
                 "lower" if is_low else "upper" for is_low, end in ends if abs(value - end) <= room
             ]
-            notes = [
-                "fixed by its bounds" if len(sides) > 1 else f"on its {side} bound"
-                for side in sides[:1]
-            ]
-            if len(sides) < 2 and (curve.is_undetermined[k] or errors[k] > 3 * abs(value) > 0):
+            if found.is_fixed[k]:
+                yield p, f"fixed by {'its bounds' if len(sides) > 1 else 'the constraints'}"
+                continue
+            notes = [f"on its {side} bound" for side in sides[:1]]
+            if p.assumptions0.get("integer"):
+                notes.append("an integer, which has no standard error and is held for the others'")
+            elif found.is_undetermined[k] or errors[k] > 3 * abs(value) > 0:
                 notes.append("not determined by the data")
             if notes:
                 yield p, " and ".join(notes)

@@ -26,6 +26,7 @@ class Fit(Result):
     """
 
     _curve: Curve | None = field(default=None)
+    _covariance: Any = None
     _is_listed: bool = False
     _notes: dict[sp.Expr, str] = field(default_factory=dict)
 
@@ -50,9 +51,12 @@ class Fit(Result):
         """Return the parameters' covariance in the order of `parameters`, as `curve_fit` gives it.
 
         It rests on the model's slopes at the best fit and on the scatter of the residuals. It is
-        infinite for a parameter that the data do not determine.
+        zero for a parameter that is fixed, follows any equalities, and is infinite for one that
+        the data do not determine. Where it has no meaning, as with another loss than "squares", it
+        is NaN, and `message` says why.
         """
-        return self._fitted.covariance.copy()
+        size = len(self.parameters)
+        return np.array(self._covariance).reshape(size, size)
 
     @property
     def standard_errors(self) -> dict[sp.Expr, float]:
@@ -79,7 +83,12 @@ class Fit(Result):
     def _rows(self) -> list[list[str]]:
         errors = self.standard_errors if self._curve else {}
         return [
-            [str(p), f"{self.parameters[p]:.7g}", f"{error:.3g}", self._notes.get(p, "")]
+            [
+                str(p),
+                f"{self.parameters[p]:.7g}",
+                "-" if np.isnan(error) else f"{error:.3g}",
+                self._notes.get(p, ""),
+            ]
             for p, error in errors.items()
         ]
 

@@ -1,40 +1,68 @@
 """This module reads columns of numbers from the tables that people have."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
+from functools import partial
 from numbers import Complex
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
-from sos_rational.errors import ModelError
+from sos_rational.errors import ModelError, warn
+from sos_rational.model.floats import widened
 from sos_rational.model.problem import shorten
 from sos_rational.sdp.program import Array
 
 
 class Table:
-    """This class reads a mapping, a pandas or polars frame, or a structured array.
+    """The columns of a mapping, a structured array, or a frame of pandas, polars or pyarrow.
 
-    Rows go by position.
+    Rows go by position. A frame's named index, and xarray's coordinates, count as columns.
     """
 
     def __init__(self, data: Any) -> None:
+        # On a frame itself, an attribute may be a column.
+        kind, self._index = type(data), None
         if isinstance(data, Mapping):
-            keys = list(data)
+            keys = [*data, *getattr(data, "coords", ())]
         elif isinstance(data, np.ndarray | np.void) and data.dtype.names:
             keys = list(data.dtype.names)
-        elif hasattr(data, "columns") and not hasattr(data, "collect"):
+        elif hasattr(kind, "column_names"):
+            keys = list(data.column_names)
+        elif hasattr(data, "columns") and not hasattr(kind, "collect"):
             keys = list(data.columns)
         else:
             raise ModelError(
-                f"data is {shorten(data)}. Pass a dict of columns, a pandas or polars DataFrame, "
-                "or a structured array."
+                f"data is {shorten(data)}. Pass a dict of columns, a DataFrame of pandas or "
+                "polars, a pyarrow Table or a structured array."
             )
-        self._data, self._keys = data, dict[str, list[Any]]()
+        self._keys = dict[str, list[Callable[[], Any]]]()
         for key in keys:
-            self._keys.setdefault(str(key), []).append(key)
+            self._keys.setdefault(str(key), []).append(partial(getitem, data, key))
+        index = _labels(data)
+        for level, name in enumerate(() if index is None else index.names):
+            if name is not None:
+                self._add_level(str(name), index.get_level_values(level))
 
-    def __contains__(self, name: str) -> bool:
+    def _add_level(self, name: str, values: Any) -> None:
+        """Add a level of the index, unless it only repeats a column."""
+        twins = self._keys.setdefault(name, [])
+        if not any(np.array_equal(read(), values) for read in twins):
+            twins.append(lambda: values)
+
+    def aligned(self, values: Any, role: str) -> Array:
+        """Return a column's numbers, by position. pandas would match series by their index."""
+        if (index := _labels(values)) is not None:
+            self._index = index if self._index is None else self._index
+            if len(index) == len(self._index) and not index.equals(self._index):
+                warn(
+                    f"{role} has another index than the other columns, and rows are matched by "
+                    "position. Align them, as with reindex, or pass .to_numpy()."
+                )
+        return numbers(values, role)
+
+    def __contains__(self, name: object) -> bool:
         return name in self._keys
 
     def resembling(self, name: str) -> str | None:
@@ -44,8 +72,17 @@ class Table:
 
     def column(self, name: str) -> Array:
         if len(keys := self._keys[name]) > 1:
-            raise ModelError(f"The data have {len(keys)} columns named {name!r}. Rename them.")
-        return numbers(self._data[keys[0]], f"The column {name!r}")
+            raise ModelError(
+                f"The data have {len(keys)} columns named {name!r}, counting any index. "
+                "Rename them."
+            )
+        return self.aligned(keys[0](), f"The column {name!r}")
+
+
+def _labels(thing: Any) -> Any:
+    """Return the index of a pandas frame or series, or None."""
+    index = getattr(thing, "index", None) if hasattr(type(thing), "index") else None
+    return index if hasattr(index, "get_level_values") else None
 
 
 def _plain(name: str) -> str:
@@ -68,9 +105,7 @@ def numbers(values: Any, role: str) -> Array:
     if array.dtype.kind not in "biufc":
         items = [_number(item, row, role) for row, item in enumerate(array.ravel().tolist())]
         array = np.array(items).reshape(array.shape)
-    # A float of single precision stands for the decimal that it prints as.
-    array = array.astype(str).astype(float) if array.dtype in (np.float16, np.float32) else array
-    array = array.astype(complex if array.dtype.kind == "c" else float)
+    array = widened(array).astype(complex if array.dtype.kind == "c" else float)
     if len(bad := np.flatnonzero(~np.isfinite(array))):
         kind = "a missing" if np.isnan(array.flat[bad[0]]) else "an infinite"
         raise _bad_row(role, f"{kind} value", int(bad[0]), "Drop that row or fill it in.")
@@ -84,7 +119,7 @@ def _number(item: Any, row: int, role: str) -> float | complex:
     if item is None or type(item).__name__ in ("NAType", "NaTType"):
         return np.nan
     try:
-        value = complex(item)
+        value = complex(widened(item))
     except (TypeError, ValueError, OverflowError):
         raise _bad_row(role, shorten(item, 40), row, "Pass one number a row.") from None
     return value if value.imag else value.real
@@ -113,7 +148,7 @@ def read_sigma(sigma: Any, table: Table) -> Array:
     if is_named and str(sigma) not in table:
         raise ModelError(f"sigma is {shorten(sigma)}, which is no column of the data.")
     role = f"sigma, the column {str(sigma)!r}," if is_named else "sigma"
-    values = table.column(str(sigma)) if is_named else numbers(sigma, role)
+    values = table.column(str(sigma)) if is_named else table.aligned(sigma, role)
     if len(bad := np.flatnonzero((values.real <= 0) | (values.imag != 0))):
         shown, cure = f"the value {values.flat[bad[0]]:g}", "Each must be positive."
         raise _bad_row(role, shown, int(bad[0]), cure)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq_mat
@@ -22,6 +22,7 @@ from sos_rational.model.polynomial import (
     variables_of,
 )
 from sos_rational.model.quadratics import Weighted, complete_squares
+from sos_rational.sdp.program import Array
 
 MAX_VISITS = 12
 MAX_LINEAR_PROGRAMS = 400
@@ -107,6 +108,8 @@ def _narrow(size: int, facts: list[Polynomial]) -> Box:
         wanted = [(v, side) for v, side in open_ends if isinstance(box.intervals[v][side], float)]
         polytope = _Polytope(box, linear) if wanted else None
         found = [polytope.combination(v, 1 - 2 * side) for v, side in wanted if polytope]
+        if polytope and not all(found):
+            found.append(polytope.contradiction())
         for weighted in filter(None, found):
             propagate.derived(add([g.times(w) for w, g in weighted]), Derivation(weighted))
     return box
@@ -180,7 +183,10 @@ class _Polytope:
         scaled /= np.abs(scaled).max(axis=1)[:, None]
         sizes = np.abs(scaled).max(axis=0)
         slack = np.array([_slack(box, g) for g in self._rows]) / sizes
-        self._scaled, self._slack = scaled / sizes, slack / (np.abs(slack).max() or 1.0)
+        # Numbers beyond floats only lose a bound, since the weights are then found exactly.
+        self._scaled, self._slack = map(
+            np.nan_to_num, (scaled / sizes, slack / (np.abs(slack).max() or 1.0))
+        )
 
     def combination(self, variable: int, sign: int) -> Weighted:
         """Return weights on the constraints whose sum is sign * x, up to bounded variables."""
@@ -199,8 +205,24 @@ class _Polytope:
                 break
         if found.status != 0:
             return ()
-        support = np.flatnonzero(found.x > 1e-12).tolist()
-        pairs = zip(self._matrix, wanted, strict=True)
+        return self._exact(found.x, self._matrix, wanted)
+
+    def contradiction(self) -> Weighted:
+        """Return weights under which the open variables cancel, and the rest may be negative."""
+        from scipy.optimize import nnls
+
+        # By Farkas' lemma, such weights exist if the constraints have no common point.
+        wanted = [0] * len(self._variables)
+        with suppress(RuntimeError):
+            weights, miss = nnls(np.vstack([self._scaled, self._slack]), np.array([*wanted, -1.0]))
+            if miss < 1e-6:
+                return self._exact(weights, [*self._matrix, [1] * len(self._rows)], [*wanted, 1])
+        return ()
+
+    def _exact(self, weights: Array, matrix: list[list[Any]], wanted: list[int]) -> Weighted:
+        """Solve exactly for the weights that floats have found to be positive."""
+        support = np.flatnonzero(weights > 1e-12).tolist()
+        pairs = zip(matrix, wanted, strict=True)
         solved, rank = fmpq_mat([[*(row[j] for j in support), b] for row, b in pairs]).rref()
         if rank != len(support) or any(
             solved[i, i] != 1 or solved[i, rank] < 0 for i in range(rank)

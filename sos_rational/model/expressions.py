@@ -5,7 +5,7 @@ equal trees, which are expanded once.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from numbers import Integral, Rational, Real
@@ -19,7 +19,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational import clock
 from sos_rational.errors import ModelError, TooLargeError
-from sos_rational.model.floats import exact_value, is_computed
+from sos_rational.model.floats import exact_value, is_computed, widened
 from sos_rational.model.polynomial import Form, remember, ring
 from sos_rational.model.problem import shorten
 from sos_rational.model.written import Tree
@@ -79,7 +79,7 @@ def as_expression(thing: object, role: str) -> sp.Expr:
     if isinstance(thing, Rational) and not isinstance(thing, bool):
         return sp.Rational(int(thing.numerator), int(thing.denominator))
     if isinstance(thing, Real) and not isinstance(thing, Integral):
-        return sp.Float(float(thing))
+        return sp.Float(float(widened(thing)))
     if isinstance(thing, complex | np.complexfloating):
         raise _not_real(thing)
     if isinstance(thing, str | bytes):
@@ -88,6 +88,19 @@ def as_expression(thing: object, role: str) -> sp.Expr:
             "as in x = sp.Symbol('x'); x**2 + 1."
         )
     raise ModelError(f"{role} is {shorten(thing)}. Pass a sympy expression or a real number.")
+
+
+def check_subscripts(symbols: Collection[sp.Expr], columns: Container[str] = ()) -> None:
+    """Refuse Y[n] where n is one of the symbols or a column, since Y[n] is then no one variable."""
+    indexed = [s for s in symbols if isinstance(s, sp.Indexed | MatrixElement)]
+    known = set(symbols) if indexed else set()
+    for symbol in indexed:
+        for index in sp.Tuple(*symbol.args[1:]).atoms(*VARIABLE_TYPES):
+            if index in known or str(index) in columns:
+                raise ModelError(
+                    f"The subscript of {symbol} has {index}, which varies. Write the choice out: "
+                    "as a sum of the entries, each times a variable or a column that is 0 or 1."
+                )
 
 
 def unfold(node: sp.Expr) -> sp.Expr:

@@ -101,6 +101,11 @@ class Form:
         return float(self.exact_norm)
 
     @cached_property
+    def height(self) -> int:
+        """Return the bits of the longest numerator or denominator."""
+        return max((c.height_bits() for c in self.exact.coeffs()), default=0)
+
+    @cached_property
     def partials(self) -> list[fmpq_mpoly]:
         return [self.exact.derivative(place) for place in range(self.size)]
 

@@ -1,5 +1,6 @@
 """This module defines a problem as plain polynomial data, and the user's model around it."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -11,6 +12,8 @@ import sympy as sp
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.model.written import Written
 from sos_rational.sdp.program import Array
+
+_DOTS = sp.Symbol("...")
 
 
 class Ratio(NamedTuple):
@@ -85,7 +88,8 @@ class Model:
     symbols are the parts of one vector. `has_phase` says that its phase changes nothing.
 
     A model with roots, extremes, integers or rows of data is not expanded. Its `problem` is empty,
-    and only the search can take it. Its objective may be given as the statement's `summands`.
+    and only the search can take it. Its objective may be given as the statement's `summands`,
+    which number some irrational `constants` after the variables.
     """
 
     symbols: tuple[sp.Expr, ...]
@@ -103,6 +107,7 @@ class Model:
     has_phase: bool = False
     is_expanded: bool = True
     summands: Sequence[Any] | None = None
+    constants: Sequence[sp.Expr] = ()
 
     def least_order(self, method: str) -> int:
         denominators = [q for _, q, _ in self.problem.ratios if method == "epigraph"]
@@ -138,8 +143,28 @@ class Model:
 
 
 def shorten(thing: object, limit: int = 160) -> str:
+    """Write something for a message. Little more of it is visited than will be shown."""
     try:
-        text = repr(thing)
+        text = repr(_pruned(thing, [4 * limit]))
     except (RecursionError, ValueError):
         text = f"an unprintable {type(thing).__name__}"
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def _pruned(thing: Any, budget: list[int]) -> Any:
+    """Return an expression or a list with dots for all that comes after so many parts."""
+    budget[0] -= 1
+    is_listed = type(thing) in (list, tuple)
+    if not (is_listed or isinstance(thing, sp.Basic)):
+        return thing
+    if budget[0] < 0:
+        return _DOTS
+    parts = thing if is_listed else thing.args
+    kept = [_pruned(part, budget) for part in parts[: budget[0] + 2]]
+    if len(kept) == len(parts) and all(map(operator.is_, kept, parts)):
+        return thing
+    if is_listed:
+        return type(thing)(kept)
+    if isinstance(thing, sp.Add | sp.Mul | sp.Pow | sp.Rel):
+        return thing.func(*kept, evaluate=False)
+    return sp.Symbol(f"{type(thing).__name__}(...)")

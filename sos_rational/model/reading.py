@@ -17,6 +17,7 @@ from sos_rational.model.expressions import (
     Parsed,
     as_expression,
     check_depth,
+    check_subscripts,
     expand,
     parse,
     unfold,
@@ -218,6 +219,8 @@ def ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
                 f"Two different symbols are both named {name!r}, most likely made with different "
                 "assumptions. Create the symbol once and use it throughout."
             )
+
+    check_subscripts(named.values())
 
     def natural(key: tuple[str, int]) -> tuple[object, ...]:
         parts = _DIGITS.split(key[0])

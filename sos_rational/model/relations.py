@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from sos_rational.errors import ModelError
+from sos_rational.errors import ModelError, warn
 from sos_rational.model.expressions import (
     VARIABLE_TYPES,
     NotRationalError,
@@ -65,10 +67,11 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
     elif isinstance(item, np.ndarray):
         yield from relations(item.tolist(), depth + 1)
     elif isinstance(item, sp.MatrixBase):
+        warn_if_symmetric(item.tolist())
         for member in item.flat():
             yield from relations(member, depth + 1)
     elif isinstance(item, Iterable) and is_collection(item):
-        members = list(item)
+        warn_if_symmetric(members := list(item))
         if _is_range(item, members, depth):
             raise ModelError(
                 f"The constraint {shorten(item)} looks like a range, which is no constraint. Pass "
@@ -83,6 +86,22 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
         )
     else:
         yield as_expression(item, "A constraint"), sp.S.Zero, False
+
+
+def warn_if_symmetric(rows: list[Any]) -> None:
+    """Warn about a table of bare expressions that was likely meant to be semidefinite."""
+    size = len(rows)
+    if size < 2 or not all(isinstance(row, list | tuple) and len(row) == size for row in rows):
+        return
+    pairs = ((rows[i][j], rows[j][i]) for i in range(size) for j in range(i + 1))
+    if all(
+        isinstance(a, sp.Expr | Real) and isinstance(b, sp.Expr | Real) and a == b for a, b in pairs
+    ):
+        warn(
+            "A symmetric matrix among the constraints is read entry by entry: each must be "
+            "nonnegative. For a semidefinite matrix, pass its principal minors. To keep this "
+            "meaning without the warning, pass its entries as a flat list."
+        )
 
 
 def _comparison(item: sp.Rel) -> Iterator[Relation]:
@@ -161,7 +180,7 @@ def ranges(bounds: object) -> Iterator[Relation]:
                 "for an end that is open."
             )
         low, high = _end(symbol, ends[0], -1), _end(symbol, ends[1], 1)
-        if low is not None and high is not None and _is_clearly_above(float(low), float(high)):
+        if low is not None and high is not None and _is_clearly_above(low, high):
             raise ModelError(
                 f"The bounds of {symbol} are {shorten(pair)}, so the low one is above the high "
                 "one. Pass them as (low, high)."
@@ -172,8 +191,9 @@ def ranges(bounds: object) -> Iterator[Relation]:
             yield high, symbol, False
 
 
-def _is_clearly_above(low: float, high: float) -> bool:
-    return low - high > LAST_DIGIT * abs(low)
+def _is_clearly_above(low: sp.Expr, high: sp.Expr) -> bool:
+    first, last = constant_value(low), constant_value(high)
+    return first - last > Fraction(LAST_DIGIT) * abs(first)
 
 
 def _end(symbol: sp.Expr, given: object, side: int) -> sp.Expr | None:

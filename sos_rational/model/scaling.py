@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sos_rational import clock
-from sos_rational.errors import ModelError
+from sos_rational.errors import BEYOND_FLOATS, ModelError
 from sos_rational.model.balance import balance, off_zero, shortened
 from sos_rational.model.bounds import Box, within
 from sos_rational.model.intervals import Interval, is_finite
@@ -180,11 +180,8 @@ def scale(
             axes = _with_squares(moved, box, axes, focus)
             moved = _mapped(moved, lambda p: _squared(p, axes))
         return _normalize(problem, box, tuple(axes), moved, focus)
-    except OverflowError:
-        raise ModelError(
-            "The problem's numbers go beyond the range of floats on its box. "
-            "Change the units, or tighten the bounds on the variables."
-        ) from None
+    except ArithmeticError:
+        raise ModelError(BEYOND_FLOATS) from None
 
 
 def _mapped(problem: Problem, change: Callable[[Polynomial], Polynomial]) -> Problem:
@@ -280,7 +277,7 @@ def _normalize(
         point = [to_fmpq(x) for x in focus.point.tolist()]
         for index, (_, q, _) in enumerate(source.ratios):
             there = float(q.form.exact(*[point[variable] for variable in q.variables]))
-            norms[index] = math.sqrt(norms[index] * max(there, 1e-12 * norms[index]))
+            norms[index] = norms[index] * math.sqrt(max(there / norms[index], 1e-12))
     sizes = [r.numerator.form.norm / n for r, n in zip(moved.ratios, norms, strict=True)]
     unit = max([*sizes, *(piece.form.norm for piece in moved.pieces)], default=0.0) or 1.0
     problem = Problem(

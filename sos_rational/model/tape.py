@@ -97,7 +97,6 @@ class _Expression:
         self._numbers: dict[float, int] = {}
 
     def summand(self, output: int, tree: Any, variables: Sequence[int] | Array) -> Summand:
-        clock.check()
         if (last := self._place(tree)) != len(self._places) - 1:
             self._add(MAXIMUM, last, last)
         operations = np.array(list(self._places), np.int64)
@@ -116,6 +115,7 @@ class _Expression:
             if tree not in self._leaves:
                 self._leaves[tree] = self._leaf(tree)
             return self._leaves[tree]
+        clock.check()
         if tree[0] == "^":
             base = self._place(tree[1])
             if tree[2] == "2":

@@ -28,10 +28,10 @@ class Written(NamedTuple):
         """Enclose a polynomial's values on a box. A sum of squares stays nonnegative."""
         return _range(self.tree, [intervals[variable] for variable in self.variables])
 
-    def size(self, point: Sequence[Any]) -> float:
-        """Return the sum of the absolute values of the terms, at a point of flint rationals."""
+    def sizes(self, point: Sequence[Any]) -> list[float]:
+        """Return the absolute values of the terms, at a point of flint rationals."""
         own = [point[variable] for variable in self.variables]
-        return float(sum(abs(_value(term, own)) for term in _terms(self.tree)))
+        return [abs(float(_value(term, own))) for term in _terms(self.tree)]
 
 
 def _terms(tree: Tree) -> Iterator[Tree]:

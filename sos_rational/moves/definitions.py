@@ -7,6 +7,7 @@ The statement still prints as the user typed it, since the checker writes the de
 import json
 from typing import Any
 
+from sos_rational import clock
 from sos_rational.checker.statement import factors_in, is_root, is_whole, leaves
 
 EXTREMES = "abs", "max", "min"
@@ -100,6 +101,7 @@ class _Namer:
         """Name only the irrational constants."""
         if isinstance(tree, str):
             return self._leaf(tree)
+        clock.check()
         return [tree[0], *map(self.rational, tree[1:])]
 
     def _variable(self, tree: Any, push: int = 0) -> str:

@@ -6,15 +6,16 @@ with outward rounding, the checker can follow.
 
 import math
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from sos_rational.checker import algebra, reforms
+from sos_rational import clock
+from sos_rational.checker import algebra, limits, reforms
 from sos_rational.checker.algebra import Monomial, Poly
+from sos_rational.checker.limits import UnreadableError
 from sos_rational.checker.reforms import Row
 from sos_rational.checker.statement import Statement, defining, is_root, leaves
 from sos_rational.errors import TooLargeError
@@ -25,7 +26,16 @@ from sos_rational.model.tape import Tape
 from sos_rational.moves import quadratic, residuals
 from sos_rational.moves.definitions import with_definitions
 from sos_rational.moves.facts import replay_box
-from sos_rational.proofs.writer import EmptyRegion, Step, Writer, binary, to_model
+from sos_rational.proofs.writer import (
+    EmptyRegion,
+    Step,
+    Writer,
+    binary,
+    lemma,
+    term,
+    to_model,
+    within_limits,
+)
 from sos_rational.sdp.program import Array
 
 # Coefficients stay within these sizes, so that their products with a range's ends are floats.
@@ -50,6 +60,16 @@ class Lifting:
     def __init__(
         self, record: dict[str, Any], cutoff: float = math.inf, wide: Collection[int] = ()
     ) -> None:
+        token = limits.pulse.set(clock.check)
+        try:
+            with within_limits():
+                self._lift(record, cutoff, wide)
+        except UnreadableError as error:
+            raise TooLargeError(f"The problem is too large for the search. {error}") from None
+        finally:
+            limits.pulse.reset(token)
+
+    def _lift(self, record: dict[str, Any], cutoff: float, wide: Collection[int]) -> None:
         places = frozenset(residuals.row_places(record, is_open=bool(wide)))
         self.record, pushed = with_definitions(record, places)
         self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
@@ -118,6 +138,9 @@ class Lifting:
             signs = [writer.take({"step": "constraint", "index": k}) for k in range(index, last)]
             self.numbers += signs
             index = last + 1
+            if tree[:1] == ["abs"]:
+                halves = [term([sign], Fraction(1, 2)) for sign in signs]
+                self.numbers.append(writer.take(lemma(algebra.variable(v), halves)))
             if v in pushed:
                 product = writer.take({"step": "constraint", "index": last})
                 self.numbers += quadratic.either_zero(writer, signs[0], signs[-1], product)
@@ -176,17 +199,17 @@ class Lifting:
         equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
         inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
         box = derive_box(len(writer.region.box), inequalities, equations)
-        if box.empty:
-            return
 
         def stated(g: Any) -> tuple[int, Fraction]:
             if g not in known:
                 known[g] = writer.negated(known[g.times(-1)])
             return known[g], Fraction(1)
 
-        # Constraints that disagree only in their last digits are no proof to offer.
-        with suppress(EmptyRegion):
+        try:
             replay_box(writer, box, stated)
+        except EmptyRegion as empty:
+            # Constraints that disagree only in their last digits are no proof to offer.
+            self.numbers += [empty.fact] * box.empty
         ends = []
         for v in set(range(len(writer.region.box))) - writer.excesses:
             finite = [(s, x) for s, x in enumerate(writer.interval(v)) if isinstance(x, Fraction)]

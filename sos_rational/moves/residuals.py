@@ -4,11 +4,11 @@ from typing import Any
 
 import sympy as sp
 
+from sos_rational import clock
 from sos_rational.checker import reforms
 from sos_rational.checker.region import Region
 from sos_rational.checker.statement import Statement, is_root, leaves
 from sos_rational.model.problem import Model
-from sos_rational.proofs.writer import enclosures
 
 # Rows with more variables, monomials or degrees are cheaper to bound by naming their parts.
 MAX_VARIABLES, MAX_MONOMIALS, MAX_DEGREE = 20, 400, 40
@@ -33,7 +33,9 @@ def row_places(record: dict[str, Any], *, is_open: bool) -> list[int]:
 
     On an open set, squared polynomials are better named, since the cutoff then bounds each.
     """
-    statement = Statement(record, 2)
+    # The search names each irrational constant by a variable.
+    names = map(str, range(len(record["variables"]) + len(record["constants"])))
+    statement = Statement(record | {"variables": list(names), "constants": []}, 2)
     splits = enumerate(map(reforms.square_and_weight, statement.objective))
     places = [
         place
@@ -49,7 +51,7 @@ def row_places(record: dict[str, Any], *, is_open: bool) -> list[int]:
         return []
     if is_open and not any(below for _, below in degrees):
         return []
-    rows, _ = reforms.rows_of(Region(statement, enclosures(statement), None), sample) or ([], 0)
+    rows, _ = reforms.rows_of(Region(statement, [], None), sample) or ([], 0)
     monomials = {monomial for row in rows for side in row for monomial in side}
     return places if 0 < len(monomials) <= MAX_MONOMIALS else []
 
@@ -69,6 +71,7 @@ def _degrees(tree: Any) -> tuple[int, int]:
     """Bound the degrees of an expression's numerator and denominator."""
     if isinstance(tree, str):
         return int(tree.startswith("v")), 0
+    clock.check()
     if tree[0] == "^":
         power = int(tree[2])
         above, below = _degrees(tree[1])[:: 1 if power > 0 else -1]

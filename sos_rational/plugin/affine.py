@@ -14,6 +14,7 @@ from sos_rational.model.expressions import (
     VARIABLE_TYPES,
     Parsed,
     as_expression,
+    check_subscripts,
     parse,
     substitute,
 )
@@ -159,6 +160,7 @@ def _expanded(
     for variable, shift in zip(variables, shifts, strict=False):
         images[variable] += to_fmpq(shift)
     decisions = [symbol for symbol in parsed.symbols if symbol not in images]
+    check_subscripts([*variables, *decisions])
     modulus = 2 * len(decisions) + 1
     images |= {s: d * w ** (k + modulus * k * k) for k, s in enumerate(decisions, 1)}
     total, poles = substitute(

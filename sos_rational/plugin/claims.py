@@ -28,7 +28,7 @@ class Support(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """The claim that a `written` polynomial is nonnegative on a set, which some Gram constraints state."""
+    """The claim of some Gram constraints, that a `written` polynomial is nonnegative on a set."""
 
     written: sp.Expr
     variables: Sequence[sp.Expr]

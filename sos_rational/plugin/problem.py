@@ -382,4 +382,4 @@ def _set(ineqs: Any, eqs: Any) -> list[object]:
         h if isinstance(h, sp.Eq) else sp.Eq(as_expression(h, "An equality"), 0, evaluate=False)
         for h in as_list(eqs)
     )
-    return [*as_list(ineqs), *zeros]
+    return [*as_list(ineqs, are_inequalities=True), *zeros]

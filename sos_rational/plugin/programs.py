@@ -57,7 +57,7 @@ def poly_opt_prob(
     -0.5
     """
     problem, variables = SOSProblem(), read_variables(vars)
-    eqs, ineqs = as_list(eqs), as_list(ineqs)
+    eqs, ineqs = as_list(eqs), as_list(ineqs, are_inequalities=True)
     choice("symmetry", symmetry, ("auto", "per-ratio", "none"))
     plain = method == "ratios" and symmetry != "per-ratio" and pivot is None
     plain &= isinstance(cliques, str) and cliques in ("auto", "none")
@@ -90,7 +90,7 @@ def poly_cert_prob(
     The arguments are as in `poly_opt_prob`, and `poly` may be a sum of ratios too.
     """
     problem, variables = SOSProblem(), read_variables(vars)
-    eqs, ineqs = as_list(eqs), as_list(ineqs)
+    eqs, ineqs = as_list(eqs), as_list(ineqs, are_inequalities=True)
     if not _are_polynomials([poly, *eqs, *ineqs], variables):
         ineqs += _products(poly, eqs, ineqs, variables, deg) if ineq_prods else []
         problem.add_rational_constraint(poly, variables, ineqs=ineqs, eqs=eqs, deg=deg)

@@ -10,7 +10,7 @@ import sympy as sp
 from sos_rational.errors import ModelError
 from sos_rational.model.expressions import as_expression
 from sos_rational.model.problem import shorten
-from sos_rational.model.relations import relations
+from sos_rational.model.relations import relations, warn_if_symmetric
 from sos_rational.plugin.affine import Affine, expand_affine, not_affine
 from sos_rational.plugin.claims import Claim
 from sos_rational.plugin.constraint import SOSConstraint
@@ -31,10 +31,12 @@ def fresh_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def as_list(items: Any) -> list[Any]:
+def as_list(items: Any, *, are_inequalities: bool = False) -> list[Any]:
     if items is None:
         return []
     if isinstance(items, sp.MatrixBase):
+        if are_inequalities:
+            warn_if_symmetric(items.tolist())
         return items.flat()
     is_many = isinstance(items, Iterable) and not isinstance(items, sp.Expr | str)
     return list(items) if is_many else [items]
@@ -66,7 +68,7 @@ def even_part(polynomial: Affine, *, may_cancel: bool = False) -> Affine:
 def _sides(items: Any, *, are_equations: bool) -> list[sp.Expr]:
     """Return constraints as polynomials that are zero, or nonnegative."""
     found = []
-    for item in as_list(items):
+    for item in as_list(items, are_inequalities=not are_equations):
         if not isinstance(item, sp.logic.boolalg.Boolean | bool) or isinstance(item, sp.Expr):
             found.append(as_expression(item, "A polynomial"))
             continue

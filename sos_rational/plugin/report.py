@@ -1,13 +1,13 @@
 """This module reports a verdict as a PICOS solution, with values, duals, states and a message."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import picos
 
+from sos_rational.errors import warn
 from sos_rational.plugin.request import Request
 from sos_rational.plugin.working import Working
 from sos_rational.sdp.program import Array, Solution, offsets
@@ -70,7 +70,7 @@ class Report:
 
     def warn_unchecked(self, reason: str) -> None:
         self.reason, self.guarantee = reason, "numerical"
-        warnings.warn(reason, stacklevel=6)
+        warn(reason)
 
     def is_wanted(self, verdict: Verdict) -> bool:
         """Say whether the user gets a solution at all, and not an exception."""

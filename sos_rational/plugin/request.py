@@ -2,14 +2,13 @@
 
 import math
 import time
-import warnings
 from typing import Any
 
 import picos
 from picos.modeling.strategy import NoStrategyFound, Strategy
 from picos.solvers.solver import UnsupportedOptionError
 
-from sos_rational.errors import SolverError
+from sos_rational.errors import SolverError, warn
 from sos_rational.sdp import solvers
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
@@ -93,7 +92,7 @@ class Request:
         message += " Name the solver that it is meant for, as in solver='cvxopt'."
         if self.options.strict_options:
             raise UnsupportedOptionError(message)
-        warnings.warn(message, stacklevel=6)
+        warn(message)
 
     def _progress(self, iteration: int, error: float) -> None:
         self.say(f"iteration {iteration:2d}  error {error:.1e}")

@@ -1,7 +1,6 @@
 """This module implements `SOSProblem.solve`: it sorts the constraints and chooses their route."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +10,7 @@ import picos
 from picos.expressions import BinaryVariable, IntegerVariable
 from picos.modeling.strategy import NoStrategyFound
 
+from sos_rational.errors import warn
 from sos_rational.plugin import export, report, rows
 from sos_rational.plugin.claims import Support
 from sos_rational.plugin.exact import Solved, state_of
@@ -124,7 +124,7 @@ class Solve:
         own = {problem[symbol].id for symbol in problem._coefficients}
         if verdict.answer == Answer.SOLVED and not working.survives_rounding(verdict.solution, own):
             if working.table.program.rhs.any():
-                warnings.warn(report.LOST_IN_FLOATS, stacklevel=4)
+                warn(report.LOST_IN_FLOATS)
             else:
                 verdict = replace(verdict, answer=Answer.UNKNOWN)
                 self._report.reason = report.LOST_IN_FLOATS

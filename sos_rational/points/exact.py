@@ -9,6 +9,7 @@ import numpy as np
 from flint import fmpq
 from mpmath import libmp
 
+from sos_rational import clock
 from sos_rational.checker import constants
 from sos_rational.checker.statement import Statement, leaves
 from sos_rational.model.polynomial import ONE, Polynomial, to_fmpq
@@ -40,7 +41,10 @@ class _Sum:
 
     def __init__(self, summands: Sequence[Any], size: int, known: Sequence[Any]) -> None:
         self._summands, self._size, self._known = summands, size, list(known)
-        numbers = {int(name[1:]) for tree in summands for name in leaves(tree)}
+        numbers = set[int]()
+        for tree in summands:
+            clock.check()
+            numbers.update(int(name[1:]) for name in leaves(tree))
         self.variables = tuple(sorted(v for v in numbers if v < size))
 
     @cached_property
@@ -65,8 +69,8 @@ class _Sum:
     def value(self, point: Sequence[Any]) -> Any:
         return sum(self.terms(point), fmpq(0))
 
-    def size(self, point: Sequence[Any]) -> float:
-        return float(sum(map(abs, self.terms(point))))
+    def sizes(self, point: Sequence[Any]) -> list[float]:
+        return [abs(float(term)) for term in self.terms(point)]
 
     def gradient(self, point: Sequence[Any]) -> Array:
         slopes = self._tape.with_slopes(np.array(list(map(float, point))))[1]
@@ -105,7 +109,7 @@ class WrittenJudge:
     def _own_size(self, constraint: _Sum, x: Array) -> float:
         """Return the size of a constraint's terms, which a short step away are not all zero."""
         exact, lengths = list(map(to_fmpq, x.tolist())), self._lengths[list(constraint.variables)]
-        return constraint.size(exact) or CUSHION * float(
+        return sum(constraint.sizes(exact)) or CUSHION * float(
             np.abs(constraint.gradient(exact)) @ lengths
         )
 
@@ -128,4 +132,4 @@ class WrittenJudge:
             slopes = objective.gradient(found.exact) * lengths[list(objective.variables)]
             if found.distance * math.hypot(*slopes) > STEADY * max(size, 1.0):
                 return None
-        return Point(not found.is_tight, value, found.violation, found.x)
+        return Point(not found.is_tight, value, found.violation, found.x, found.is_blurred)

@@ -36,7 +36,8 @@ class Feasible(NamedTuple):
     """This is a point that passes the test.
 
     It `is_tight` when only rounding keeps it from the set, and not the tolerance. `distance`
-    estimates how far it is from the set, in units of the variables' lengths.
+    estimates how far it is from the set, in units of the variables' lengths. It `is_blurred`
+    if it misses a constraint by so much that one of the terms might as well be absent.
     """
 
     x: Array
@@ -44,6 +45,7 @@ class Feasible(NamedTuple):
     violation: float
     is_tight: bool
     distance: float
+    is_blurred: bool
 
 
 class _Row(NamedTuple):
@@ -187,9 +189,12 @@ class Feasibility:
         self, x: Array, exact: list[Any], rows: list[_Row], *, converged: bool
     ) -> Feasible | None:
         violation, is_tight, missed = 0.0, True, [row for row in rows if row.miss]
+        is_blurred = False
         for row in missed:
             p, _, _, written = row.constraint
-            terms = written.size(exact) if row.miss > LAST_DIGIT or not converged else 0.0
+            sizes = written.sizes(exact) if row.miss > LAST_DIGIT or not converged else []
+            terms = math.fsum(sizes)
+            is_blurred |= row.miss > CUSHION * min(filter(None, sizes), default=math.inf)
             last_digits = LAST_DIGIT * max(row.sensitivity, terms * abs(row.residual) / row.miss)
             is_tight &= abs(row.residual) <= last_digits
             # A constraint in tiny units must hold at its own size, and not only beside 1.
@@ -198,4 +203,4 @@ class Feasibility:
             if not violation <= self._tolerance:
                 return None
         distance = max((row.distance for row in missed if row.distance < math.inf), default=0.0)
-        return Feasible(x, exact, violation, converged or is_tight, distance)
+        return Feasible(x, exact, violation, converged or is_tight, distance, is_blurred)

@@ -33,6 +33,9 @@ class Finds:
         point = self.judge(x, lengths)
         if point is None or (point.is_loose and point.value < self._proved):
             return None
+        # Far enough out, floats cannot tell x + y = 1 from x + y = 2.
+        if point.is_blurred and not self._is_near(point.x):
+            return None
         self.found.append(point)
         if self.best is None or point.rank < self.best.rank:
             self.best = point

@@ -24,6 +24,7 @@ class Point(NamedTuple):
     value: float
     violation: float
     x: Array
+    is_blurred: bool = False
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -71,7 +72,9 @@ class Judge:
             if not floor and drift(q, found, lengths) > STEADY * float(below):
                 return None
             terms.append(p.value(exact) / below)
-        return Point(not found.is_tight, rounded_sum(terms), found.violation, found.x)
+        return Point(
+            not found.is_tight, rounded_sum(terms), found.violation, found.x, found.is_blurred
+        )
 
 
 def rounded_sum(terms: Sequence[Any]) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from sos_rational import clock
 from sos_rational.checker import constants, reforms
 from sos_rational.checker.statement import Statement, leaves
 from sos_rational.model.tape import Tape
@@ -202,6 +203,7 @@ def constraints_of(statement: Statement) -> list[tuple[list[Any], str]]:
     stack, bases = [*statement.objective, *(t for own, _ in statement.given for t in own)], {}
     while stack:
         if isinstance(tree := stack.pop(), list):
+            clock.check()
             stack += tree[1:]
             if tree[0] == "^" and "/" in tree[2]:
                 bases[repr(tree[1])] = [tree[1]], ">="

@@ -216,8 +216,7 @@ class _Measure:
         """Return the lemma with the solver's own numbers, and its remainder."""
         pairs = zip(self._blocks, self._factors(), strict=True)
         blocks = [
-            squares.rounded(list(map(self._poly, b.basis)), float(factor) * b.gram)
-            for b, factor in pairs
+            squares.rounded(list(map(self._poly, b.basis)), b.gram, factor) for b, factor in pairs
         ]
         remainder = self._writer.region.remainder(self._lemma(blocks, ()))
         if not self._equalities:

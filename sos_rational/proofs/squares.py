@@ -18,8 +18,14 @@ BITS = 52
 LONG_BITS = 4000
 
 
-def rounded(basis: Sequence[Poly], gram: Array) -> Step:
-    """Return squares with whole coefficients whose Gram matrix is within rounding of this one."""
+def rounded(basis: Sequence[Poly], gram: Array, factor: Fraction) -> Step:
+    """Return squares with whole coefficients, for nearly a Gram matrix times a positive factor."""
+    # The factor may be beyond floats, so its power of two stays apart.
+    power = Fraction(2) ** (factor.numerator.bit_length() - factor.denominator.bit_length())
+    return _rounded(basis, float(factor / power) * gram) | {"weight": str(power)}
+
+
+def _rounded(basis: Sequence[Poly], gram: Array) -> Step:
     kept = np.flatnonzero(gram.diagonal() > 0)
     exponents = np.frexp(np.sqrt(gram.diagonal()[kept]))[1]
     unit = np.ldexp(gram[np.ix_(kept, kept)], -np.add.outer(exponents, exponents))

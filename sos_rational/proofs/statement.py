@@ -6,12 +6,15 @@ from typing import Any
 import sympy as sp
 
 from sos_rational import clock
+from sos_rational.checker import constants
+from sos_rational.checker.limits import MAX_DIGITS, UnreadableError
 from sos_rational.errors import CertificateError
 from sos_rational.model.algebraic import exponent_of
 from sos_rational.model.expressions import VARIABLE_TYPES, unfold
 from sos_rational.model.floats import exact_value
 from sos_rational.model.problem import Model, shorten
 
+_TOO_LONG = 10**MAX_DIGITS
 _FUNCTIONS = {sp.exp: "exp", sp.log: "log", sp.sin: "sin", sp.cos: "cos"}
 _EXTREMES = {sp.Abs: "abs", sp.Max: "max", sp.Min: "min"}
 
@@ -19,6 +22,7 @@ _EXTREMES = {sp.Abs: "abs", sp.Max: "max", sp.Min: "min"}
 def statement_of(model: Model) -> dict[str, Any]:
     """Return the statement. The objective's summands are the model's terms, in their order."""
     trees, names = Trees(model.symbols), {}
+    trees.constants.update({constant: k for k, constant in enumerate(model.constants)})
     for symbol in model.symbols:
         name = str(symbol)
         while name in names:
@@ -36,7 +40,7 @@ def statement_of(model: Model) -> dict[str, Any]:
     integers = [] if model.is_expanded else integers
     return {
         "variables": list(names),
-        "constants": list(map(_constant, trees.constants)),
+        "constants": list(map(constant_tree, trees.constants)),
         "sense": "min" if model.sign > 0 else "max",
         "objective": ["+", *terms],
         "constraints": constraints,
@@ -54,7 +58,7 @@ class Trees:
         if isinstance(node, VARIABLE_TYPES):
             return f"v{self._numbers[node]}"
         if node.is_Rational or node.is_Float:
-            return _constant(node)
+            return _number(node)
         if isinstance(node, sp.Sum | sp.Product | sp.UnevaluatedExpr):
             return self.of(node.args[0] if isinstance(node, sp.UnevaluatedExpr) else unfold(node))
         if node.is_Add or node.is_Mul:
@@ -70,9 +74,30 @@ class Trees:
         return f"v{len(self._numbers) + self.constants.setdefault(node, len(self.constants))}"
 
 
+def constant_tree(node: sp.Expr) -> Any:
+    """Return an irrational constant's tree. Raise `CertificateError` if the checker lacks it."""
+    try:
+        constants.enclosure(tree := _constant(node))
+    except UnreadableError:
+        raise CertificateError(
+            f"The constant {shorten(node)} is too large or too small for the checker. Replace it "
+            "by a float."
+        ) from None
+    return tree
+
+
+def _number(node: sp.Expr) -> str:
+    number = exact_value(node) if node.is_Float else node
+    if max(abs(number.numerator), number.denominator) >= _TOO_LONG:
+        raise CertificateError(
+            f"A number has over {MAX_DIGITS:,} digits, which no proof can hold. Round it."
+        )
+    return str(number)
+
+
 def _constant(node: sp.Expr) -> Any:
     if node.is_Rational or node.is_Float:
-        return str(exact_value(node) if node.is_Float else node)
+        return _number(node)
     if node.is_Pow and node.base.is_negative and node.exp.is_Integer:
         return ["*", "-1" if node.exp % 2 else "1", ["^", _constant(-node.base), str(node.exp)]]
     if node.is_Add or node.is_Mul or node.is_Pow:

@@ -1,7 +1,8 @@
 """This module writes the steps of a proof, and keeps what the checker will know after each."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from sos_rational.checker import algebra, constants, ranges, steps
 from sos_rational.checker.algebra import Poly, constant, subtract
 from sos_rational.checker.region import Fact, Frame, Region, unframed
 from sos_rational.checker.statement import Statement
+from sos_rational.errors import CertificateError
 from sos_rational.model import intervals
 from sos_rational.model.bounds import Box
 from sos_rational.model.polynomial import Form, Polynomial, to_fraction
@@ -40,6 +42,19 @@ class EmptyRegion(Exception):
 
     def __init__(self, fact: int) -> None:
         self.fact = fact
+
+
+@contextmanager
+def within_limits() -> Iterator[None]:
+    """Raise `CertificateError` where a proof's numbers outgrow floats, or Python's own strings."""
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:
+        if isinstance(error, ValueError) and "integer string conversion" not in str(error):
+            raise
+        raise CertificateError(
+            "The proof's numbers are too large, too small or too long. Change the units."
+        ) from error
 
 
 def text(polynomial: Poly) -> str:

@@ -156,10 +156,11 @@ class RegionProgram:
         if rows is None or framed is None:
             raise TypeError("the problem has no rows")
         entries.values[:length], entries.errors[:length] = self._plain_cutoff
-        matrix = np.zeros((len(entries.holds), count))
-        matrix[relaxation.entry_rows, relaxation.entry_columns] = entries.values + entries.errors
+        matrix, negated = both = np.zeros((2, len(entries.holds), count))
+        loosened = entries.errors + np.outer([1, -1], entries.values)
+        both[:, relaxation.entry_rows, relaxation.entry_columns] = loosened
         cost, facts = -matrix[0], matrix[1:][entries.holds[1:]]
-        limits = np.vstack([facts, -matrix[relaxation.is_equation]])
+        limits = np.vstack([facts, negated[relaxation.is_equation]])
         limits /= np.maximum(np.abs(limits[:, 1:]).max(axis=1), 1e-300)[:, None]
         # The method needs some room between the two sides of an equation.
         limits[:, 0] = np.minimum(limits[:, 0] + 1e-9, 1e3)

@@ -15,6 +15,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from scipy.linalg import qr
 
+from sos_rational import clock
 from sos_rational.model.polynomial import Polynomial, product_of, ring, to_fmpq
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.program import Array
@@ -294,6 +295,7 @@ def _squares(lower: list[list[Any]]) -> list[Square] | None:
         return None
     squares = []
     while lower:
+        clock.check()
         *lower, last = lower
         if last[-1] < 0 or (last[-1] == 0 and any(last)):
             return None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
+from sos_rational.sdp.context import at_end_of_call
 from sos_rational.sdp.program import Array
 
 _OPTIONS = {
@@ -63,39 +64,52 @@ class Basis:
         return self._native
 
 
+def _highs() -> Any:
+    """Return this thread's HiGHS, for as long as the running call lasts.
+
+    The first run in a thread fixes the number of workers for all later ones, also the caller's own.
+    So ours is undone at the end, and one that the caller has fixed is left alone.
+    """
+    if not hasattr(_local, "highs"):
+        _local.highs = highs = highspy.Highs()
+        at_end_of_call(lambda: delattr(_local, "highs"))
+        for name, value in _OPTIONS.items():
+            highs.setOptionValue(name, value)
+        highs.setOptionValue("threads", 1)
+        if highs.run() == highspy.HighsStatus.kError:
+            highs.setOptionValue("threads", 0)
+        else:
+            at_end_of_call(lambda: highspy.Highs.resetGlobalScheduler(True))
+    return _local.highs
+
+
 class Simplex:
     """This class minimizes cost . y where the rows and the columns lie in their ranges."""
 
     def __init__(self, starts: Array, indices: Array, columns: int, deadline: float) -> None:
-        self._deadline = deadline
+        self._deadline, self._is_loaded = deadline, False
         self._starts, self._indices = starts[:-1].astype(np.int32), indices.astype(np.int32)
         self._columns, self._kinds = np.arange(columns, dtype=np.int32), np.zeros(columns, np.int32)
 
-    @property
-    def _highs(self) -> Any:
-        if not hasattr(_local, "highs"):
-            _local.highs = highspy.Highs()
-            for name, value in _OPTIONS.items():
-                _local.highs.setOptionValue(name, value)
-        return _local.highs
-
     def load(self, values: Array, rows: Array, columns: Array, basis: Basis | None) -> None:
         """Make this the calling thread's program."""
-        highs, sizes = self._highs, (len(self._columns), len(self._starts), len(self._indices))
+        highs, sizes = _highs(), (len(self._columns), len(self._starts), len(self._indices))
         matrix = self._starts, self._indices, values
         cost, by_rows, minimum = np.zeros(sizes[0]), 2, 1
-        highs.passModel(*sizes, by_rows, minimum, 0.0, cost, *columns, *rows, *matrix, self._kinds)
+        model = *sizes, by_rows, minimum, 0.0, cost, *columns, *rows, *matrix, self._kinds
+        self._is_loaded = highs.passModel(*model) != highspy.HighsStatus.kError
         highs.setOptionValue("simplex_iteration_limit", 100 + PATIENCE * (sizes[0] + sizes[1]))
-        if basis is not None:
+        if basis is not None and self._is_loaded:
             highs.setBasis(basis.native())
 
     def solve(self, cost: Array) -> Vertex:
-        highs = self._highs
+        highs = _highs()
         highs.changeColsCost(len(cost), self._columns, cost)
         # The limit is on the time of all runs so far.
         left = max(self._deadline - time.monotonic(), LEAST_SECONDS)
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
-        highs.run()
+        if not self._is_loaded or highs.run() == highspy.HighsStatus.kError:
+            return Vertex(None, None, 0)
         status = highs.getModelStatus()
         known, count = highs.getInfoValue("simplex_iteration_count")
         iterations = max(count, 0) if known == highspy.HighsStatus.kOk else 0
@@ -108,5 +122,5 @@ class Simplex:
         return Vertex(np.array(solution.col_value), np.array(solution.row_dual), iterations)
 
     def basis(self) -> Basis | None:
-        basis = self._highs.getBasis()
+        basis = _highs().getBasis()
         return Basis(basis) if basis.valid else None

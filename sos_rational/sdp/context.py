@@ -6,8 +6,9 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -20,6 +21,7 @@ _ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
 _SLSQP_WARNS = np.lib.NumpyVersion(scipy.__version__) < "1.17.0"
 _lock = threading.Lock()
 _undo: list[ExitStack] = []
+_call: ContextVar[ExitStack | None] = ContextVar("call", default=None)
 
 
 class Accelerate:
@@ -83,10 +85,17 @@ def numerical_context() -> Iterator[None]:
     try:
         with ExitStack() as undo, np.errstate(all="ignore"):
             _limit_blas(undo, per_thread=True)
+            undo.callback(_call.reset, _call.set(_call.get() or undo))
             yield
     finally:
         with _lock:
             _undo.pop().close()
+
+
+def at_end_of_call(undo: Callable[[], object]) -> None:
+    """Have this thread undo something when its outermost `numerical_context` ends."""
+    if (stack := _call.get()) is not None:
+        stack.callback(undo)
 
 
 def _set_process() -> ExitStack:

@@ -27,7 +27,11 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # SCS catches Ctrl-C itself, and returns this status.
 _SCS_INTERRUPTED = -5
-_TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs"}
+_TIME_OPTIONS = {
+    "clarabel": "time_limit",
+    "scs": "time_limit_secs",
+    "mosek": "MSK_DPAR_OPTIMIZER_MAX_TIME",
+}
 
 
 def moment_side(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -50,8 +54,12 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
     options = _DEFAULTS.get(settings.solver, {}) | settings.options
     if settings.solver == "clarabel":
         options.setdefault("max_threads", clarabel_threads(settings.threads))
+    limits = options
+    if settings.solver == "mosek":
+        own = {"MSK_IPAR_NUM_THREADS": settings.threads} | options.get("mosek_params", {})
+        options["mosek_params"] = limits = own
     if settings.solver in _TIME_OPTIONS and np.isfinite(settings.deadline):
-        options[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
+        limits[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
     try:
         # The steps of Problem.solve, less its warnings: accuracy is judged by our own check.
         data, chain, inverse = problem.get_problem_data(

@@ -7,11 +7,10 @@ kernels are not in numba's cache yet, another process compiles them while this o
 import logging
 import os
 import subprocess
-import sys
 import threading
 import time
-import zlib
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from enum import IntEnum
 from functools import cache, cached_property
 from pathlib import Path
@@ -21,6 +20,7 @@ import numpy as np
 
 from sos_rational import clock
 from sos_rational.sdp import blas
+from sos_rational.sdp import cache as cache_folder
 from sos_rational.sdp.processes import start_python
 
 logger = logging.getLogger("sos_rational")
@@ -80,10 +80,13 @@ class Compiler:
             has_ended = self._has_started and (self._job is None or self._job.poll() is not None)
             marks = (stage for stage in Stage if (path := _mark(stage)) and path.exists())
             self.stage = max([self.stage, *marks])
-            if self.stage < Stage.ALL and not self._has_started:
+            is_running = self._has_started and not has_ended
+            if self.stage == Stage.ALL or is_running or _is_compiled_elsewhere():
+                return self.stage
+            if not self._has_started:
                 self._has_started, self._job = True, _start_job()
             # Without the other process, each kernel is compiled here when it is first called.
-            elif has_ended and not self.stage and clock.seconds_left() > 2 * COMPILE_SECONDS:
+            elif not self.stage and clock.seconds_left() > 2 * COMPILE_SECONDS:
                 logger.warning("Compiling the kernels in this process, since no other could.")
                 self.stage = Stage.BASIC
         return self.stage
@@ -110,34 +113,38 @@ def obstacle() -> str:
     return reason
 
 
-@cache
 def _mark(stage: Stage) -> Path | None:
-    """Return the file that says that the cache holds a stage, or None if there is no cache."""
-    import numba
-    from llvmlite import binding
-
-    if (folder := compile_lazily(obstacle.__wrapped__).stats.cache_path) is None:
-        return None
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    key = [sys.version, numba.__version__, binding.get_host_cpu_name()]
-    key += [str(path.stat().st_mtime) for path in sources]
-    return Path(folder) / f"kernels-{zlib.crc32(' '.join(key).encode()):08x}.{stage.name.lower()}"
+    return cache_folder.mark(stage.name)
 
 
 def note_compiled(stage: Stage) -> None:
     """Tell every process that the cache holds a stage."""
-    if path := _mark(stage):
+    if (path := _mark(stage)) and not path.exists():
         path.touch()
+
+
+def _lock_file() -> Path | None:
+    return (folder := cache_folder.folder()) and folder / "compiling.lock"
+
+
+def _is_compiled_elsewhere() -> bool:
+    from filelock import FileLock, Timeout
+
+    try:
+        with FileLock(path, blocking=False) if (path := _lock_file()) else nullcontext():
+            return False
+    except (OSError, NotImplementedError) as error:
+        return isinstance(error, Timeout)
 
 
 def _start_job() -> subprocess.Popen[bytes] | None:
     """Start the process that compiles. It goes on if this one ends, so the next run gains."""
-    if _mark(Stage.ALL) is None:
+    if (lock := _lock_file()) is None:
         return None
     logger.info("Compiling the kernels in the background. That happens only once.")
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:
-        return start_python("sos_rational.warming", **streams)
+        return start_python("sos_rational.compiling", str(lock), **streams)
     except OSError:
         return None
 
@@ -147,10 +154,9 @@ def compile_lazily(function: Callable[..., Any], **options: Any) -> Any:
     import numba
 
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No writable cache directory.
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    cache_folder.attach(dispatcher, function)
+    return dispatcher
 
 
 class Kernel:
@@ -172,8 +178,8 @@ class Kernel:
 
     def __call__(self, seconds: float, arguments: Sequence[Any]) -> Any:
         """Call it. `seconds` estimates what that takes in Python."""
+        clock.check()
         if compiler.stage or compiler.stage_for(seconds):
             return self._compiled(*arguments)
-        clock.check()
         with np.errstate(all="ignore"):
             return self._function(*arguments)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.sdp.context import prepare_thread
 from sos_rational.sdp.program import Array
 
@@ -46,6 +47,7 @@ class Workers:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to each item. After an error, no further item is begun."""
+        clock.check()
         if self.threads == 1 or len(items) == 1:
             return [function(item) for item in items]
         results: list[Any] = [None] * len(items)
@@ -54,6 +56,7 @@ class Workers:
         def drain() -> None:
             try:
                 while True:
+                    clock.check()
                     try:
                         index = pending.popleft()
                     except IndexError:

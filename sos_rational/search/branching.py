@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational.errors import CertificateError, TooLargeError
 from sos_rational.moves.lifting import Lifting
 from sos_rational.sdp import jit
 from sos_rational.sdp.program import Array
@@ -158,7 +159,10 @@ class Branching:
         if not self._open.any() or cutoff in cutoffs or len(cutoffs) == MAX_EXACT_TRIES:
             return
         cutoffs.append(cutoff)
-        lifting = Lifting(self._record, cutoff, self._wide)
+        try:
+            lifting = Lifting(self._record, cutoff, self._wide)
+        except (TooLargeError, CertificateError):
+            return
         is_other = len(lifting.numbers) != len(self.lifting.numbers)
         is_other |= lifting.has_rows != self.lifting.has_rows
         if is_other or len(cutoffs) > 1 or (self._open & np.isfinite(lifting.lifted.box)).any():

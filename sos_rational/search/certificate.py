@@ -156,10 +156,14 @@ class Certificate:
         sign, proved = self._proof.statement.sign, self._proof.bound
         if proved is None:
             return sign * math.inf
-        shortfall = sign * (self.bound - float(proved))
-        if not (shortfall <= 0 or shortfall <= self._source.allowance(float(proved))):
+        shortfall = sign * (self.bound - (near := nearest_float(proved)))
+        if not (
+            self.bound == near
+            or shortfall <= 0
+            or shortfall <= self._source.allowance(near) < math.inf
+        ):
             raise CertificateError(
-                f"The identities prove only the bound {float(proved):.10g}, not the "
+                f"The identities prove only the bound {near:.10g}, not the "
                 f"{self.bound:.10g} that is claimed: their residual is too large."
             )
         return proved
@@ -188,6 +192,10 @@ class Certificate:
             blocks = sum(len(identity.blocks) for identity in identities)
             counts = f", {len(identities)} identities, {blocks} Gram blocks"
         return f"Certificate(bound={self.bound:.10g}{counts})"
+
+
+def nearest_float(number: Fraction) -> float:
+    return float(number) if abs(number) < 2**1023 else math.inf * (1 if number > 0 else -1)
 
 
 def _data(identity: Identity) -> tuple[Any, ...]:

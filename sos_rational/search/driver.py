@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.errors import CertificateError, ModelError, TooLargeError
 from sos_rational.model.problem import Model
+from sos_rational.moves.enclosure import enclosure
 from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.moves.residuals import is_least_squares
 from sos_rational.points.finds import Finds
@@ -305,6 +306,8 @@ class Driver:
             self._climb.wander()
         if self._is_late():
             return OUT_OF_TIME
+        if ledger.prepared and self._task.may_search and not (ledger.search or ledger.is_settled()):
+            ledger.enclosure = enclosure(ledger.prepared)
         if (search := ledger.search) is None or not len(search.tree):
             return advice
         if search.tree.count >= options.max_nodes:
@@ -332,7 +335,9 @@ class Driver:
             )
         except (TooLargeError, CertificateError) as error:
             if not self._task.model.is_expanded:
-                raise
+                if isinstance(error, TooLargeError):
+                    raise
+                raise ModelError(str(error)) from None
             self._reporter.say(f"no search: {error}")
             self._may_search = False
             return None

@@ -12,11 +12,13 @@ from sos_rational.checker.printing import text_of
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.model.polynomial import Polynomial
 from sos_rational.model.problem import Model
 from sos_rational.moves.prepare import Prepared
 from sos_rational.points.finds import Finds
 from sos_rational.points.judge import Point
 from sos_rational.proofs.statement import statement_of
+from sos_rational.proofs.writer import within_limits
 from sos_rational.relaxation.bound import Bound
 from sos_rational.sdp.context import numerical_context
 from sos_rational.search import proving
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 
 # The checker bounds a residual in other monomials than the audit, which may cost this factor.
 ROOM = 30.0
+# With longer numbers than this, a proof may leave the range of floats or the limits of its file.
+ORDINARY_BITS = 400
 # The estimated seconds that a search may take to prove what a relaxation's identities do not.
 SEARCH_SECONDS = 10.0
 
@@ -41,7 +45,7 @@ class Evidence:
 
     `claimed` and `value` are those of the minimized problem.
 
-    `bound` is None where intervals alone show the set empty.
+    `bound` is None where intervals alone give it, or show the set empty.
     """
 
     prepared: Prepared
@@ -72,7 +76,10 @@ class Evidence:
     def _proof(self) -> Proof:
         with numerical_context():
             try:
-                own = proving.prove(self.prepared, self.bound, self.claimed, self.point, self.value)
+                with within_limits():
+                    own = proving.prove(
+                        self.prepared, self.bound, self.claimed, self.point, self.value
+                    )
             except CertificateError:
                 if (searched := self._by_search()) is None:
                     raise
@@ -89,10 +96,13 @@ class Evidence:
     @property
     def is_routine(self) -> bool:
         """Say whether a checked bound leaves so much room that its proof can wait."""
-        if self.prepared.model.has_irrationals:
+        model = self.prepared.model
+        forms = {own.form for own in model.problem.polynomials()}
+        forms.add(Polynomial.constant(model.problem.constant).form)
+        if model.has_irrationals or max(own.height for own in forms) > ORDINARY_BITS:
             return False
         if self.bound is None:
-            return True
+            return math.isinf(self.claimed)
         exposure = ROOM * self.bound.exposure
         is_small = exposure <= proving.TOLERANCE * abs(self.claimed) < math.inf
         return is_small or exposure <= self.allowance(0.0)
@@ -171,7 +181,7 @@ def _by_search(
     if claimed < math.inf:
         x = np.clip(0, *scout.search.box) if point is None else np.array(point)
         scout.finds.best = Point(False, claimed, 0.0, x)
-    with suppress(TooLargeError):
+    with suppress(TooLargeError, ArithmeticError):
         search = Branching(record, scout, Tolerance(lambda: 0.0, 0.0, allowance), options)
         search.run(SEARCH_SECONDS, lambda: False)
         if (found := search.outcome).value >= claimed - allowance:

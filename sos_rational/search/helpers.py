@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational import clock
 from sos_rational.model.tape import Tape
 from sos_rational.sdp import jit
 from sos_rational.sdp.context import numerical_context
@@ -36,6 +37,7 @@ JOB_SECONDS, JOB_REGIONS = 0.03, 64
 # A second job waits behind the first, so that a helper need not wait for the next.
 QUEUED = 2
 IDLE_SECONDS = 30.0
+READY = b"\0sos-rational is ready\n"
 
 _idle: list["_Helper"] = []
 _lock = threading.Lock()
@@ -44,11 +46,14 @@ _lock = threading.Lock()
 class _Helper:
     """This is one process.
 
-    It is ready once it has written to its standard error, which is a file.
+    Python's start-up files may print anything. So a helper writes READY to its output before its
+    answers, and then to its standard error, which is a file that can be read without waiting.
     """
 
     def __init__(self) -> None:
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        # In this mode, reading it does not move the place where the helper writes.
+        self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
+        self._has_started = False
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
         self.process: Any = start_python(__name__, str(jit.compiler.stage.value), **streams)
         self.known: Subtrees | None = None
@@ -56,7 +61,12 @@ class _Helper:
 
     @property
     def is_ready(self) -> bool:
-        return os.fstat(self._log.fileno()).st_size > 0 and self.process.poll() is None
+        if not self._has_started:
+            self._log.seek(0)
+            self._has_started = READY in self._log.read()
+            while self._has_started and not self.process.stdout.readline().endswith(READY):
+                continue
+        return self._has_started and self.process.poll() is None
 
     def ask(self, job: bytes) -> list[Explored] | None:
         """Return the answer to a job, or None if the process has failed."""
@@ -131,8 +141,8 @@ class Team:
 
     def collect(self, *, must_wait: bool) -> list[tuple[Open, Explored | None]]:
         """Return the regions of the finished jobs. Where one failed, the work is None."""
-        if must_wait:
-            wait(self._jobs, return_when=FIRST_COMPLETED)
+        while must_wait and not wait(self._jobs, JOB_SECONDS, FIRST_COMPLETED).done:
+            clock.check()
         found: list[tuple[Open, Explored | None]] = []
         for job in [job for job in self._jobs if job.done()]:
             found += zip_longest(self._jobs.pop(job)[1], job.result() or ())
@@ -170,7 +180,9 @@ def serve(stage: jit.Stage) -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     with numerical_context():
         Tape.of_trees(["1"], 0, ()).values(np.zeros(0))
-        print("ready", file=sys.stderr, flush=True)  # noqa: T201
+        for stream in (answers, sys.stderr.buffer):
+            stream.write(READY)
+            stream.flush()
         subtrees = None
         while True:
             timer = threading.Timer(2 * IDLE_SECONDS, os._exit, [0])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sos_rational.model.problem import Model
+from sos_rational.moves.enclosure import Enclosure
 from sos_rational.moves.prepare import Prepared
 from sos_rational.points.finds import Finds
 from sos_rational.points.probes import Probes
@@ -54,6 +55,7 @@ class Ledger:
     prepared: Prepared | None = None
     probes: Probes | None = None
     search: "Branching | None" = None
+    enclosure: Enclosure | None = None
     entries: list[Round | Attempt] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
     origins: dict[Bound, Prepared] = field(default_factory=dict)
@@ -70,7 +72,7 @@ class Ledger:
         value = self.finds.best.value if self.finds.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
-    def is_refuted(self, bound: "Bound | Searched") -> bool:
+    def is_refuted(self, bound: "Bound | Searched | Enclosure") -> bool:
         if (point := self.finds.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
@@ -81,12 +83,15 @@ class Ledger:
     def _keeps_falling(self) -> bool:
         return self.probes is not None and self.probes.keeps_falling
 
-    def best(self, rounds: list[Round] | None = None) -> "Bound | Searched | None":
+    def best(self, rounds: list[Round] | None = None) -> "Bound | Searched | Enclosure | None":
         """Return the best bound that stands: of some rounds, or else of all and of the search."""
-        found: list[Bound | Searched] = [b for r in rounds or self.rounds for b in r.bounds]
+        found: list[Bound | Searched | Enclosure] = [
+            b for r in rounds or self.rounds for b in r.bounds
+        ]
         if self._keeps_falling or self._has_collapsed():
             found = [bound for bound in found if bound.checked]
         found += [self.search.outcome] if self.search and not rounds else []
+        found += [self.enclosure] if self.enclosure and not rounds else []
         standing = [own for own in found if own.value > -math.inf and not self.is_refuted(own)]
         best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
         if best is None or best.checked or (point := self.finds.best) is None:
@@ -149,7 +154,7 @@ class Ledger:
         is_cut_short = bool(self.unvetted)
         return Status.INACCURATE if bounds and not (unbounded or is_cut_short) else Status.NO_BOUND
 
-    def reported(self, bound: "Bound | Searched | None") -> float:
+    def reported(self, bound: "Bound | Searched | Enclosure | None") -> float:
         """Return a bound as the user sees it: for their sense, and never past the best value."""
         value = -math.inf if bound is None else bound.value
         best = self.finds.best.value if self.finds.best else math.inf

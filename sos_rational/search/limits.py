@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from sos_rational.clock import GRACE_SECONDS
 from sos_rational.errors import TooLargeError
 from sos_rational.relaxation.layout import SHRINK
 from sos_rational.relaxation.plan import ITERATIONS, Plan
@@ -14,8 +15,6 @@ from sos_rational.sdp.machine import free_memory
 PATIENCE_SECONDS = 300.0
 # A solve that is estimated below this gains nothing from threads.
 SHARED_SECONDS = 0.1
-# Work that cannot stop halfway may run this far past the time limit.
-GRACE_SECONDS = 0.3
 INTERRUPTED = "The solve was interrupted."
 # Asking how much memory is free would take longer than a solve that needs no more than this.
 SLIGHT_BYTES = 10e6

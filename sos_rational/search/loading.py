@@ -14,7 +14,7 @@ from sos_rational.checker import algebra
 from sos_rational.checker.algebra import Poly
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region, unframed
-from sos_rational.search.certificate import Certificate, GramBlock, Identity
+from sos_rational.search.certificate import Certificate, GramBlock, Identity, nearest_float
 from sos_rational.search.leaf import coordinates, leaf_identities
 
 
@@ -29,12 +29,8 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         If the file is missing, damaged, of a newer version, or past a limit.
     """
     proof = Proof.load(path)
-    bound = proof.statement.sign * math.inf if proof.bound is None else _to_float(proof.bound)
+    bound = proof.statement.sign * math.inf if proof.bound is None else nearest_float(proof.bound)
     return Certificate(bound, _source=_Saved(proof))
-
-
-def _to_float(number: Fraction) -> float:
-    return float(number) if abs(number) < 2**1023 else math.inf * (1 if number > 0 else -1)
 
 
 @dataclass(frozen=True, eq=False)

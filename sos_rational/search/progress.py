@@ -3,6 +3,8 @@
 import logging
 import sys
 import threading
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 logger = logging.getLogger("sos_rational")
@@ -17,8 +19,8 @@ def progress_bar(verbose: bool | None, **options: Any) -> Any:
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     if verbose is False or not (verbose or watched):
         return None
-    from tqdm.auto import tqdm
-
+    # In a notebook without widgets, tqdm.auto would warn before it falls back to text.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
     # Without its monitor, tqdm leaves no thread behind.
     bar = type("Bar", (tqdm,), {"monitor_interval": 0})
     return bar(delay=0 if verbose else DELAY, mininterval=INTERVAL, leave=False, **options)

@@ -13,6 +13,7 @@ from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
 from sos_rational.model.bounds import derive_box
 from sos_rational.moves import cutoff, epigraph, weight
+from sos_rational.moves.enclosure import prove_enclosure
 from sos_rational.moves.facts import Facts
 from sos_rational.moves.floors import POSITIVE
 from sos_rational.moves.prepare import Prepared
@@ -37,7 +38,7 @@ def prove(
 ) -> Proof:
     """Return the proof of a bound on the minimized objective, which is infinite for an empty set.
 
-    Without a `bound`, intervals alone show the set empty. `value` is that of the best `point`.
+    Without a `bound`, intervals alone give it. `value` is that of the best `point`.
     """
     attempt = partial(_attempt, prepared, claimed=claimed, point=point, value=value)
     if bound is None or math.isinf(claimed):
@@ -100,11 +101,14 @@ class _Way:
 
     def back(self, bound: Bound | None, claimed: float, value: float | None) -> Floor:
         prepared, writer, facts = self._prepared, self._writer, self._facts
-        if bound is None:
+        if bound is None and math.isinf(claimed):
             problem = prepared.model.problem
             facts.replay(derive_box(problem.size, problem.inequalities, problem.equalities))
             return Floor(-1, Fraction(0))
         facts.replay(prepared.box)
+        if bound is None:
+            named = facts.objective(prepared.problem)
+            return prove_enclosure(writer, [self._part(i, *own, False) for i, own in named.items()])
         plan, is_ray = bound.plan, bound.finding == Finding.INFEASIBLE
         is_lifted, parts = plan.scaled.source.size > prepared.problem.size, {}
         if plan.scaled.source.ratios or is_lifted or not is_ray:

@@ -6,13 +6,13 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from sos_rational import clock
-from sos_rational.errors import CertificateError
+from sos_rational.errors import BEYOND_FLOATS, CertificateError, ModelError
 from sos_rational.moves.prepare import Prepared
 from sos_rational.relaxation.plan import Plan
 from sos_rational.sdp.context import numerical_context
 from sos_rational.search.driver import Driver, Task
 from sos_rational.search.evidence import Evidence
-from sos_rational.search.limits import GRACE_SECONDS, INTERRUPTED, OUT_OF_TIME
+from sos_rational.search.limits import INTERRUPTED, OUT_OF_TIME
 from sos_rational.search.progress import Reporter
 from sos_rational.search.restating import restated
 from sos_rational.search.result import Result, Status
@@ -32,6 +32,8 @@ def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) 
             if driver.prepared and driver.prepared.box.empty:
                 return _final(_contradiction(driver.prepared), task, driver, math.inf)
             return _final(result_of(driver.ledger, advice), task, driver, task.options.deadline)
+        except ArithmeticError as error:
+            raise ModelError(BEYOND_FLOATS) from error
         except KeyboardInterrupt as interrupt:
             result = result_of(driver.ledger, INTERRUPTED)
             vars(interrupt)["result"] = _final(result, task, driver, -math.inf)
@@ -58,7 +60,7 @@ def _confirmed(result: Result, deadline: float) -> Result:
         return result
     if time.monotonic() < deadline:
         timed = replace(result, _evidence=replace(evidence, deadline=deadline))
-        with suppress(CertificateError, TimeoutError), clock.until(deadline + GRACE_SECONDS):
+        with suppress(CertificateError, TimeoutError), clock.until(deadline + clock.GRACE_SECONDS):
             if timed.certificate:
                 timed.certificate.verify()
                 return timed

@@ -39,7 +39,9 @@ class Scout:
         self.finds = finds
         if lacks_judge:
             judge = WrittenJudge(statement, self.search.box, options.feasibility_tol)
-            finds.take_judge(Finds(judge, lambda x: bool(np.abs(x).max(initial=0) < REMOTE)))
+            ends = np.abs(np.nan_to_num(self.search.box, posinf=0, neginf=0))
+            far = REMOTE * ends.max(axis=0, initial=1)
+            finds.take_judge(Finds(judge, lambda x: bool((np.abs(x) < far).all())))
         self._generator, self._failures = np.random.default_rng(2), 0
 
     def small_value(self, *, is_fit: bool) -> float:

@@ -2,17 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+from sos_rational.moves.enclosure import Enclosure
+from sos_rational.moves.prepare import Prepared
 from sos_rational.relaxation.bound import Bound
-from sos_rational.search.evidence import Evidence, SearchEvidence
+from sos_rational.search.evidence import Evidence, LateEvidence, SearchEvidence
 from sos_rational.search.further import FurtherPoints, distinct
 from sos_rational.search.ledger import Ledger, Round
 from sos_rational.search.messages import Findings, explain
-from sos_rational.search.result import Attempt, Result
+from sos_rational.search.result import Attempt, Result, Status
 
 if TYPE_CHECKING:
     from sos_rational.search.transcript import Searched
+
+# What the proof that a loss is not negative may fall short by.
+JUST_BELOW_ZERO = 1e-50
 
 
 def _attempt(ledger: Ledger, round_: Round) -> Attempt:
@@ -44,9 +49,11 @@ def _point_fields(ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def _evidence(ledger: Ledger, bound: "Bound | Searched") -> Evidence | SearchEvidence:
+def _evidence(ledger: Ledger, bound: "Bound | Searched | Enclosure") -> Evidence | SearchEvidence:
     claimed, point = ledger.model.sign * ledger.reported(bound), ledger.finds.best
     x = None if point is None else point.x.tolist()
+    if isinstance(bound, Enclosure):
+        return Evidence(cast(Prepared, ledger.prepared), None, claimed, x)
     if not isinstance(bound, Bound):
         return SearchEvidence(ledger.model, bound, claimed, x)
     return Evidence(ledger.origins[bound], bound, claimed, x, point and point.value)
@@ -76,7 +83,7 @@ def result_of(ledger: Ledger, advice: str) -> Result:
         is_checked=bound is not None and bound.checked,
     )
     order = solved.plan.order if solved else 1 if bound else None
-    return Result(
+    result = Result(
         status=status,
         guarantee="checked" if findings.is_checked else "numerical",
         bound=ledger.reported(bound),
@@ -86,4 +93,23 @@ def result_of(ledger: Ledger, advice: str) -> Result:
         nodes=max(ledger.search.tree.count if ledger.search else 0, int(bool(history))),
         _evidence=None if bound is None else _evidence(ledger, bound),
         **_point_fields(ledger),
+    )
+    return _as_loss(result, ledger, findings, advice) if ledger.model.summands else result
+
+
+def _as_loss(result: Result, ledger: Ledger, findings: Findings, advice: str) -> Result:
+    """Raise a fit's bound to zero. A search's cutoff is not strict, so it stops just below that."""
+    if result.bound >= 0:
+        return result
+    is_closed = result.value is not None and ledger.within(result.value)
+    status = Status.OPTIMAL if is_closed else Status.BOUNDED
+    findings = findings._replace(status=status, is_checked=True)
+    x = ledger.finds.best and ledger.finds.best.x.tolist()
+    return replace(
+        result,
+        status=status,
+        guarantee="checked",
+        bound=0.0,
+        message=explain(ledger.model, None, findings, advice),
+        _evidence=LateEvidence(ledger.model, 0.0, JUST_BELOW_ZERO, x),
     )

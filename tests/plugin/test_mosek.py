@@ -67,3 +67,18 @@ def test_task_handed_over_has_the_symmetry_blocks(door, blocks, mosek, monkeypat
     with pytest.raises(SystemExit):
         door()
     assert sorted(seen) == blocks
+
+
+def test_task_handed_over_has_the_limits(mosek, monkeypatch):
+    seen = []
+
+    def inspect(task, *_):
+        seen.append(task.getintparam(mosek.iparam.num_threads))
+        seen.append(task.getdouparam(mosek.dparam.optimizer_max_time))
+        raise SystemExit
+
+    monkeypatch.setattr(solvers, "require_mosek", lambda: None)
+    monkeypatch.setattr(mosek.Task, "optimize", inspect)
+    with pytest.raises(SystemExit):
+        minimize(x / (1 + x**2), [x**2 <= 4], solver="mosek", threads=3, time_limit=1000)
+    assert seen[0] == 3 and 0 < seen[1] <= 1000

@@ -2,14 +2,16 @@
 
 import logging
 import math
+import shutil
 import time
 from types import SimpleNamespace
 
 import pytest
-from support import THREE_RATIOS, assert_proved, python, x
+from filelock import FileLock
+from support import ROOT, THREE_RATIOS, assert_proved, python, x
 
 from sos_rational import clock, minimize, problems
-from sos_rational.sdp import blas, jit
+from sos_rational.sdp import blas, cache, jit
 from sos_rational.sdp.jit import Stage
 
 LOOP = """
@@ -101,18 +103,21 @@ def test_a_failed_job_leaves_the_compiling_to_this_process_if_there_is_time(cold
     assert jit.compiler.stage_for(2) == Stage.BASIC
 
 
-def test_the_real_job_marks_the_cache():
+def test_the_real_job_marks_the_cache_unless_another_holds_the_lock():
     for stage in (Stage.BASIC, Stage.ALL):
         jit._mark(stage).unlink()
+    with FileLock(jit._lock_file()):
+        waiting = jit.Compiler()
+        assert jit._start_job().wait(600) == 0
+        assert [waiting.stage_for(2) for _ in range(3)] == [Stage.NONE] * 3
     assert jit._start_job().wait(600) == 0
     assert jit.Compiler().stage_for(2) == Stage.ALL
 
 
 def test_kernels_work_with_nowhere_to_cache_them():
-    """An empty list of locators is what numba is left with when no folder is writable."""
     code = """
-from numba.core import caching
-caching.CacheImpl._locator_classes = []
+from sos_rational.sdp import cache
+cache.folder = lambda: None
 import sos_rational
 from sos_rational.sdp import jit
 print(jit.compiler.stage_for(1e3).name)
@@ -120,3 +125,46 @@ print(sos_rational.minimize(*sos_rational.problems.shekel(10), order=2).bound)
 """
     stage, bound = python(code).split()
     assert (stage, float(bound)) == ("BASIC", pytest.approx(-25.2408, abs=1e-4))
+
+
+SOLVE_WITH_KERNELS = """
+import sos_rational
+from sos_rational.sdp import cache, jit
+from sos_rational.sdp.block.compiled import native
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    stage = jit.compiler.stage_for(2)
+    result = sos_rational.minimize(*sos_rational.problems.three_ratios(), order=3)
+print(stage.name, len(compiled.buffer), result.status, sos_rational.__file__)
+"""
+
+
+def test_full_cache_is_used_where_nothing_can_be_written():
+    """Permissions would not stop root, so every attempt to create a file is made to fail."""
+    refuse = """
+import os, sys
+def refuse(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        if "kernels-" in str(arguments[0]):
+            raise PermissionError
+sys.addaudithook(refuse)
+"""
+    assert python(refuse + SOLVE_WITH_KERNELS).split()[:3] == ["ALL", "0", "optimal"]
+
+
+def test_import_from_a_zip_file(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "sos_rational", tmp_path / "all" / "sos_rational", ignore=ignored)
+    archive = shutil.make_archive(tmp_path / "package", "zip", tmp_path / "all")
+    stamp = cache.mark("all").stem
+    shutil.copytree(cache.folder(), tmp_path / "sos_rational" / stamp / cache.folder().name)
+    code = f"import sys; sys.path.insert(0, {archive!r})" + SOLVE_WITH_KERNELS
+    *found, place = python(code, NUMBA_CACHE_DIR=str(tmp_path)).split()
+    assert found == ["ALL", "0", "optimal"] and "package.zip" in place
+
+
+def test_another_processor_gets_its_own_kernels():
+    code = "from sos_rational.sdp import cache; print(cache.folder().name)"
+    assert python(code).strip() == cache.folder().name
+    other = "from llvmlite import binding; binding.get_host_cpu_features = binding.FeatureMap\n"
+    assert python(other + code).strip() != cache.folder().name

@@ -78,3 +78,33 @@ except KeyboardInterrupt as interrupt:
     print(interrupt.result.message)
 """
     assert "The solve was interrupted." in python(code)
+
+
+@pytest.mark.parametrize("is_first", [False, True])
+def test_callers_own_highs_runs_beside_ours(is_first):
+    code = f"""
+import highspy, sympy as sp, sos_rational
+def own():
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("threads", 7)
+    highs.addVar(0, 1)
+    return highs.run().name
+x, y = sp.symbols("x y")
+{is_first} and own()
+f = abs(x * y - 1) + abs(x - 2 * y) + x * y * y
+print(sos_rational.minimize(f, bounds={{x: (-3, 3), y: (-2, 3)}}).status, own())
+"""
+    assert python(code).split() == ["optimal", "kOk"]
+
+
+def test_notebook_without_widgets_gets_no_warning():
+    code = """
+import sys, types, warnings
+warnings.simplefilter("error")
+shell = types.SimpleNamespace(config={"IPKernelApp": {}})
+sys.modules |= {"ipykernel": shell, "IPython": types.SimpleNamespace(get_ipython=lambda: shell)}
+from sos_rational.search.progress import progress_bar
+print(progress_bar(None) is not None)
+"""
+    assert python(code).split() == ["True"]

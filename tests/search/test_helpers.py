@@ -17,8 +17,11 @@ SHARED = {"memory_limit": 1, "threads": 2}
 
 
 @pytest.fixture
-def answers(monkeypatch):
-    """Has a helper ready, and lists what it answers."""
+def answers(monkeypatch, tmp_path):
+    """Has a helper ready, which has printed as it started, and lists what it answers."""
+    noise = "import sys\nprint('Welcome\\nhere', end='', flush=True)\nprint('Hi', file=sys.stderr)"
+    (tmp_path / "sitecustomize.py").write_text(noise)
+    monkeypatch.syspath_prepend(tmp_path)
     helpers._dismiss()
     helper, ask, found = helpers._Helper(), helpers._Helper.ask, []
     while not helper.is_ready:

@@ -1,5 +1,6 @@
 """This module runs a primal-dual interior-point method with Mehrotra's corrector."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,17 +19,23 @@ def solve_block(program: Program, settings: Settings) -> Solution:
     settings = replace(settings, tolerance=settings.options.get("tolerance", settings.tolerance))
     try:
         with clock.until(settings.deadline):
+            clock.check()
             engine = engine_for(program)
     except TimeoutError:
         return Solution.blank(program, Outcome.TIMED_OUT)
     program, restore = linked_moments_last(program)
     with Workers(settings.threads) as workers:
-        path = Path(engine.System(program, engine, workers), settings.least_start)
+        with clock.until(math.inf):
+            path = Path(engine.System(program, engine, workers), settings.least_start)
         monitor = Monitor(path, settings)
-        outcome = _follow(path, monitor)
-        if outcome == Outcome.STALLED and not monitor.is_nearly_solved() and path.go_back():
-            monitor.resume()
-            outcome = _follow(path, monitor)
+        try:
+            with clock.until(settings.deadline + clock.GRACE_SECONDS):
+                outcome = _follow(path, monitor)
+                if outcome == Outcome.STALLED and not monitor.is_nearly_solved() and path.go_back():
+                    monitor.resume()
+                    outcome = _follow(path, monitor)
+        except TimeoutError:
+            outcome = Outcome.TIMED_OUT
     return restore(monitor.solution(outcome))
 
 

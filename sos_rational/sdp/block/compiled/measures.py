@@ -14,6 +14,8 @@ from sos_rational.sdp.threads import Workers
 
 # The rows of a large measure are formed in this many bands a thread.
 BANDS_A_THREAD = 4
+# The time limit is looked at between bands.
+WIDEST_BAND = 100
 
 
 class Measures(BaseMeasures):
@@ -39,12 +41,9 @@ class Measures(BaseMeasures):
 
     def form_together(self, r: Array, measure: int, workers: Workers) -> None:
         self._form(r, measure, measure + 1, True, 0, 0)
-        cuts = np.linspace(
-            0,
-            self.shapes[measure, MEASURE.moments],
-            BANDS_A_THREAD * workers.threads + 1,
-            dtype=int,
-        )
+        moments = self.shapes[measure, MEASURE.moments]
+        count = max(BANDS_A_THREAD * workers.threads, moments // WIDEST_BAND)
+        cuts = np.linspace(0, moments, count + 1, dtype=int)
         bands = list(itertools.pairwise(cuts.tolist()))
         workers.map(lambda band: self._form(r, measure, measure + 1, False, *band), bands)
 

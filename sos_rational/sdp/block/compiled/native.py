@@ -5,9 +5,7 @@ over, and several times the compile time. The routines are linked by name, so th
 address.
 """
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,17 +16,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sos_rational.sdp import blas
-from sos_rational.sdp.block import directions, tables
 from sos_rational.sdp.jit import compile_lazily
 
 # Fortran's options are letters. numba would compile a helper anew for each Python integer.
 N, T, L, V = np.frombuffer(b"NTLV", np.uint8)
 _REPORTING = ("dpotrf", "dsyevd")
-_FILES = [
-    *sorted(Path(__file__).parent.glob("*.py")),
-    *(Path(own.__file__ or "") for own in (directions, tables)),
-]
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, _FILES)))
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 for _name, _routine in blas.routines().items():
@@ -36,8 +28,6 @@ for _name, _routine in blas.routines().items():
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    # numba's cache watches only the kernel's own file, but it holds what the others define too.
-    function.__qualname__ += f"_{_SOURCES:08x}"
     return compile_lazily(function, **OPTIONS)
 
 
