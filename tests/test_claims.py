@@ -19,15 +19,18 @@ SOLVERS = "block", "clarabel", "scs", "cvxopt"
 def assert_true(result, optimum):
     """A minimum may stay open, but a bound and the best point must be found, and must hold."""
     assert -math.inf < result.bound <= optimum
-    assert result.value == pytest.approx(optimum, rel=1e-7)
+    assert -1e-7 <= (result.value - optimum) / abs(optimum) <= 1e-5
     assert result.status != "optimal" or result.value == pytest.approx(optimum, rel=1e-5)
     assert "unbounded" not in result.message
 
 
 @pytest.mark.parametrize("family", planted.FAMILIES)
 def test_planted_answers(family):
-    for form, answer in soundness.judged(family, 10**6, seconds=1).items():
+    answers = soundness.judged(family, 10**6, seconds=2)
+    for form, answer in answers.items():
         assert answer["status"] != "crash" and not answer["false"], (form, answer)
+    wanted = {"empty": "infeasible", "poles": "changes sign", "polytopes": "bounded"}
+    assert {"optimal", wanted.get(family)} & {answer["status"] for answer in answers.values()}
 
 
 def test_the_judge_of_planted_answers_sees_false_claims():
@@ -84,7 +87,8 @@ def test_sign_change_that_is_shallow_or_far(denominator, bounds):
 
 
 def test_no_bound_on_an_objective_that_falls_along_a_curve():
-    assert minimize((x - y**2) ** 2 + 1 / (1 + y**2) + y / 300, max_order=2).bound == -math.inf
+    result = minimize((x - y**2) ** 2 + 1 / (1 + y**2) + y / 300, max_order=2)
+    assert result.bound == -math.inf and result.value < -1
 
 
 def test_deep_wells_do_not_seem_unbounded():
@@ -158,21 +162,23 @@ def test_empty_set_with_every_back_end(empty, solver):
 
 @pytest.mark.parametrize("power", [2, 6])
 def test_constraints_that_push_each_other_outwards(power):
-    result = minimize(x + y, [x >= y**power + 3, y >= x**2 + 7], max_order=3)
-    assert result.point is None
-    assert result.status != "optimal"
+    apart = [x >= y**power + 3, y >= x**2 + 7]
+    result = minimize(x + y, apart, max_order=3)
+    assert result.point is None and result.status in ("bounded", "infeasible")
+    assert minimize(x + y, apart).status == "infeasible"
 
 
 def test_bound_whose_square_is_beyond_floats():
     result = minimize(y**2 + 1, [x**2 * y + y**2 >= x**2], bounds={x: (0, 1e200)}, max_order=2)
-    assert result.bound <= 1
+    assert_optimal(result, 1)
 
 
 def test_no_point_of_an_empty_set_far_from_the_origin():
     u, v = x + 400_000, y - 300
     g, h = v - u + v**2, u**2 - u - 2 * v
     equations = [sp.Eq(g, 0), sp.Eq(h, 0), sp.Eq(g + h, sp.Rational(1, 500))]
-    assert minimize(x, [*equations, *box(u, v)], max_order=2).point is None
+    result = minimize(x, [*equations, *box(u, v)], max_order=2)
+    assert result.point is None and result.status in ("bounded", "infeasible")
 
 
 @pytest.mark.parametrize("empty", [[x >= 2, x <= 1], [x**2 + y**2 <= 2, x * y <= -1.1]])

@@ -110,7 +110,7 @@ def test_integer_is_held_at_its_value():
 @pytest.mark.parametrize("loss", ["squares", "absolute", "max"])
 def test_loss_is_at_least_zero(loss):
     fitted = fit(RATE, DATA, bounds={a: (0, None), b: (0, None)}, loss=loss, max_nodes=1)
-    assert fitted.bound >= 0 and fitted.certificate.verify() > -1e-49
+    assert fitted.bound >= 0 and fitted.certificate.verify() > -1e-49 and fitted.value < 0.3
 
 
 def test_whole_exponents_from_the_data():

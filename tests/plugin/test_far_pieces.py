@@ -57,6 +57,9 @@ def test_far_piece_without_end_has_no_bound(build, far, has_cone):
         problem.add_constraint(abs(picos.RealVariable("z", 2)) <= 1)
     with pytest.raises(picos.SolutionFailure):
         problem.solve()
+    near_piece = build(ineqs=[(x - 1) * (x + far), x * (5 - x)], deg=3)
+    near_piece.solve()
+    assert near_piece.value == pytest.approx(1, rel=1e-5)
 
 
 @pytest.mark.parametrize(

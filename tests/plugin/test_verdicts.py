@@ -185,5 +185,6 @@ def test_noise_at_a_far_equilibrium_hides_no_instability_and_invents_none(growth
     energy, problem = poly_variable("V", list(u), 2, hom=True), SOSProblem()
     for p in (energy - 1e-6 * u.dot(u), -energy.diff(x) * flow[0] - energy.diff(y) * flow[1]):
         problem.add_sos_constraint(sp.expand(p), [x, y])
-    status = problem.solve(primals=None).problemStatus
+    status = (solution := problem.solve(primals=None)).problemStatus
     assert (status == "infeasible") == bool(word)
+    assert solution.info["iterations"] or solution.problemStatus == "infeasible"

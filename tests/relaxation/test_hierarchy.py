@@ -56,6 +56,7 @@ def test_pivot_by_index_and_by_denominator():
     for index, (_, q) in enumerate(pairs):
         options = {"order": 2, "symmetry": "per-ratio"}
         by_name = minimize(objective, constraints, pivot=3 * q, **options)
+        assert -1 < by_name.bound < -0.3465
         assert minimize(pairs, constraints, pivot=index, **options).bound == pytest.approx(
             by_name.bound
         )

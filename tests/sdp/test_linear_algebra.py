@@ -174,6 +174,6 @@ def test_one_kernel_takes_the_steps_that_python_does(shape, monkeypatch):
 @pytest.mark.parametrize("engine", ["plain"], indirect=True)
 def test_numpy_alone_solves_a_long_chain_of_links(engine, monkeypatch):
     problem = problems.banded(12, 2)
-    dense = minimize(*problem, order=2).bound
+    assert np.isfinite(dense := minimize(*problem, order=2).bound)
     monkeypatch.setattr("sos_rational.sdp.block.plain.links.DENSE_FUNCTIONALS", 0)
     assert minimize(*problem, order=2).bound == pytest.approx(dense, rel=1e-6)

@@ -50,7 +50,7 @@ def test_a_stop_at_any_stage_leaves_a_true_result(name, error, monkeypatch):
             assert ("time_limit" if error is TimeoutError else "interrupted") in result.message
         statuses.add(result.status)
         number += 1 + number // 4
-    assert "no_bound" in statuses
+    assert "no_bound" in statuses and solve().value == pytest.approx(optimum, rel=1e-6)
 
 
 def test_an_unchecked_bound_is_not_reported_before_its_probes(monkeypatch):

@@ -56,6 +56,7 @@ def test_denominator_that_is_zero_on_the_whole_set():
 def test_unbounded_below(objective, constraints):
     result = minimize(objective, constraints)
     assert (result.status, result.bound) == ("no_bound", -math.inf)
+    assert result.value < -100
 
 
 @pytest.mark.parametrize("far", [1e3, 1e5])
