@@ -15,10 +15,10 @@ import sympy as sp
 from harness import print_row, timed, timed_with_solver, warm_up
 
 from sos_rational import minimize, problems, relax
-from sos_rational.relaxation.simplex import Simplex
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
-from sos_rational.search.regions import Explorer
+from sos_rational.tree.nodes import Explorer
+from sos_rational.tree.simplex import Simplex
 
 REPEATS = 3
 # A limit of one byte rules out every order, so that only the search runs.

@@ -12,7 +12,7 @@ from unittest import mock
 
 import sos_rational
 from sos_rational import problems
-from sos_rational.relaxation import bound
+from sos_rational.moment import bound
 from sos_rational.warming import compile_kernels
 
 
@@ -43,14 +43,14 @@ def timed_with_solver(function, *args):
         with mock.patch.object(bound, "solve", watched):
             return bound.bound(plan, settings)
 
-    with mock.patch("sos_rational.search.climb.bound", own_bound):
+    with mock.patch("sos_rational.solve.hierarchy.bound", own_bound):
         seconds, result = timed(function, *args)
     return seconds, sum(inside), result
 
 
 def plan_of(case):
     """The plan that the front door builds, caught on its way to the solver."""
-    with mock.patch("sos_rational.search.climb.Climb.at") as at:
+    with mock.patch("sos_rational.solve.hierarchy.Climb.at") as at:
         case.solve()
     return at.call_args.args[0]
 

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from sos_rational.plugin.programs import poly_cert_prob, poly_opt_prob
     from sos_rational.plugin.symmetry import poly_variable, sign_symmetries
     from sos_rational.rayleigh import maximize_rayleigh, minimize_rayleigh
-    from sos_rational.search.certificate import Certificate
-    from sos_rational.search.loading import load_certificate
-    from sos_rational.search.result import Result, Status
+    from sos_rational.solve.certificate import Certificate
+    from sos_rational.solve.loading import load_certificate
+    from sos_rational.solve.result import Result, Status
 
 __version__ = "0.2.0"
 
@@ -85,9 +85,9 @@ _HOMES = {
     "plugin.programs": ["poly_cert_prob", "poly_opt_prob"],
     "plugin.symmetry": ["poly_variable", "sign_symmetries"],
     "rayleigh": ["maximize_rayleigh", "minimize_rayleigh"],
-    "search.certificate": ["Certificate"],
-    "search.loading": ["load_certificate"],
-    "search.result": ["Result", "Status"],
+    "solve.certificate": ["Certificate"],
+    "solve.loading": ["load_certificate"],
+    "solve.result": ["Result", "Status"],
 }
 
 

@@ -8,8 +8,8 @@ from sos_rational.errors import ModelError
 from sos_rational.model.problem import shorten
 from sos_rational.optimize import solve
 from sos_rational.options import choice
-from sos_rational.search.progress import progress_bar
-from sos_rational.search.result import Result
+from sos_rational.solve.progress import progress_bar
+from sos_rational.solve.result import Result
 
 
 def solve_many(

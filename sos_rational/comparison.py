@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 from sos_rational import plots
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.problem import shorten
-from sos_rational.model.reading import read_any
-from sos_rational.moves.prepare import Prepared, prepare
 from sos_rational.options import for_hierarchy, positive, read_options, read_structure
+from sos_rational.presolve.prepare import Prepared, prepare
+from sos_rational.reading.problem import read_any
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Settings
-from sos_rational.search import display
-from sos_rational.search.driver import Task
-from sos_rational.search.limits import OUT_OF_TIME
-from sos_rational.search.result import Result, Status
-from sos_rational.search.run import run
-from sos_rational.search.tolerance import Tolerance
+from sos_rational.solve import display
+from sos_rational.solve.limits import OUT_OF_TIME
+from sos_rational.solve.result import Result, Status
+from sos_rational.solve.run import run
+from sos_rational.solve.scheduler import Task
+from sos_rational.solve.tolerance import Tolerance
 
 _HIERARCHIES = {
     "dense": ("ratios", "none", "none"),

@@ -12,20 +12,20 @@ import sympy as sp
 
 from sos_rational import plots
 from sos_rational.errors import warn
-from sos_rational.model.reading import read_any
-from sos_rational.moves.prepare import Prepared, prepare
+from sos_rational.moment.hierarchy import Structure
+from sos_rational.moment.plan import Plan
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
-from sos_rational.relaxation.hierarchy import Structure
-from sos_rational.relaxation.plan import Plan
+from sos_rational.presolve.prepare import Prepared, prepare
+from sos_rational.reading.problem import read_any
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Program, Settings
 from sos_rational.sdp.sdpa import write_sdpa
-from sos_rational.search import display
-from sos_rational.search.driver import Task
-from sos_rational.search.limits import show_bytes
-from sos_rational.search.restating import Original
-from sos_rational.search.result import Result
-from sos_rational.search.run import run
+from sos_rational.solve import display
+from sos_rational.solve.limits import show_bytes
+from sos_rational.solve.restating import Original
+from sos_rational.solve.result import Result
+from sos_rational.solve.run import run
+from sos_rational.solve.scheduler import Task
 
 if TYPE_CHECKING:
     from sos_rational.plugin.problem import SOSProblem

@@ -6,13 +6,13 @@ from typing import Any
 from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.model.problem import Model
-from sos_rational.model.reading import read_any
 from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
+from sos_rational.reading.problem import read_any
 from sos_rational.sdp.context import numerical_context
-from sos_rational.search.driver import Task
-from sos_rational.search.limits import INTERRUPTED, OUT_OF_TIME
-from sos_rational.search.result import Result
-from sos_rational.search.run import before_any_work, run
+from sos_rational.solve.limits import INTERRUPTED, OUT_OF_TIME
+from sos_rational.solve.result import Result
+from sos_rational.solve.run import before_any_work, run
+from sos_rational.solve.scheduler import Task
 
 
 def minimize(

@@ -11,14 +11,14 @@ import sympy as sp
 from sos_rational.errors import ModelError
 from sos_rational.model.expressions import as_expression, parse
 from sos_rational.model.problem import Model, shorten
-from sos_rational.model.reading import Reader
-from sos_rational.moves.rewriting import rewritten
-from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.moment.cliques import Clique, Holders, in_running_order
+from sos_rational.moment.hierarchy import Structure
+from sos_rational.presolve.rewriting import rewritten
+from sos_rational.reading.problem import Reader
 from sos_rational.sdp import solvers
 from sos_rational.sdp.machine import available_threads
-from sos_rational.search.limits import Options
-from sos_rational.search.restating import Original
-from sos_rational.structure.cliques import Clique, Holders, in_running_order
+from sos_rational.solve.limits import Options
+from sos_rational.solve.restating import Original
 
 
 def choice(name: str, value: object, allowed: tuple[object, ...]) -> None:

@@ -8,18 +8,18 @@ import scipy.linalg
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.model.bounds import Box
+from sos_rational.model.box import Box
 from sos_rational.model.floats import widened
 from sos_rational.model.intervals import LINE
 from sos_rational.model.polynomial import add
 from sos_rational.model.problem import Model
-from sos_rational.model.reading import read
-from sos_rational.model.signs import cheap_sign
 from sos_rational.optimize import solve_model
 from sos_rational.options import choice
+from sos_rational.presolve.signs import cheap_sign
+from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
-from sos_rational.search.result import Result
+from sos_rational.solve.result import Result
 
 # Relative to a matrix's size: how far rounding may take it from Hermitian or semidefinite.
 ROUNDING = 1e-10

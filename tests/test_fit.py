@@ -14,7 +14,7 @@ from scipy import optimize
 from support import assert_proved
 
 from sos_rational import Fit, ModelError, Result, fit, load_certificate
-from sos_rational.relaxation import newton
+from sos_rational.tree import newton
 
 s, v, u, a, b, c = sp.symbols("s v u a b c")
 KINETICS, BOX = sp.Eq(v, a * s / (b + s)), {a: (0, 1e3), b: (0, 1e3)}

@@ -9,8 +9,8 @@ import pytest
 import sos_rational
 from sos_rational import problems
 from sos_rational.comparison import Row
-from sos_rational.search.certificate import GramBlock, Identity
-from sos_rational.search.result import Attempt
+from sos_rational.solve.certificate import GramBlock, Identity
+from sos_rational.solve.result import Attempt
 
 STRUCTURE = "method='ratios', symmetry='auto', pivot=None, cliques='auto'"
 SOLVE = (

@@ -1,1 +1,1 @@
-"""This package fits rational models to tables of data."""
+"""Fit models to tables of data."""

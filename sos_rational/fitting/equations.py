@@ -14,7 +14,6 @@ import sympy as sp
 from sos_rational import clock
 from sos_rational.errors import CertificateError, ModelError, warn
 from sos_rational.fitting.table import Table, numbers
-from sos_rational.model.algebraic import complex_parts
 from sos_rational.model.expressions import (
     MAX_DEGREE,
     VARIABLE_TYPES,
@@ -26,8 +25,9 @@ from sos_rational.model.expressions import (
 )
 from sos_rational.model.floats import float_value
 from sos_rational.model.problem import shorten
-from sos_rational.model.reading import ordered
 from sos_rational.proofs.statement import Trees, constant_tree
+from sos_rational.reading.algebraic import complex_parts
+from sos_rational.reading.problem import ordered
 from sos_rational.sdp.program import Array
 
 Columns = Mapping[sp.Expr, Array]

@@ -14,13 +14,13 @@ from sos_rational.fitting.result import Fit
 from sos_rational.fitting.table import Table, of_one_length, read_sigma
 from sos_rational.fitting.uncertainty import Uncertainty, uncertainty
 from sos_rational.model.problem import Model
-from sos_rational.model.reading import unexpanded
-from sos_rational.model.relations import ranges, relations
 from sos_rational.optimize import solve_model
 from sos_rational.options import choice
+from sos_rational.reading.problem import unexpanded
+from sos_rational.reading.relations import ranges, relations
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
-from sos_rational.search.result import Result
+from sos_rational.solve.result import Result
 
 _OPTIONS = "tol abs_tol feasibility_tol max_nodes time_limit memory_limit threads verbose"
 # A parameter is on a bound if it is within this share of the bound, or of its standard error.

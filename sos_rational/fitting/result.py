@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from sos_rational.errors import ModelError
 from sos_rational.fitting import picture
 from sos_rational.fitting.curve import Curve
-from sos_rational.search import display
-from sos_rational.search.result import Result
+from sos_rational.solve import display
+from sos_rational.solve.result import Result
 
 _HEADER = "parameter", "value", "standard error", "note"
 

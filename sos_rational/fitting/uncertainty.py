@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from sos_rational.fitting.curve import Curve
 from sos_rational.fitting.equations import derivative, evaluate
-from sos_rational.model.relations import Relation
+from sos_rational.reading.relations import Relation
 from sos_rational.sdp.program import Array
 
 # A direction is flat below this share of the largest slope, once each parameter's has length 1.

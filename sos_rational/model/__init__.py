@@ -1,1 +1,1 @@
-"""This package turns sympy expressions into sparse polynomials, and bounds and scales them."""
+"""The problem as an expression graph, and its views: polynomials, ranges and derivatives."""

@@ -16,7 +16,7 @@ import numpy as np
 from sos_rational import clock
 from sos_rational.errors import BEYOND_FLOATS, ModelError
 from sos_rational.model.balance import balance, off_zero, shortened
-from sos_rational.model.bounds import Box, within
+from sos_rational.model.box import Box, within
 from sos_rational.model.intervals import Interval, is_finite
 from sos_rational.model.polynomial import (
     Form,

@@ -8,14 +8,14 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError, TooLargeError
-from sos_rational.model.reading import read
+from sos_rational.moment.hierarchy import Structure
 from sos_rational.plugin.affine import expand_affine
 from sos_rational.plugin.constraint import Gram
-from sos_rational.relaxation.hierarchy import Structure
+from sos_rational.reading.problem import read
 from sos_rational.sdp.verdict import SLACK, Accuracy
-from sos_rational.search.driver import Task
-from sos_rational.search.limits import Options
-from sos_rational.search.run import run
+from sos_rational.solve.limits import Options
+from sos_rational.solve.run import run
+from sos_rational.solve.scheduler import Task
 
 
 class Support(Enum):

@@ -15,12 +15,12 @@ from scipy import sparse
 from SumOfSquares import Basis, basis_hom, basis_inhom
 
 from sos_rational.errors import CertificateError
+from sos_rational.moment import symmetry
+from sos_rational.moment.layout import MAX_BLOCK, check_size, too_large
 from sos_rational.plugin.affine import Affine, Monomial
 from sos_rational.plugin.rows import CONSTANT, Rows, equations
 from sos_rational.plugin.symmetry import flips_of
-from sos_rational.relaxation.layout import MAX_BLOCK, check_size, too_large
 from sos_rational.sdp.program import Array, Pattern
-from sos_rational.structure import symmetry
 
 Monomials = tuple[Monomial, ...]
 

@@ -18,7 +18,7 @@ from sos_rational.model.balance import even_lengths
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import to_fraction
 from sos_rational.plugin.affine import Affine, Monomial
-from sos_rational.points.probes import shortest_near
+from sos_rational.primal.probes import shortest_near
 from sos_rational.sdp.program import Array, offsets
 
 # A computed coefficient below this share of its column is below what a solver resolves.

@@ -7,11 +7,11 @@ from typing import Any
 import sympy as sp
 
 from sos_rational.model.expressions import as_expression
-from sos_rational.model.reading import read
 from sos_rational.options import choice
 from sos_rational.plugin.affine import NotPolynomialError, expand_affine, read_variables
 from sos_rational.plugin.problem import SOSProblem
 from sos_rational.plugin.putinar import Putinar, as_list, fresh_name
+from sos_rational.reading.problem import read
 
 
 def poly_opt_prob(

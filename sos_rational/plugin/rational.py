@@ -23,21 +23,21 @@ from sos_rational.model.polynomial import (
     to_fmpq,
 )
 from sos_rational.model.problem import Constraint, Model, Problem, Ratio
-from sos_rational.model.reading import read
-from sos_rational.moves.prepare import Prepared, prepare
+from sos_rational.moment.hierarchy import Structure
+from sos_rational.moment.plan import Plan
 from sos_rational.options import read_order, read_structure
 from sos_rational.plugin.affine import not_affine
 from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
 from sos_rational.plugin.symmetry import whole_degree
-from sos_rational.relaxation.hierarchy import Structure
-from sos_rational.relaxation.plan import Plan
+from sos_rational.presolve.prepare import Prepared, prepare
+from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array, Settings
-from sos_rational.search.driver import Task
-from sos_rational.search.evidence import Evidence
-from sos_rational.search.limits import Options
-from sos_rational.search.result import Status
-from sos_rational.search.run import run
+from sos_rational.solve.evidence import Evidence
+from sos_rational.solve.limits import Options
+from sos_rational.solve.result import Status
+from sos_rational.solve.run import run
+from sos_rational.solve.scheduler import Task
 
 
 @dataclass

@@ -13,7 +13,7 @@ from sos_rational.sdp import solvers
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.verdict import Accuracy
-from sos_rational.search.limits import Options
+from sos_rational.solve.limits import Options
 
 TOLERANCE = 1e-10
 _NO_MOSEK = {"penalty_mosek": 1e9, "penalty_mskfsn": 1e9}

@@ -24,7 +24,7 @@ from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.sdp.verdict import ACCEPTABLE, SLACK, Answer, Verdict
-from sos_rational.search.limits import Options
+from sos_rational.solve.limits import Options
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
 FALLBACK_MOMENTS = 300

@@ -1,1 +1,1 @@
-"""This package writes proofs: statements, lemmas, and the rounded identities of a solver."""
+"""Write the statement and the steps of a proof."""

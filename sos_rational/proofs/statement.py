@@ -9,10 +9,10 @@ from sos_rational import clock
 from sos_rational.checker import constants
 from sos_rational.checker.limits import MAX_DIGITS, UnreadableError
 from sos_rational.errors import CertificateError
-from sos_rational.model.algebraic import exponent_of
 from sos_rational.model.expressions import VARIABLE_TYPES, unfold
 from sos_rational.model.floats import exact_value
 from sos_rational.model.problem import Model, shorten
+from sos_rational.reading.algebraic import exponent_of
 
 _TOO_LONG = 10**MAX_DIGITS
 _FUNCTIONS = {sp.exp: "exp", sp.log: "log", sp.sin: "sin", sp.cos: "cos"}

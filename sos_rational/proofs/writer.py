@@ -13,7 +13,7 @@ from sos_rational.checker.region import Fact, Frame, Region, unframed
 from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
 from sos_rational.model import intervals
-from sos_rational.model.bounds import Box
+from sos_rational.model.box import Box
 from sos_rational.model.polynomial import Form, Polynomial, to_fraction
 
 Step = dict[str, Any]

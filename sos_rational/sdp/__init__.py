@@ -1,1 +1,1 @@
-"""This package solves block semidefinite programs. It knows nothing of polynomials."""
+"""Solvers for block semidefinite programs, which know nothing of polynomials."""

@@ -7,11 +7,11 @@ import sympy as sp
 from support import x, y, z
 
 from sos_rational import minimize
-from sos_rational.model.bounds import derive_box
+from sos_rational.model.box import derive_box
 from sos_rational.model.intervals import supremum
 from sos_rational.model.polynomial import Form
-from sos_rational.model.reading import read
-from sos_rational.model.signs import cheap_sign
+from sos_rational.presolve.signs import cheap_sign
+from sos_rational.reading.problem import read
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import sympy as sp
 from support import x, y, z
 
 from sos_rational.checker.statement import Statement
-from sos_rational.model.reading import read, read_any
 from sos_rational.model.tape import Tape, summand_of
 from sos_rational.proofs.statement import statement_of
+from sos_rational.reading.problem import read, read_any
 
 POINT = np.array([0.5, 0.0, -2.0])
 

@@ -104,7 +104,7 @@ import sys, types, warnings
 warnings.simplefilter("error")
 shell = types.SimpleNamespace(config={"IPKernelApp": {}})
 sys.modules |= {"ipykernel": shell, "IPython": types.SimpleNamespace(get_ipython=lambda: shell)}
-from sos_rational.search.progress import progress_bar
+from sos_rational.solve.progress import progress_bar
 print(progress_bar(None) is not None)
 """
     assert python(code).split() == ["True"]

@@ -1,1 +1,0 @@
-"""This package finds good points, and decides whether a point is feasible."""

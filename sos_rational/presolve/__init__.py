@@ -1,0 +1,1 @@
+"""Ranges, signs, scaling and reformulations, which both engines use."""

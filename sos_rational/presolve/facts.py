@@ -1,0 +1,214 @@
+"""This module makes facts of the user's objective and constraints, and derives a box from them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from sos_rational.checker import algebra
+from sos_rational.checker.algebra import constant, subtract
+from sos_rational.errors import CertificateError
+from sos_rational.model.box import Box, derive_box
+from sos_rational.model.expressions import parse
+from sos_rational.model.polynomial import Form, Polynomial, multiply, variables_of
+from sos_rational.model.problem import Problem
+from sos_rational.presolve.floors import Floors
+from sos_rational.proofs.writer import Writer, from_model, lemma, term, text, to_model, zero
+from sos_rational.reading.problem import Reader
+
+if TYPE_CHECKING:
+    from sos_rational.presolve.prepare import Prepared
+
+
+class Facts:
+    """This class adds each constraint to the proof when it is first needed."""
+
+    def __init__(self, writer: Writer, prepared: "Prepared") -> None:
+        self.writer, self._model, self._factors = writer, prepared.model, prepared.factors
+        self.floors = Floors(self, prepared.problem)
+        # For each direction, the constraints that give it, each with its polynomial.
+        self._inequalities: dict[Polynomial, list[tuple[int, Polynomial]]] = defaultdict(list)
+        self._equalities: dict[Polynomial, tuple[int, Polynomial]] = {}
+        self._zeros: dict[Polynomial, tuple[int, Fraction]] = {}
+        self._stating: set[Polynomial] = set()
+        self._given, self._cleared = cache(self._take), cache(self._clear)
+        self._factor = cache(self.inequality)
+        for index, (p, q, is_equality, _) in enumerate(self._model.constraints):
+            if is_equality:
+                self._equalities.setdefault(p.monic(), (index, p))
+                forms = [p, p.times(-1)]
+            else:
+                forms = [p, p.times(-1), multiply(p, q)] if q.variables else [p.times(q.form.lead)]
+            for g in forms:
+                self._inequalities[g.direction()].append((index, g))
+
+    def part(self, summands: Sequence[Any], terms: list[int], q: Polynomial) -> dict[str, Any]:
+        """Return the part for some summands whose denominator the model has as q."""
+        denominator = from_model(q)
+        if self.writer.excesses:
+            # The model has rounded the constants, so the common factor is cancelled anew.
+            top, bottom = map(to_model, self.writer.region.quotient(summands[i] for i in terms))
+            if not self.writer.excesses.isdisjoint(bottom.variables):
+                variables = variables_of([top, bottom])
+                whole = bottom.lifted(variables)
+                whole = (
+                    whole if self._model.from_pairs else whole / whole.gcd(top.lifted(variables))
+                )
+                own = from_model(Polynomial.of(variables, Form(whole)))
+                largest = max(denominator, key=lambda monomial: abs(denominator[monomial]))
+                denominator = algebra.times(
+                    own, denominator[largest] / self.writer.rational(own)[largest]
+                )
+        return {"terms": terms, "denominator": text(denominator)}
+
+    def objective(self, problem: Problem) -> dict[int, tuple[int, int]]:
+        """Name each ratio with a variable denominator. Return its variable and tie, by index."""
+        model, ratios = self._model, problem.ratios
+        groups: dict[int, list[int]] = {
+            i: [] for i, r in enumerate(ratios) if r.denominator.variables
+        }
+        reader, places = Reader(model.symbols), {ratios[i].denominator.monic(): i for i in groups}
+        for number, (p, q) in enumerate(model.terms if groups else ()):
+            # A pair is the ratio of its own number.
+            index = number
+            if not model.from_pairs and q is sp.S.One:
+                index = places.get(reader.ratio(parse((p, 1)), cancel=True).denominator.monic(), -1)
+            groups.get(index, []).append(number)
+        summands, region = self.writer.statement.objective, self.writer.region
+        parts = [self.part(summands, terms, ratios[i].denominator) for i, terms in groups.items()]
+        variable, fact = len(region.box), len(region.facts)
+        self.writer.take({"step": "objective", "parts": parts})
+        return {index: (variable + k, fact + 2 * k) for k, index in enumerate(groups)}
+
+    def _take(self, index: int) -> int:
+        """Add a constraint. A rational one is a single part, whose tie is two facts earlier."""
+        summands, q = (
+            self.writer.statement.constraints[index][0],
+            self._model.constraints[index].denominator,
+        )
+        parts = [self.part(summands, list(range(len(summands))), q)] if q.variables else []
+        return self.writer.take(
+            {"step": "constraint", "index": index} | ({"parts": parts} if parts else {})
+        )
+
+    def _clear(self, index: int, g: Polynomial) -> int | None:
+        """Return the fact for one of the polynomial forms of a constraint, if that form holds."""
+        writer, (p, q, is_equality, _) = self.writer, self._model.constraints[index]
+        fact, sign = self._given(index), 1 if g == p else -1
+        if not q.variables:
+            if not is_equality:
+                return (
+                    fact
+                    if abs(q.form.lead) == 1
+                    else writer.take(
+                        lemma(
+                            algebra.times(writer.fact(fact), q.form.lead**2),
+                            [term([fact], q.form.lead**2)],
+                        )
+                    )
+                )
+            factor = constant(sign * q.form.lead)
+            return writer.take(
+                lemma(algebra.multiply(factor, writer.fact(fact)), zeros=[zero(fact, factor)])
+            )
+        tie, below = fact - 2, writer.fact(fact - 1)
+        above = subtract(algebra.multiply(below, writer.fact(fact)), writer.fact(tie))
+        if is_equality:
+            zeros = [zero(fact, algebra.times(below, sign)), zero(tie, constant(-sign))]
+            return writer.take(lemma(algebra.times(above, sign), zeros=zeros))
+        if g not in (p, p.times(-1)):
+            claim, zeros = algebra.multiply(above, below), [zero(tie, subtract({}, below))]
+            return writer.take(lemma(claim, [term([fact], 1, below)], zeros))
+        side = algebra.times(below, sign)
+        if (floor := self.floors.cheaply(side, Fraction(0))) is None:
+            return None
+        squares = [term([fact, floor.fact]), term([fact], floor.level)]
+        return writer.take(lemma(algebra.times(above, sign), squares, [zero(tie, constant(-sign))]))
+
+    def stated(self, g: Polynomial) -> tuple[int, Fraction] | None:
+        """Return the fact for a polynomial that is a constraint up to a factor, and that factor."""
+        if (key := g.direction()) in self._stating:
+            return None
+        self._stating.add(key)
+        try:
+            for index, own in self._inequalities.get(key, ()):
+                if (fact := self._cleared(index, own)) is not None:
+                    return fact, g.form.lead / own.form.lead
+            return None
+        finally:
+            self._stating.discard(key)
+
+    def inequality(self, g: Polynomial) -> tuple[int, Fraction]:
+        if g in self._factors:
+            (first, a), (second, b) = map(self._factor, self._factors[g])
+            claim = algebra.multiply(self.writer.fact(first), self.writer.fact(second))
+            return self.writer.take(lemma(claim, [term([first, second])])), a * b
+        return self.stated(g) or (self.floors.nonnegative(from_model(g)), Fraction(1))
+
+    def know_zero(self, h: Polynomial, fact: int) -> None:
+        """Note that a fact is nearly h = 0."""
+        self._zeros[h.monic()] = fact, h.form.lead
+
+    def equality(self, h: Polynomial) -> tuple[int, Fraction]:
+        if h.monic() not in self._zeros:
+            index, p = self._equalities.get(h.monic(), (None, h))
+            if (
+                index is not None
+                and not (q := self._model.constraints[index].denominator).variables
+            ):
+                self.know_zero(p.times(1 / q.form.lead), self._given(index))
+            else:
+                (first, factor), (second, other) = self.inequality(p), self.inequality(p.times(-1))
+                opposite = subtract({}, self.writer.fact(first))
+                second = self.writer.take(lemma(opposite, [term([second], other / factor)]))
+                self.know_zero(
+                    p.times(1 / factor),
+                    self.writer.take({"step": "equate", "fact": first, "opposite": second}),
+                )
+        fact, lead = self._zeros[h.monic()]
+        return fact, h.form.lead / lead
+
+    def replay(self, box: Box) -> None:
+        """Narrow the proof's box by the steps that made the model's."""
+        constraints = self._model.constraints
+        if any(q.variables and not is_equality for _, q, is_equality, _ in constraints):
+            # A rational constraint's sign rests on the box of the others.
+            plain = [
+                p.times(q.form.lead)
+                for p, q, is_zero, _ in constraints
+                if not (q.variables or is_zero)
+            ]
+            zeros = [p for p, _, is_zero, _ in constraints if is_zero]
+            replay_box(
+                self.writer,
+                derive_box(len(self._model.symbols), plain, zeros),
+                self._stated_or_fail,
+            )
+        replay_box(self.writer, box, self._stated_or_fail)
+
+    def _stated_or_fail(self, g: Polynomial) -> tuple[int, Fraction]:
+        if (found := self.stated(g)) is None:
+            raise CertificateError(
+                f"The constraint {self._model.show(g)} >= 0 was not derived, since the sign of its "
+                "denominator was not proved. Multiply the constraint out."
+            )
+        return found
+
+
+def replay_box(
+    writer: Writer, box: Box, stated: Callable[[Polynomial], tuple[int, Fraction]]
+) -> None:
+    """Take the steps that made a box. `stated` gives each constraint's fact and its factor."""
+    for g in box.steps:
+        if (derivation := box.derivations.get(g)) is None:
+            writer.narrow(stated(g)[0])
+            continue
+        terms = [term([], weight, from_model(square)) for weight, square in derivation.squares]
+        for weight, own in derivation.constraints:
+            fact, factor = stated(own)
+            terms.append(term([fact], weight * factor))
+        if (floor := writer.floor(lemma(from_model(g), terms))) is not None:
+            writer.narrow(floor.fact)

@@ -1,0 +1,127 @@
+"""This module works out what is the same at every order: the box, the signs and the scaling."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from sos_rational.model.balance import balance
+from sos_rational.model.box import Box, bounded_by, derive_box, within
+from sos_rational.model.intervals import LINE
+from sos_rational.model.polynomial import Polynomial
+from sos_rational.model.problem import Model, Problem
+from sos_rational.model.scaling import Focus, Scaled, scale
+from sos_rational.moment import hierarchy
+from sos_rational.moment.hierarchy import Structure
+from sos_rational.moment.layout import check_size
+from sos_rational.moment.plan import Plan
+from sos_rational.presolve.denominators import prove_signs
+from sos_rational.presolve.epigraph import lift
+from sos_rational.sdp.program import Array, Settings
+
+SMALL_SHARE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """This is a model with a box around its set, and with the signs of its denominators proved.
+
+    `problem` is the model's, with nonnegative denominators and the implied box constraints.
+
+    `factors` has the two factors of each constraint that was added as their product.
+    """
+
+    model: Model
+    problem: Problem
+    box: Box
+    factors: Mapping[Polynomial, tuple[Polynomial, Polynomial]] = field(default_factory=dict)
+    _scalings: dict[tuple[str, bool], Scaled] = field(default_factory=dict)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return not any(map(self.box.is_open, range(self.problem.size)))
+
+    def scaled(
+        self, method: str = "ratios", *, squares: bool = True, focus: Focus | None = None
+    ) -> Scaled:
+        if focus is None and (method, squares) in self._scalings:
+            return self._scalings[method, squares]
+        if method == "epigraph":
+            scaled = lift(self.scaled(), squares=squares, focus=focus)
+        else:
+            scaled = scale(self.problem, self.box, squares=squares, focus=focus)
+        return self._scalings.setdefault((method, squares), scaled) if focus is None else scaled
+
+    def plan(self, order: int, structure: Structure, focus: Focus | None = None) -> Plan:
+        squares = structure.symmetry != "none" and not structure.phase
+        # Multiplying by a phase is a symmetry only in the unit sphere's own coordinates.
+        focus = None if structure.phase else focus
+        scaled = self.scaled(structure.method, squares=squares, focus=focus)
+        return hierarchy.plan(scaled, order, structure)
+
+    def feasibility_plan(self, order: int, focus: Focus | None = None) -> Plan:
+        """Plan the relaxation of the constraints alone."""
+        problem = replace(
+            self.problem, ratios=(), pieces=(), constant=Fraction(0), conditional=frozenset()
+        )
+        return hierarchy.plan(
+            scale(problem, self.box, squares=True, focus=focus), order, Structure()
+        )
+
+    @cached_property
+    def small_value(self) -> float:
+        """Return what counts as a small value of this objective.
+
+        It can only lower the default `abs_tol`.
+
+        It is a share of the objective's size on the box. A box far wider than the lengths over
+        which the objective bends would inflate that, so the smaller of the two sizes counts.
+        """
+        scaled = self.scaled()
+        radii = np.where(
+            np.isinf(scaled.ends).any(axis=0), scaled.table[1], np.abs(scaled.ends).max(axis=0)
+        )
+        objective = replace(self.problem, inequalities=(), equalities=())
+
+        def around_origin(lengths: Array) -> Scaled:
+            box = Box([(-Fraction(length), Fraction(length)) for length in lengths.tolist()])
+            return scale(objective, box, squares=False)
+
+        zoom = balance(around_origin(radii).problem, range(objective.size))
+        natural = around_origin(radii * np.minimum(zoom, 1)).total
+        return SMALL_SHARE * (min(scaled.total, natural) or scaled.total or 1.0)
+
+
+def prepare(model: Model, settings: Settings, order: int | None = None) -> Prepared:
+    """Derive the box and prove the signs. `order` is the one to be built, where that is known."""
+    problem = model.problem
+    # Refuse a hopeless size before the exact work, by the count that symmetry could at best leave.
+    fixed = {h.variables[0] for h in problem.equalities if h.form.degree == len(h.variables) == 1}
+    widest = max((len(set(edge) - fixed) for edge in problem.edges()), default=0)
+    check_size((2,) * widest, order or problem.least_order)
+    box = derive_box(problem.size, problem.inequalities, problem.equalities)
+    if box.empty:
+        return Prepared(model, problem, Box([LINE] * problem.size, empty=True))
+    return Prepared(model, prove_signs(model, _with_box(problem, box), box, settings), box)
+
+
+def _with_box(problem: Problem, box: Box) -> Problem:
+    """Add (high - x)(x - low) >= 0 where no constraint of even degree bounds x.
+
+    Only those control a relaxation's top moments. The product implies x >= low at the same order,
+    as 2(1 + t) = (1 + t)^2 + (1 - t^2), so linear bounds go, and cannot break a sign symmetry.
+    """
+    groups = problem.inequalities, problem.equalities
+    if all(g.form.degree % 2 == 0 for g in problem.constraints):
+        return problem
+    covered = bounded_by(*([g for g in group if g.form.degree % 2 == 0] for group in groups))
+    bare = {v for v in range(problem.size) if v not in covered and not box.is_open(v)}
+    kept = [
+        g
+        for g in problem.inequalities
+        if not (g.form.degree == len(g.variables) == 1 and g.variables[0] in bare)
+    ]
+    ranges = (within(variable, box.intervals[variable]) for variable in sorted(bare))
+    return replace(problem, inequalities=(*kept, *ranges))

@@ -1,0 +1,1 @@
+"""Read sympy expressions and relations into a `Problem`."""

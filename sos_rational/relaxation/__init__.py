@@ -1,1 +1,0 @@
-"""This package builds a problem's relaxations, and works out the bounds that they prove."""

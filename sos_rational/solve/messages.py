@@ -1,0 +1,71 @@
+"""This module finds the words for a verdict. Nothing here decides anything."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sos_rational.model.problem import Model
+from sos_rational.moment.bound import Bound
+from sos_rational.presolve.prepare import Prepared
+from sos_rational.solve.result import Status
+
+
+class Findings(NamedTuple):
+    """This class holds what was decided.
+
+    `is_costly` says that the solver's accuracy weakens the bound.
+
+    The bound comes from the relaxation `bound`, or from regions if it `is_searched`.
+    """
+
+    status: Status
+    bound: Bound | None
+    has_point: bool
+    runs_away: bool
+    is_costly: bool
+    is_searched: bool
+    is_checked: bool
+
+
+def explain(model: Model, prepared: Prepared | None, findings: Findings, advice: str) -> str:
+    if findings.status == Status.INFEASIBLE:
+        return "No point satisfies the constraints with nonzero denominators."
+    sentences = [*_verdict(model, findings, advice), *_remarks(prepared, findings)]
+    return " ".join(filter(None, [*sentences, *model.notes]))
+
+
+def _verdict(model: Model, findings: Findings, advice: str) -> list[str]:
+    if findings.status == Status.OPTIMAL:
+        return ["The point is a global optimizer to within tol."]
+    if findings.status == Status.BOUNDED:
+        found = "a gap remains" if findings.has_point else "no feasible point was found"
+        return [f"The bound holds, but {found}.", advice]
+    if findings.runs_away:
+        side = "below" if model.sign > 0 else "above"
+        return [f"The objective seems unbounded {side}: see the value at the point found."]
+    if findings.status == Status.NO_BOUND:
+        return ["No finite bound was found.", advice]
+    return [
+        "The solver's number failed the residual check or was beaten by a feasible point, "
+        "so it is not offered as a bound. Try tighter bounds on the variables, other "
+        "units, or another order or solver."
+    ]
+
+
+def _remarks(prepared: Prepared | None, findings: Findings) -> Iterator[str]:
+    if findings.is_searched and not findings.is_checked:
+        yield "The bound was checked in floats, but its proof would not fit a file."
+    if findings.is_searched or prepared is None:
+        return
+    bound, model = findings.bound, prepared.model
+    if findings.status == Status.BOUNDED and bound and findings.is_costly:
+        yield f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."
+    if bound and bound.plan.pivot is not None:
+        q = model.show(model.problem.ratios[bound.plan.pivot].denominator)
+        yield f"The pivot is the ratio over {q}."
+    if not (prepared.is_bounded or (bound and bound.checked)):
+        yield (
+            "The set is not known to be bounded, so convergence is not promised and the "
+            "residual cannot be checked: bounds on every variable would settle both."
+        )
+    elif bound and not bound.checked:
+        yield "A denominator may touch zero, so the residual cannot be checked."

@@ -1,0 +1,1 @@
+"""Spatial branch and bound over linear relaxations."""

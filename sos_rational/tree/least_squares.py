@@ -1,0 +1,102 @@
+"""This module bounds a sum of squared ratios P^2 / D, as in a least-squares fit.
+
+For every multiplier m, P^2 / D >= 2 m P - m^2 D. The right side is linear in a region's columns,
+whatever the number of rows, and a pole in the region does it no harm. The best multipliers are
+P / D at the least point of the convex function sum(P^2 / D) of the columns.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq_mat, fmpz_mat
+
+from sos_rational.checker.algebra import Monomial
+from sos_rational.checker.reforms import Row
+from sos_rational.model.polynomial import to_fmpq
+from sos_rational.sdp.program import Array
+from sos_rational.sdp.residual import EPSILON
+from sos_rational.tree.columns import Columns, Frame, Shift, divisors
+
+
+def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
+    """List the rows' monomials with all their divisors."""
+    given = {monomial for row in rows for side in row for monomial in side}
+    return sorted({own for monomial in given for own, _, _ in divisors(monomial)})
+
+
+class FramedRows(NamedTuple):
+    """This class holds P and D on the rows' own columns, with the sizes that each entry adds up."""
+
+    p: Array
+    d: Array
+    p_sizes: Array
+    d_sizes: Array
+
+
+class Rows:
+    """This class holds the rows in floats.
+
+    They are shifted exactly to a centre, where their terms cancel most.
+
+    The row k is scaled so that a multiplier here is 2^`powers`[k] times the checker's.
+    """
+
+    def __init__(self, rows: Sequence[Row], columns: Columns, centre: Array) -> None:
+        monomials = monomials_of(rows)
+        self.columns = np.array([columns.number[monomial] for monomial in monomials], np.int64)
+        self.variables = sorted({v for monomial in monomials for v in monomial})
+        self.splittable = sorted({v for row in rows for m in row.denominator for v in m})
+        self._shift, self._centre = Shift(columns, monomials), centre
+        places = np.zeros(len(columns), np.int64)
+        places[self.columns] = np.arange(len(monomials))
+        self._at = self._shift.sources, places[self._shift.targets]
+        self._degree = max(map(len, monomials))
+
+        exact = [to_fmpq(x) for x in centre.tolist()]
+        matrix = fmpq_mat(len(monomials), len(monomials))
+        for source, monomial in enumerate(monomials):
+            for own, rest, binomial in divisors(monomial):
+                entry = to_fmpq(binomial)
+                for v in rest:
+                    entry *= exact[v]
+                matrix[source, int(places[columns.number[own]])] = entry
+        whole, below = matrix.numer_denom()
+        self.powers = [max(map(abs, row.denominator.values())).bit_length() // 2 for row in rows]
+        self._p, self._d = (
+            _floats(
+                fmpz_mat([[row[side].get(m, 0) for m in monomials] for row in rows]) * whole,
+                [int(below) << (power * (side + 1)) for power in self.powers],
+            )
+            for side in (0, 1)
+        )
+
+    def __len__(self) -> int:
+        return len(self._p)
+
+    def framed(self, frame: Frame) -> FramedRows:
+        matrix = np.zeros((len(self.columns),) * 2)
+        matrix[self._at] = self._shift.values(frame.origin - self._centre, frame.scale)
+        sizes = np.abs(matrix)
+        return FramedRows(
+            self._p @ matrix, self._d @ matrix, np.abs(self._p) @ sizes, np.abs(self._d) @ sizes
+        )
+
+    @property
+    def rounding(self) -> float:
+        """Return the relative error of a framed entry, and of a product with its multiplier."""
+        return (len(self.columns) + 3 * self._degree + 8) * EPSILON
+
+    def tangent(self, framed: FramedRows, multipliers: Array) -> tuple[Array, Array]:
+        """Return the coefficients of sum(2 m P - m^2 D), and bounds on their errors."""
+        squares = multipliers * multipliers
+        # numpy adds along a contiguous axis pairwise, so the error grows with log(rows) only.
+        terms = 2 * multipliers * framed.p.T - squares * framed.d.T
+        sizes = 2 * np.abs(multipliers) @ framed.p_sizes + squares @ framed.d_sizes
+        depth = 20 + np.log2(len(self))
+        return np.ascontiguousarray(terms).sum(axis=1), (self.rounding + depth * EPSILON) * sizes
+
+
+def _floats(matrix: fmpz_mat, divisors: Sequence[int]) -> Array:
+    pairs = zip(matrix.tolist(), divisors, strict=True)
+    return np.array([[int(entry) / below for entry in row] for row, below in pairs])

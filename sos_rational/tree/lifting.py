@@ -1,0 +1,253 @@
+"""This module lifts a statement to a quadratic problem, by steps that also start its proof.
+
+The search works on the checker's own facts, rounded to floats. So whatever it derives from them
+with outward rounding, the checker can follow.
+"""
+
+import math
+from collections.abc import Collection, Iterable
+from fractions import Fraction
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sos_rational import clock
+from sos_rational.checker import algebra, limits, reforms
+from sos_rational.checker.algebra import Monomial, Poly
+from sos_rational.checker.limits import UnreadableError
+from sos_rational.checker.reforms import Row
+from sos_rational.checker.statement import Statement, defining, is_root, leaves
+from sos_rational.errors import TooLargeError
+from sos_rational.model.box import derive_box
+from sos_rational.model.tape import Tape
+from sos_rational.presolve.definitions import with_definitions
+from sos_rational.presolve.facts import replay_box
+from sos_rational.proofs.writer import (
+    EmptyRegion,
+    Step,
+    Writer,
+    binary,
+    lemma,
+    term,
+    to_model,
+    within_limits,
+)
+from sos_rational.sdp.program import Array
+from sos_rational.tree import quadratic, residuals
+from sos_rational.tree.lifted import Lifted, Power, outward
+from sos_rational.tree.propagation import Completion
+
+# Coefficients stay within these sizes, so that their products with a range's ends are floats.
+SMALLEST, LARGEST = 1e-100, 1e100
+# An end from exact arithmetic moves out by this share, to cover the data's last digits.
+WIDENING = Fraction(1, 10**6)
+# A root whose equation has a higher degree is bounded by its tangents and secants alone.
+MAX_ROOT_DEGREE = 2
+# Lower than any cutoff, for the steps that are written before the bound is known.
+_NO_BOUND = Fraction(-(2**1100))
+
+
+class Lifting:
+    """This class takes the steps of a proof that turn a statement into the `lifted` problem.
+
+    `numbers` has the proof's number for each of the lifted facts but the cutoff.
+
+    More is done for the `wide` variables, which a first region has left without bounds. That rests
+    on the `cutoff`, so no higher bound can be proved.
+    """
+
+    def __init__(
+        self, record: dict[str, Any], cutoff: float = math.inf, wide: Collection[int] = ()
+    ) -> None:
+        token = limits.pulse.set(clock.check)
+        try:
+            with within_limits():
+                self._lift(record, cutoff, wide)
+        except UnreadableError as error:
+            raise TooLargeError(f"The problem is too large for the search. {error}") from None
+        finally:
+            limits.pulse.reset(token)
+
+    def _lift(self, record: dict[str, Any], cutoff: float, wide: Collection[int]) -> None:
+        places = frozenset(residuals.row_places(record, is_open=bool(wide)))
+        self.record, pushed = with_definitions(record, places)
+        self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
+        statement, region = writer.statement, writer.region
+        given = [{"step": "constraint", "index": k} for k in range(len(statement.given))]
+        self.numbers = [-1, *map(writer.take, given)]
+        self._define(pushed)
+        self._power = self._normalize()
+
+        summands = list(enumerate(statement.objective))
+        self._others = [place for place, _ in summands if place not in places]
+        found = reforms.rows_of(region, (tree for place, tree in summands if place in places))
+        rows, spread = found or ([], Fraction(0))
+        self.has_rows = bool(rows)
+        objective = region.quotient(statement.objective[place] for place in self._others)[0]
+        objective = algebra.add(objective, algebra.constant(spread))
+        self._abbreviate(objective, rows)
+        self.objective = region.replaced(objective)
+        self._strengthen()
+        if not rows:
+            writer.take({"step": "objective"})
+        self.highest_bound = cutoff
+        if wide:
+            present = {monomial for g in [self.objective, *self.facts()] for monomial in g}
+            self.numbers += quadratic.around_products(writer, present, set(wide))
+            self._bound_exactly(cutoff)
+        # The tie q z - n of a new variable comes just before the fact q != 0.
+        denominators = {k for k, fact in enumerate(region.facts) if fact.relation == "!="}
+        self.lifted = Lifted(
+            len(statement.names),
+            np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
+            .reshape(-1, 2)
+            .T.copy(),
+            list(map(_rounded, [algebra.times(self.objective, -1), *self.facts()])),
+            [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
+            [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
+            frozenset(region.nonzero_variables()),
+            list(self._powers()),
+            [Row(*(self._replaced(side) for side in row)) for row in rows],
+            self._sources(),
+            frozenset(statement.integers),
+            self._tape(),
+        )
+
+    def completed(self, x: Array) -> Array:
+        """Return nearly the values of all variables at a point of the user's, or else zeros."""
+        if self._power:
+            x = x / (np.sum(x**self._power) ** (1 / self._power) or 1)
+        return np.nan_to_num(Completion(self.lifted)(x), posinf=0, neginf=0)
+
+    def facts(self) -> list[Poly]:
+        return list(map(self.writer.fact, self.numbers[1:]))
+
+    def cutoff_step(self, value: Fraction, multipliers: Iterable[str] = ()) -> Step:
+        """Return the step for the cutoff, with the rows' multipliers or else without the rows."""
+        if not self.has_rows:
+            return {"step": "cutoff", "value": str(value)}
+        step = {"step": "tangents", "value": str(value), "multipliers": " ".join(multipliers)}
+        return step | ({"others": self._others} if self._others else {})
+
+    def _define(self, pushed: set[int]) -> None:
+        """Take those constraints of the definitions that are needed, and have a low degree."""
+        writer, index = self.writer, len(self.writer.statement.given)
+        for v, tree in enumerate(writer.statement.definitions, len(writer.statement.names)):
+            last = index + len(defining(f"v{v}", tree)) - 1
+            signs = [writer.take({"step": "constraint", "index": k}) for k in range(index, last)]
+            self.numbers += signs
+            index = last + 1
+            if tree[:1] == ["abs"]:
+                halves = [term([sign], Fraction(1, 2)) for sign in signs]
+                self.numbers.append(writer.take(lemma(algebra.variable(v), halves)))
+            if v in pushed:
+                product = writer.take({"step": "constraint", "index": last})
+                self.numbers += quadratic.either_zero(writer, signs[0], signs[-1], product)
+            elif not signs or (is_root(tree) and _is_low(Fraction(tree[2]))):
+                self.numbers.append(writer.take({"step": "clear", "index": last}) - 1)
+
+    def _tape(self) -> Tape:
+        statement = self.writer.statement
+        offsets = [float(Fraction(own["low"])) for own in self.writer.enclosures]
+        names = [f"v{v}" for v in range(statement.first_constant)]
+        return Tape.of_trees(names, len(statement.names), [*statement.definitions, *offsets])
+
+    def _normalize(self) -> int | None:
+        """Fix the scale of a problem that depends only on the ratios of its variables.
+
+        Return the power of the variables that is then to add up to 1.
+        """
+        writer, count = self.writer, len(self.writer.statement.names)
+        if reforms.ignores_scale(writer.statement):
+            for number in self.numbers[1:]:
+                if [len(monomial) for monomial in writer.fact(number)] == [1]:
+                    writer.narrow(number)
+            power = 1 if all(writer.interval(v)[0] >= 0 for v in range(count)) else 2
+            self.numbers.append(writer.take({"step": "normalize", "power": power}))
+            return power
+        return None
+
+    def _abbreviate(self, objective: Poly, rows: list[Row]) -> None:
+        region = self.writer.region
+        products, first = quadratic.Products(len(region.box)), len(region.facts)
+        products.group(
+            (monomial for row in rows for monomial in row.denominator),
+            (monomial for row in rows for monomial in row.numerator),
+        )
+        products.lower(monomial for g in [objective, *self.facts()] for monomial in g)
+        if products.replacements:
+            self.numbers += range(first, self.writer.take(products.step()), 2)
+
+    def _replaced(self, side: dict[Monomial, int]) -> dict[Monomial, int]:
+        replacements = self.writer.region.replacements
+        return {replacements.get(monomial, monomial): c for monomial, c in side.items()}
+
+    def _strengthen(self) -> None:
+        writer, polynomials = self.writer, [self.objective, *self.facts()]
+        equations = [k for k in self.numbers[1:] if writer.region.facts[k].relation == "="]
+        present = {monomial for g in polynomials for monomial in g}
+        self.numbers += quadratic.times_variables(writer, equations, present)
+        self.numbers += quadratic.as_squares(writer, polynomials)
+
+    def _bound_exactly(self, cutoff: float) -> None:
+        """Bound variables by ellipsoids and polytopes, which floats cannot do without ranges."""
+        writer, numbers = self.writer, self.numbers[1:]
+        if cutoff < math.inf:
+            numbers = [*numbers, writer.take(self.cutoff_step(Fraction(cutoff)))]
+        known = {to_model(writer.fact(k)): k for k in numbers if any(writer.fact(k))}
+        equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
+        inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
+        box = derive_box(len(writer.region.box), inequalities, equations)
+
+        def stated(g: Any) -> tuple[int, Fraction]:
+            if g not in known:
+                known[g] = writer.negated(known[g.times(-1)])
+            return known[g], Fraction(1)
+
+        try:
+            replay_box(writer, box, stated)
+        except EmptyRegion as empty:
+            # Constraints that disagree only in their last digits are no proof to offer.
+            self.numbers += [empty.fact] * box.empty
+        ends = []
+        for v in set(range(len(writer.region.box))) - writer.excesses:
+            finite = [(s, x) for s, x in enumerate(writer.interval(v)) if isinstance(x, Fraction)]
+            room = WIDENING * sum(abs(x) for _, x in finite)
+            for side, x in finite:
+                end = outward(x and x + (2 * side - 1) * room, side)
+                ends.append(f"{numbers[0]} {v} {'><'[side]} {binary(end)}")
+        writer.take({"step": "propagate", "ends": ",".join(ends)})
+
+    def _sources(self) -> list[frozenset[int]]:
+        statement, region = self.writer.statement, self.writer.region
+        sources = [frozenset([v]) for v in range(len(statement.names))]
+        for tree in statement.definitions:
+            numbers = (v for name in leaves(tree) if (v := statement.index(name)) < len(sources))
+            sources.append(frozenset[int]().union(*map(sources.__getitem__, numbers)))
+        sources += [frozenset()] * len(statement.constants)
+        # The tie of a variable that a step has added comes just before the fact 1 != 0.
+        for (tie, _), below in pairwise(region.facts):
+            if below.relation == "!=" and (len(sources),) in tie and len(sources) >= statement.size:
+                others = {v for monomial in tie for v in monomial if v < len(sources)}
+                sources.append(frozenset[int]().union(*map(sources.__getitem__, others)))
+        return sources + [frozenset()] * (len(region.box) - len(sources))
+
+    def _powers(self) -> Iterable[Power]:
+        statement = self.writer.statement
+        for v, tree in enumerate(statement.definitions, len(statement.names)):
+            if isinstance(tree, list) and tree[0] == "^" and tree[2] not in ("0", "1", "2"):
+                yield Power(v, statement.index(tree[1]), Fraction(tree[2]))
+
+
+def _is_low(exponent: Fraction) -> bool:
+    return max(abs(exponent.numerator), exponent.denominator) <= MAX_ROOT_DEGREE
+
+
+def _rounded(polynomial: Poly) -> dict[Monomial, float]:
+    if not all(SMALLEST < abs(c) < LARGEST for c in polynomial.values()):
+        raise TooLargeError(
+            f"A coefficient is outside the sizes from {SMALLEST:g} to {LARGEST:g} that the search "
+            "works with. Change the units."
+        )
+    return {monomial: float(c) for monomial, c in polynomial.items()}

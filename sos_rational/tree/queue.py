@@ -1,0 +1,123 @@
+"""This module keeps a search's regions: the open ones by their bounds, and all for the proof."""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sos_rational.tree.branching import Split
+from sos_rational.tree.lifted import Lifted
+from sos_rational.tree.nodes import Event, Explored, Region
+from sos_rational.tree.propagation import Ends
+
+# A proof file nests one level for each split, and may have 400.
+MAX_DEPTH = 380
+# The record is given up at this many numbers, which take about two thirds of a file's room.
+MAX_RECORD = 2_500_000
+# With open regions of this many bytes, the deepest go first, so that no more pile up.
+MAX_OPEN_BYTES = 200e6
+
+
+@dataclass
+class Node:
+    """This class holds what a proof needs of one region.
+
+    Its two parts are `below` and the node after that.
+    """
+
+    events: list[Event] = field(default_factory=list)
+    is_closed: bool = False
+    split: Split | None = None
+    below: int = 0
+
+
+class Open(NamedTuple):
+    """This is a region that is yet to be explored. Among equal bounds the deepest is the least."""
+
+    bound: float
+    height: int
+    number: int
+    region: Region
+
+
+class Tree:
+    """This class holds the open regions of a search, and the record of those that were explored.
+
+    `nodes` is None once the record has outgrown a proof file. `count` regions were explored.
+    """
+
+    def __init__(self, root: Region, lifted: Lifted) -> None:
+        self.nodes: list[Node] | None = [Node()]
+        self.count, self.cutoff = 0, math.inf
+        self._heap, self._stack = [Open(-math.inf, 0, 0, root)], list[Open]()
+        self._taken: dict[int, Open] = {}
+        self._numbers, self._recorded, self._stuck = 1, 10.0 * len(lifted.rows), math.inf
+        # A file is padded to pay for the work of checking long facts.
+        self._weight = 1 + max(map(len, lifted.facts)) / 100
+        self._room = MAX_OPEN_BYTES / (1500 + 4 * root.box.nbytes + root.points.nbytes)
+
+    def __len__(self) -> int:
+        return len(self._heap) + len(self._stack)
+
+    @property
+    def bound(self) -> float:
+        """Return the bound that the regions prove. Those that are being explored count as open."""
+        regions = [*self._heap[:1], *self._stack, *self._taken.values()]
+        least = min([self._stuck, *(own.bound for own in regions)])
+        return min(self.cutoff, math.nextafter(least, -math.inf) if least < math.inf else least)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Say whether the lowest region cannot be split, so that the bound cannot rise."""
+        lowest = min((own.bound for own in [*self._heap[:1], *self._stack]), default=math.inf)
+        return self._stuck <= min(lowest, self.cutoff) and self._stuck < math.inf
+
+    def take(self) -> Open | None:
+        """Return the region that is next. Those above the cutoff are dropped on the way."""
+        while len(self):
+            own = self._stack[-1] if self._stack else self._heap[0]
+            if own.bound <= self.cutoff:
+                self._taken[own.number] = own
+            self._stack.pop() if self._stack else heapq.heappop(self._heap)
+            if own.number in self._taken:
+                return own
+        return None
+
+    def settle(self, taken: Open, found: Explored) -> list[Explored]:
+        """Record the work on a region and below it, open what is left, and list that work."""
+        explored = self._record(taken, found)
+        del self._taken[taken.number]
+        return explored
+
+    def _record(self, taken: Open, found: Explored) -> list[Explored]:
+        region, split = found.region, found.split if -taken.height < MAX_DEPTH else None
+        node = Node(found.events, found.is_closed, split, self._numbers)
+        self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
+        if self._recorded > MAX_RECORD:
+            self.nodes = None
+        if self.nodes is not None:
+            self.nodes += [Node(), Node()] * (split is not None)
+            self.nodes[taken.number] = node
+        if split is None and not found.is_closed:
+            self._stuck = min(self._stuck, region.bound)
+        explored, first = [found], self._numbers
+        self._numbers += 2 * (split is not None)
+        self.count += 1
+        for place, part in enumerate(region.parts(split) if split else ()):
+            own = Open(region.bound, taken.height - 1, first + place, part)
+            if place in found.parts:
+                explored += self._record(own, found.parts[place])
+            elif len(self._heap) < self._room:
+                heapq.heappush(self._heap, own)
+            else:
+                self._stack.append(own)
+        return explored
+
+
+def _numbers_in(event: Event) -> int:
+    if isinstance(event, Ends):
+        return len(event.values)
+    multipliers = 0 if event.multipliers is None else int(np.count_nonzero(event.multipliers))
+    return len(event.rows) + len(event.values) + 6 * len(event.data) + multipliers

@@ -1,0 +1,109 @@
+"""Estimate how much each variable's range costs a region's bound."""
+
+import math
+
+import numpy as np
+
+from sos_rational.sdp.program import Array
+from sos_rational.tree.cuts import TANGENTS
+from sos_rational.tree.program import RegionProgram
+from sos_rational.tree.propagation import Completion
+from sos_rational.tree.relaxation import LinearRelaxation
+
+# How much a missed constraint counts beside the duals, which are zero where the bound is flat.
+VIOLATION_SHARE = 0.3
+# The share of a new variable's blame that goes to the user's variables behind it as well.
+INHERITED = 0.3
+# How much the spread of the rows' denominators counts beside the duals.
+SPREAD_SHARE = 10.0
+
+
+class Blame:
+    """This class scores the variables by the share of a region's gap that their ranges cause."""
+
+    def __init__(self, relaxation: LinearRelaxation) -> None:
+        self._relaxation, lifted = relaxation, relaxation.lifted
+        self._size, self._complete = lifted.size, Completion(lifted)
+        pairs = [(v, w) for v, own in enumerate(lifted.sources) for w in own if v != w]
+        self._heirs, self._sources = np.array(pairs, np.int64).reshape(-1, 2).T
+
+    def __call__(
+        self, program: RegionProgram, values: Array, weights: Array, shares: Array, gap: float
+    ) -> Array:
+        """Return the scores.
+
+        `shares` is how much of each range is left, and `gap` is to the cutoff.
+        """
+        factors = np.append(shares, 0)[self._relaxation.columns.factors]
+        factors /= np.maximum(factors.max(axis=0), 1e-300)
+        places = self._relaxation.columns.factors.ravel()
+        by_duals, by_misses = (
+            np.bincount(places, (factors * own).ravel(), self._size + 1)[:-1]
+            for own in self._of_columns(program, values, weights)
+        )
+        parts = shares[self._sources] ** 2
+        parts /= np.maximum(np.bincount(self._heirs, parts, self._size), 1e-300)[self._heirs]
+
+        def inherited(own: Array) -> Array:
+            return np.bincount(self._sources, parts * own[self._heirs], self._size)
+
+        x = program.at(values)
+        by_duals += self._of_secants(x, weights) + inherited(self._of_ends(program, x, weights))
+        # The duals' estimate is in the objective's units, so it counts as a share of the gap.
+        unit = max(weights[0] * gap if math.isfinite(gap) else 0.0, by_duals.max(), 1e-9)
+        total = by_duals / unit + VIOLATION_SHARE * by_misses / max(by_misses.max(), 1e-9)
+        total[~np.isfinite(total)] = 0
+        return (
+            total
+            + INHERITED * inherited(total)
+            + SPREAD_SHARE * self._of_rows(program) * (shares > 0)
+        )
+
+    def behind(self, is_chosen: Array) -> Array:
+        """Tell the user's variables that some chosen new variables are functions of."""
+        return np.bincount(self._sources, is_chosen[self._heirs], self._size) > 0
+
+    def _of_columns(self, program: RegionProgram, values: Array, weights: Array) -> list[Array]:
+        """Weigh each column's distance from its product: by the duals, and by the facts' misses."""
+        relaxation = self._relaxation
+        true = relaxation.columns.at(values[1 : 1 + self._size])
+        errors, own = np.abs(values - true), slice(relaxation.starts[relaxation.kinds[1]])
+        rows, places = relaxation.entry_rows[own], relaxation.entry_columns[own]
+        entries = program.entries.values[own]
+        effects = np.abs(entries) * errors[places]
+        by_duals = np.bincount(places, effects * np.abs(weights[rows]), len(true))
+        if program.least is not None:
+            by_duals[1:] += weights[0] * program.least.curvatures * errors[1:] ** 2 / 2
+        sides = np.bincount(rows, entries * true[places])
+        misses = np.where(relaxation.is_equation[: len(sides)], np.abs(sides), -sides).clip(0)
+        misses[0] = 0
+        for sizes in (np.abs(entries) * (places > 0), effects):
+            misses /= np.maximum(np.bincount(rows, sizes), 1e-150)
+        return [by_duals, np.bincount(places, effects * misses[rows], len(true))]
+
+    def _of_rows(self, program: RegionProgram) -> Array:
+        """Return the share of the rows' denominators that varies with each variable, squared.
+
+        Where that is large the relaxation can fit any data, and its duals say nothing.
+        """
+        if program.framed is None or (rows := self._relaxation.rows) is None:
+            return np.zeros(self._size)
+        sizes = np.abs(program.framed.d[:: 1 + len(rows) // 200])
+        by_column = (sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)).mean(axis=0)
+        factors = self._relaxation.columns.factors[:, rows.columns]
+        each = by_column / np.maximum((factors < self._size).sum(axis=0), 1)
+        return np.bincount(factors.ravel(), np.tile(each, len(factors)), self._size + 1)[:-1] ** 2
+
+    def _of_secants(self, x: Array, weights: Array) -> Array:
+        powers = self._relaxation.powers
+        secants = weights[self._relaxation.kinds[3] + TANGENTS :: TANGENTS + 1]
+        gaps = np.abs(x[powers.bases] ** powers.exponents - x[powers.variables])
+        return np.bincount(powers.bases, np.where(secants, secants * gaps, 0), self._size)
+
+    def _of_ends(self, program: RegionProgram, x: Array, weights: Array) -> Array:
+        """Price the new variables that rest on an end of their range, far from their value."""
+        relaxation = self._relaxation
+        weighted = program.entries.values * weights[relaxation.entry_rows]
+        prices = np.bincount(relaxation.entry_columns, weighted, 1 + self._size)[1 : 1 + self._size]
+        away = np.abs((self._complete(x[: relaxation.lifted.originals]) - x) / program.frame.scale)
+        return np.abs(prices) * np.where(np.isfinite(away), np.minimum(away, 1), 0)

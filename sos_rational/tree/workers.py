@@ -1,0 +1,207 @@
+"""This module explores regions in other processes.
+
+Threads would not, since a region is mostly Python.
+
+A helper reads jobs from its standard input and writes the answers to its standard output. It is
+kept for the next search, and ends when it has been idle for a while or when this process ends.
+"""
+
+import atexit
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from sos_rational import clock
+from sos_rational.model.tape import Tape
+from sos_rational.sdp import jit
+from sos_rational.sdp.context import numerical_context
+from sos_rational.sdp.processes import start_python
+from sos_rational.tree.nodes import Explored
+from sos_rational.tree.queue import Open
+from sos_rational.tree.subtrees import Subtrees
+
+# More helpers than this would wait for the process that keeps the tree.
+MAX_HELPERS = 7
+# A job is long enough to outweigh its way there and back, and short enough to keep the order.
+JOB_SECONDS, JOB_REGIONS = 0.03, 64
+# A second job waits behind the first, so that a helper need not wait for the next.
+QUEUED = 2
+IDLE_SECONDS = 30.0
+READY = b"\0sos-rational is ready\n"
+
+_idle: list["_Helper"] = []
+_lock = threading.Lock()
+
+
+class _Helper:
+    """This is one process.
+
+    Python's start-up files may print anything. So a helper writes READY to its output before its
+    answers, and then to its standard error, which is a file that can be read without waiting.
+    """
+
+    def __init__(self) -> None:
+        # In this mode, reading it does not move the place where the helper writes.
+        self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
+        self._has_started = False
+        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
+        self.process: Any = start_python(__name__, str(jit.compiler.stage.value), **streams)
+        self.known: Subtrees | None = None
+        self.last_used = time.monotonic()
+
+    @property
+    def is_ready(self) -> bool:
+        if not self._has_started:
+            self._log.seek(0)
+            self._has_started = READY in self._log.read()
+            while self._has_started and not self.process.stdout.readline().endswith(READY):
+                continue
+        return self._has_started and self.process.poll() is None
+
+    def ask(self, job: bytes) -> list[Explored] | None:
+        """Return the answer to a job, or None if the process has failed."""
+        try:
+            self.process.stdin.write(job)
+            self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            self.process.kill()
+            return None
+
+    def close(self) -> None:
+        for stream in (self.process.stdin, self.process.stdout, self._log):
+            with suppress(OSError):
+                stream.close()
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.close()
+
+
+class Team:
+    """This class holds the helpers of one stretch of a search.
+
+    Leaving it joins the threads that talk to them.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = min(size, MAX_HELPERS)
+        self._members: dict[_Helper, ThreadPoolExecutor] = {}
+        self._jobs: dict[Future[list[Explored] | None], tuple[_Helper, list[Open]]] = {}
+
+    def __len__(self) -> int:
+        """Return the number of jobs that have not been collected."""
+        return len(self._jobs)
+
+    def __enter__(self) -> "Team":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        busy = {helper for helper, _ in self._jobs.values()}
+        for helper in busy:
+            helper.process.kill()
+        for helper, thread in self._members.items():
+            thread.shutdown(cancel_futures=True)
+            helper.known, helper.last_used = None, time.monotonic()
+        with _lock:
+            _idle.extend(self._members)
+
+    def recruit(self, *, may_start: bool) -> None:
+        """Take on idle helpers, and if it `may_start` new ones."""
+        while len(self._members) < self._size and (_idle or may_start):
+            try:
+                helper = _take_idle() or (_Helper() if may_start else None)
+            except OSError:
+                self._size = len(self._members)
+                return
+            if helper is not None:
+                self._members[helper] = ThreadPoolExecutor(1, "sos-rational")
+
+    def vacancy(self) -> _Helper | None:
+        """Return a helper that can take a job."""
+        loads = [helper for helper, _ in self._jobs.values()]
+        free = (own for own in self._members if loads.count(own) < QUEUED and own.is_ready)
+        return min(free, key=loads.count, default=None)
+
+    def give(self, helper: _Helper, subtrees: Subtrees, taken: list[Open], cutoff: float) -> None:
+        news, helper.known = None if helper.known is subtrees else subtrees, subtrees
+        job = pickle.dumps((news, [own.region for own in taken], cutoff))
+        self._jobs[self._members[helper].submit(helper.ask, job)] = helper, taken
+
+    def collect(self, *, must_wait: bool) -> list[tuple[Open, Explored | None]]:
+        """Return the regions of the finished jobs. Where one failed, the work is None."""
+        while must_wait and not wait(self._jobs, JOB_SECONDS, FIRST_COMPLETED).done:
+            clock.check()
+        found: list[tuple[Open, Explored | None]] = []
+        for job in [job for job in self._jobs if job.done()]:
+            found += zip_longest(self._jobs.pop(job)[1], job.result() or ())
+        return found
+
+
+def _take_idle() -> _Helper | None:
+    with _lock:
+        while _idle:
+            helper = _idle.pop()
+            if helper.process.poll() is None and time.monotonic() < helper.last_used + IDLE_SECONDS:
+                return helper
+            helper.end()
+    return None
+
+
+def _forget() -> None:
+    """Leave the helpers to the parent, after a fork."""
+    global _lock
+    _lock = threading.Lock()
+    while _idle:
+        _idle.pop().close()
+
+
+def _dismiss() -> None:
+    while _idle:
+        _idle.pop().end()
+
+
+def serve(stage: jit.Stage) -> None:
+    """Be a helper."""
+    jit.compiler.stage = stage
+    jobs, answers = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    # Nothing that a library prints may get between the answers.
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    with numerical_context():
+        Tape.of_trees(["1"], 0, ()).values(np.zeros(0))
+        for stream in (answers, sys.stderr.buffer):
+            stream.write(READY)
+            stream.flush()
+        subtrees = None
+        while True:
+            timer = threading.Timer(2 * IDLE_SECONDS, os._exit, [0])
+            timer.daemon = True
+            timer.start()
+            try:
+                news, given, cutoff = pickle.load(jobs)
+            except EOFError:
+                return
+            timer.cancel()
+            if (subtrees := news or subtrees) is None:
+                return
+            pickle.dump(subtrees.explore_below(given, cutoff, JOB_SECONDS, JOB_REGIONS), answers)
+            answers.flush()
+
+
+if __name__ == "__main__":
+    serve(jit.Stage(int(sys.argv[1])))
+else:
+    atexit.register(_dismiss)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_forget)
