@@ -22,7 +22,7 @@ from sos_rational.tree.simplex import Simplex
 
 REPEATS = 3
 # A limit of one byte rules out every order, so that only the search runs.
-SEARCH_ALONE = {"memory_limit": 1}
+SEARCH_ALONE = {"engine": "tree"}
 
 
 def dense_cubic(size):

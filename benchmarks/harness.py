@@ -48,11 +48,16 @@ def timed_with_solver(function, *args):
     return seconds, sum(inside), result
 
 
+class StopAtPlan(Exception):
+    pass
+
+
 def plan_of(case):
     """The plan that the front door builds, caught on its way to the solver."""
-    with mock.patch("sos_rational.solve.hierarchy.Climb.at") as at:
-        case.solve()
-    return at.call_args.args[0]
+    with mock.patch("sos_rational.solve.hierarchy.bound", side_effect=StopAtPlan) as solve:
+        with suppress(StopAtPlan):
+            case.solve()
+    return solve.call_args.args[0]
 
 
 def peak_bytes():

@@ -5,9 +5,9 @@ from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
 from sos_rational.errors import ModelError
-from sos_rational.model.problem import shorten
 from sos_rational.optimize import solve
 from sos_rational.options import choice
+from sos_rational.showing import shorten
 from sos_rational.solve.progress import progress_bar
 from sos_rational.solve.result import Result
 

@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 
 from sos_rational import plots
 from sos_rational.errors import ModelError, TooLargeError
-from sos_rational.model.problem import shorten
-from sos_rational.options import for_hierarchy, positive, read_options, read_structure
-from sos_rational.presolve.prepare import Prepared, prepare
-from sos_rational.reading.problem import read_any
+from sos_rational.options import positive, read_options, read_structure
+from sos_rational.presolve.expansion import expand
+from sos_rational.presolve.presolved import Presolved, presolve
+from sos_rational.primal.tolerance import Tolerance
+from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Settings
+from sos_rational.showing import shorten
 from sos_rational.solve import display
 from sos_rational.solve.limits import OUT_OF_TIME
 from sos_rational.solve.result import Result, Status
 from sos_rational.solve.run import run
-from sos_rational.solve.scheduler import Task
-from sos_rational.solve.tolerance import Tolerance
+from sos_rational.solve.task import Task
 
 _HIERARCHIES = {
     "dense": ("ratios", "none", "none"),
@@ -106,17 +107,16 @@ def compare(
     listed = [positive("Each order", order, whole=True) for order in listed]
     options = read_options(time_limit=time_limit, abs_tol=abs_tol)
     with numerical_context():
-        model = for_hierarchy(read_any(objective, constraints, sense, bounds))[0]
-        prepared = prepare(model, Settings())
+        presolved = presolve(expand(read(objective, constraints, sense, bounds)), Settings())
         runs = [
-            _run(prepared, Row(*key, order), time_limit, abs_tol)
+            _run(presolved, Row(*key, order), time_limit, abs_tol)
             for key in _HIERARCHIES.values()
             for order in listed
         ]
-        sign = prepared.model.sign
+        sign = presolved.expansion.original.sign
         values = [sign * result.value for _, result in runs if result and result.value is not None]
         best = min(values, default=math.inf)
-        tolerance = Tolerance(lambda: prepared.small_value, options.tol, options.abs_tol)
+        tolerance = Tolerance(lambda: presolved.small_value, options.tol, options.abs_tol)
         rows = [
             _against(row, best, tolerance, sign) if row.status and values else row
             for row, _ in runs
@@ -125,20 +125,22 @@ def compare(
 
 
 def _run(
-    prepared: Prepared, row: Row, time_limit: float | None, abs_tol: float | None
+    presolved: Presolved, row: Row, time_limit: float | None, abs_tol: float | None
 ) -> tuple[Row, Result | None]:
-    model, start = prepared.model, time.monotonic()
+    expansion, start = presolved.expansion, time.monotonic()
     options = read_options(time_limit=time_limit, abs_tol=abs_tol)
-    if row.order < (least := model.least_order(row.method)):
+    if row.order < (least := expansion.polynomials.least_order(row.method)):
         return row._replace(note=f"too low: the least order is {least}"), None
-    structure = read_structure(model, row.method, row.symmetry, None, row.cliques)
+    structure = read_structure(
+        expansion.original, expansion, row.method, row.symmetry, None, row.cliques
+    )
     try:
-        plan = prepared.plan(row.order, structure)
+        plan = presolved.plan(row.order, structure)
         row = row._replace(largest_block=plan.largest_block)
         options.require_memory(plan)
         if options.too_slow(plan):
             return row._replace(note=f"too slow: about {options.seconds(plan):.2g} s"), None
-        result = run(Task(model, structure, options, row.order), prepared, plan)
+        result = run(Task.of_plan(presolved, structure, plan, options))
     except TooLargeError as error:
         return row._replace(note=f"too large: {str(error).partition('. ')[0]}"), None
     notes = [attempt.note for attempt in result.history if attempt.note]

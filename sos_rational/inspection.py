@@ -14,18 +14,18 @@ from sos_rational import plots
 from sos_rational.errors import warn
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.moment.plan import Plan
-from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
-from sos_rational.presolve.prepare import Prepared, prepare
-from sos_rational.reading.problem import read_any
+from sos_rational.options import read_options, read_order, read_structure
+from sos_rational.presolve.expansion import expand
+from sos_rational.presolve.presolved import Presolved, presolve
+from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Program, Settings
 from sos_rational.sdp.sdpa import write_sdpa
 from sos_rational.solve import display
 from sos_rational.solve.limits import show_bytes
-from sos_rational.solve.restating import Original
 from sos_rational.solve.result import Result
 from sos_rational.solve.run import run
-from sos_rational.solve.scheduler import Task
+from sos_rational.solve.task import Task
 
 if TYPE_CHECKING:
     from sos_rational.plugin.problem import SOSProblem
@@ -58,29 +58,21 @@ def relax(
     >>> relax(x * y / (1 + x**2), [x**2 + y**2 <= 1], order=2).block_sizes
     [4, 2, 2, 1]
     """
-    model, original = for_hierarchy(read_any(objective, constraints, sense, bounds))
-    structure = read_structure(model, method, symmetry, pivot, cliques)
-    order = read_order("order", order, model, structure.method)
+    expansion = expand(read(objective, constraints, sense, bounds))
+    structure = read_structure(expansion.original, expansion, method, symmetry, pivot, cliques)
+    order = read_order("order", order, expansion.polynomials.least_order(structure.method))
     with numerical_context():
-        prepared = prepare(model, Settings(), order)
-        return Relaxation(prepared, structure, prepared.plan(order, structure), original)
+        presolved = presolve(expansion, Settings(), order)
+        return Relaxation(presolved, structure, presolved.plan(order, structure))
 
 
 class Relaxation:
     """This is one semidefinite relaxation of a problem. Get it from `relax`."""
 
-    def __init__(
-        self,
-        prepared: Prepared,
-        structure: Structure,
-        plan: Plan,
-        original: Original | None = None,
-        /,
-    ) -> None:
-        self._original = original
-        self._prepared, self._structure, self._plan = prepared, structure, plan
-        self._model = prepared.model
-        self._symbols = self._model.symbols_for(plan.scaled.source.size)
+    def __init__(self, presolved: Presolved, structure: Structure, plan: Plan, /) -> None:
+        self._presolved, self._structure, self._plan = presolved, structure, plan
+        self._expansion = presolved.expansion
+        self._symbols = self._expansion.symbols_for(plan.scaled.source.size)
 
     @property
     def block_sizes(self) -> list[int]:
@@ -108,14 +100,9 @@ class Relaxation:
         The options are `solver`, `solver_options`, `tol`, `abs_tol`, `feasibility_tol`,
         `time_limit`, `memory_limit`, `threads` and `verbose`, as in `minimize`.
         """
-        task = Task(
-            self._model,
-            self._structure,
-            read_options(**options),
-            self._plan.order,
-            original=self._original,
+        return run(
+            Task.of_plan(self._presolved, self._structure, self._plan, read_options(**options))
         )
-        return run(task, self._prepared, self._plan)
 
     def to_sos_problem(self) -> "SOSProblem":
         """Return the SOS side. After a solve, its `value` is the bound in the user's units."""
@@ -123,8 +110,8 @@ class Relaxation:
         from sos_rational.plugin.rational import RationalConstraint
 
         problem = SOSProblem()
-        constraint = RationalConstraint(self._prepared, self._structure, self._plan, {}, {})
-        problem._set_bound(constraint, self._model.symbols)
+        constraint = RationalConstraint(self._presolved, self._structure, self._plan, {}, {})
+        problem._set_bound(constraint, self._expansion.symbols)
         return problem
 
     def to_cvxpy(self) -> Any:
@@ -134,7 +121,9 @@ class Relaxation:
         from sos_rational.sdp.cvxpy_backend import moment_side
 
         cost, constraints = moment_side(self._in_users_units())
-        objective = cvxpy.Minimize(cost) if self._model.sign > 0 else cvxpy.Maximize(-cost)
+        objective = (
+            cvxpy.Minimize(cost) if self._expansion.original.sign > 0 else cvxpy.Maximize(-cost)
+        )
         return cvxpy.Problem(objective, constraints)
 
     def write_sdpa(self, path: str | os.PathLike[str], *, scaled: bool = False) -> None:
@@ -144,7 +133,7 @@ class Relaxation:
         offset. By default that is the bound itself, negated for a maximum. With `scaled`, the costs
         have size 1, which solvers need if the objective is very large or very small.
         """
-        sign, unit = self._model.sign, self._plan.scaled.unit
+        sign, unit = self._expansion.original.sign, self._plan.scaled.unit
         constant = float(self._plan.scaled.problem.constant)
         if scaled:
             program, scale, offset = self._plan.program, sign * unit, sign * unit * constant
@@ -168,7 +157,7 @@ class Relaxation:
         return replace(program, cost=scaled.unit * (program.cost + constant))
 
     def _fields(self) -> list[tuple[str, str]]:
-        plan, problem, structure = self._plan, self._model.problem, self._structure
+        plan, problem, structure = self._plan, self._expansion.polynomials, self._structure
         counts = (
             problem.size,
             len(problem.ratios),
@@ -193,10 +182,12 @@ class Relaxation:
                 2,
                 (
                     "pivot",
-                    f"the ratio over {self._model.show(problem.ratios[plan.pivot].denominator)}",
+                    f"the ratio over {self._expansion.show(problem.ratios[plan.pivot].denominator)}",
                 ),
             )
-        return fields + [("note", note) for note in self._model.notes]
+        return fields + [
+            ("note", note) for note in (*self._expansion.original.notes, *self._expansion.notes)
+        ]
 
     def _symmetries(self) -> str:
         """Describe the flips that some measure uses, each as the symbols that flip together."""

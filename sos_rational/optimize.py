@@ -5,14 +5,15 @@ from typing import Any
 
 from sos_rational import clock
 from sos_rational.errors import ModelError
-from sos_rational.model.problem import Model
-from sos_rational.options import for_hierarchy, read_options, read_order, read_structure
-from sos_rational.reading.problem import read_any
+from sos_rational.model.problem import Problem
+from sos_rational.options import choice, read_options, read_order, read_structure
+from sos_rational.presolve.expansion import expand
+from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.solve.limits import INTERRUPTED, OUT_OF_TIME
 from sos_rational.solve.result import Result
 from sos_rational.solve.run import before_any_work, run
-from sos_rational.solve.scheduler import Task
+from sos_rational.solve.task import Task
 
 
 def minimize(
@@ -20,6 +21,7 @@ def minimize(
     constraints: Any = (),
     *,
     bounds: Mapping[Any, Any] | None = None,
+    engine: str = "auto",
     order: int | None = None,
     method: str = "ratios",
     symmetry: str = "auto",
@@ -50,6 +52,8 @@ def minimize(
         symbols count as constraints.
     bounds : dict, optional
         From symbols to `(low, high)`. An end that is None or infinite is open.
+    engine : {"auto", "hierarchy", "tree"}
+        By default the hierarchy of relaxations and the branch-and-bound tree take turns.
     order : int, optional
         Solve the one relaxation of order k, with polynomials of degree up to 2k. By default the
         orders rise and the set is split into regions, until the gap closes or a limit is met.
@@ -123,6 +127,7 @@ def maximize(
     constraints: Any = (),
     *,
     bounds: Mapping[Any, Any] | None = None,
+    engine: str = "auto",
     order: int | None = None,
     method: str = "ratios",
     symmetry: str = "auto",
@@ -156,13 +161,13 @@ def maximize(
 def solve(
     objective: Any, constraints: Any, *, sense: str, bounds: object = None, **options: Any
 ) -> Result:
-    return solve_model(lambda: read_any(objective, constraints, sense, bounds), sense, **options)
+    return solve_problem(lambda: read(objective, constraints, sense, bounds), sense, **options)
 
 
-def solve_model(make_model: Callable[[], Model], sense: str, **options: Any) -> Result:
-    """Make a model and solve it, all within the time limit and with a result after Ctrl-C."""
+def solve_problem(make_problem: Callable[[], Problem], sense: str, **options: Any) -> Result:
+    """Make a problem and solve it, all within the time limit and with a result after Ctrl-C."""
     try:
-        task = _task_for(make_model, **options)
+        task = _task_for(make_problem, **options)
     except TimeoutError:
         return before_any_work(sense, OUT_OF_TIME)
     except KeyboardInterrupt as interrupt:
@@ -172,8 +177,9 @@ def solve_model(make_model: Callable[[], Model], sense: str, **options: Any) -> 
 
 
 def _task_for(
-    make_model: Callable[[], Model],
+    make_problem: Callable[[], Problem],
     *,
+    engine: Any = "auto",
     order: object = None,
     max_order: object = None,
     method: object = "ratios",
@@ -182,19 +188,26 @@ def _task_for(
     cliques: object = "auto",
     **others: Any,
 ) -> Task:
-    """Read the options around a model, which is made once the clock of `time_limit` runs."""
-    options, original = read_options(**others), None
+    """Read the options around a problem, which is made once the clock of `time_limit` runs."""
+    options, names_one = read_options(**others), order is not None or pivot is not None
+    choice("engine", engine, ("auto", "hierarchy", "tree"))
+    if names_one and engine == "tree":
+        raise ModelError(
+            "An order or a pivot names one relaxation of the hierarchy, but engine is 'tree'. Leave "
+            "out one of them."
+        )
     with clock.until(options.last_moment):
-        model = make_model()
-        if order is not None or pivot is not None:
-            model, original = for_hierarchy(model)
-    structure = read_structure(model, method, symmetry, pivot, cliques)
+        problem = make_problem()
+        is_shaped = (max_order is not None or not isinstance(cliques, str)) and problem.is_rational
+        expansion = expand(problem) if names_one or is_shaped else None
+    structure = read_structure(problem, expansion, method, symmetry, pivot, cliques)
+    least = expansion.polynomials.least_order(structure.method) if expansion else 1
     fixed, last = (
-        None if value is None else read_order(name, value, model, structure.method)
+        None if value is None else read_order(name, value, least)
         for name, value in (("order", order), ("max_order", max_order))
     )
     if fixed and last and fixed > last:
         raise ModelError(
             f"order is {fixed}, which is above max_order {last}. Pass only one of them."
         )
-    return Task(model, structure, options, fixed, last, original)
+    return Task(problem, structure, options, fixed, last, engine, expansion)

@@ -9,16 +9,16 @@ from typing import Any
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.model.expressions import as_expression, parse
-from sos_rational.model.problem import Model, shorten
+from sos_rational.model.expanding import Quotients
+from sos_rational.model.problem import Problem
 from sos_rational.moment.cliques import Clique, Holders, in_running_order
 from sos_rational.moment.hierarchy import Structure
-from sos_rational.presolve.rewriting import rewritten
-from sos_rational.reading.problem import Reader
+from sos_rational.presolve.expansion import Expansion, expansion_error
+from sos_rational.reading.expressions import Reader, as_expression
 from sos_rational.sdp import solvers
 from sos_rational.sdp.machine import available_threads
+from sos_rational.showing import shorten
 from sos_rational.solve.limits import Options
-from sos_rational.solve.restating import Original
 
 
 def choice(name: str, value: object, allowed: tuple[object, ...]) -> None:
@@ -73,16 +73,7 @@ def _read_abs_tol(value: Any) -> float:
     return float(value)
 
 
-def for_hierarchy(model: Model) -> tuple[Model, Original | None]:
-    """Return a model that a relaxation can take, with the user's own if that is another."""
-    if model.is_expanded:
-        return model, None
-    plain, symbols = rewritten(model)
-    return plain, Original(model, symbols)
-
-
-def read_order(name: str, order: object, model: Model, method: str) -> int:
-    least = model.least_order(method)
+def read_order(name: str, order: object, least: int) -> int:
     if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < least:
         raise ModelError(
             f"{name} is {shorten(order)}, but the least order for this problem is {least}. "
@@ -92,12 +83,14 @@ def read_order(name: str, order: object, model: Model, method: str) -> int:
 
 
 def read_structure(
-    model: Model,
+    problem: Problem,
+    expansion: Expansion | None,
     method: Any = "ratios",
     symmetry: Any = "auto",
     pivot: object = None,
     cliques: object = "auto",
 ) -> Structure:
+    """Check the options that shape a relaxation. A pivot and given cliques need the expansion."""
     choice("method", method, ("ratios", "epigraph"))
     choice("symmetry", symmetry, ("auto", "per-ratio", "none"))
     has_pivot = pivot is not None or symmetry == "per-ratio"
@@ -106,25 +99,30 @@ def read_structure(
             "The epigraph has no pivot and no per-ratio symmetry. Use method='ratios'."
         )
     found: tuple[Clique, ...] | None
-    everything = (tuple(range(model.problem.size)),)
+    everything = (tuple(range(expansion.rational.size if expansion else problem.size)),)
     if isinstance(cliques, str) or not isinstance(cliques, Iterable):
         choice("cliques, unless it is lists of symbols,", cliques, ("auto", "none"))
         found = everything if has_pivot or cliques == "none" else None
     else:
-        found = _read_cliques(model, cliques)
-        if has_pivot and len(found) > 1:
+        found = _read_cliques(problem, expansion, cliques)
+        if has_pivot and found and len(found) > 1:
             raise ModelError(
                 "A pivot or symmetry='per-ratio' needs one clique, since with several the "
                 "hierarchy need not converge. Leave out cliques."
             )
-    asked = Structure(method, symmetry, None if pivot is None else _read_pivot(model, pivot), found)
-    return Structure(phase=True) if model.has_phase and asked == Structure() else asked
+    asked = Structure(
+        method,
+        symmetry,
+        None if pivot is None or not expansion else _read_pivot(expansion, pivot),
+        found,
+    )
+    return Structure(phase=True) if problem.has_phase and asked == Structure() else asked
 
 
-def _read_pivot(model: Model, pivot: object) -> int:
-    ratios = model.problem.ratios
+def _read_pivot(expansion: Expansion, pivot: object) -> int:
+    problem, ratios = expansion.original, expansion.polynomials.ratios
     if isinstance(pivot, Integral) and not isinstance(pivot, bool):
-        if not model.from_pairs:
+        if not problem.from_pairs:
             raise ModelError(
                 "pivot is an index, but sympy reorders the terms of a sum. Name the pivot by its "
                 "denominator, or pass the objective as (numerator, denominator) pairs."
@@ -132,20 +130,26 @@ def _read_pivot(model: Model, pivot: object) -> int:
         if not 0 <= int(pivot) < len(ratios):
             raise ModelError(f"pivot is {pivot}, but it must be from 0 to {len(ratios) - 1}.")
         return int(pivot)
-    parsed, reader = parse((as_expression(pivot, "pivot"), 1)), Reader(model.symbols)
-    if all(symbol in reader.numbers for symbol in parsed.symbols):
-        wanted = reader.ratio(parsed, cancel=True).numerator.monic()
+    node = (reader := Reader(is_rational=True))(as_expression(pivot, "pivot"))
+    if set(problem.symbols).issuperset(reader.variables):
+        reader.renumber(problem.symbols)
+        try:
+            wanted = Quotients()(node).numerator.monic()
+        except ArithmeticError as error:
+            raise expansion_error(error, pivot) from None
         for index, ratio in enumerate(ratios):
             if ratio.denominator.monic() == wanted:
                 return index
-    known = "; ".join(model.show(ratio.denominator) for ratio in ratios[:5]) or "none"
+    known = "; ".join(expansion.show(ratio.denominator) for ratio in ratios[:5]) or "none"
     raise ModelError(
         f"pivot {shorten(pivot)} is no denominator of the objective. Those are: {known}."
     )
 
 
-def _read_cliques(model: Model, cliques: Iterable[Any]) -> tuple[Clique, ...]:
-    numbers, given = Reader(model.symbols).numbers, []
+def _read_cliques(
+    problem: Problem, expansion: Expansion | None, cliques: Iterable[Any]
+) -> tuple[Clique, ...] | None:
+    numbers, given = {symbol: v for v, symbol in enumerate(problem.symbols)}, []
     for clique in cliques:
         members = (
             list(clique)
@@ -157,10 +161,12 @@ def _read_cliques(model: Model, cliques: Iterable[Any]) -> tuple[Clique, ...]:
                 f"The clique {shorten(clique)} must be a list of the problem's symbols."
             )
         given.append(tuple(sorted({numbers[member] for member in members})))
+    if expansion is None:
+        return None
     holders = Holders(given)
-    for edge in model.problem.edges():
+    for edge in expansion.polynomials.edges():
         if not holders(edge):
-            names = ", ".join(str(model.symbols[variable]) for variable in sorted(set(edge)))
+            names = ", ".join(str(expansion.symbols[variable]) for variable in sorted(set(edge)))
             raise ModelError(
                 f"The cliques do not cover the problem: none holds all of {names}, which share a "
                 "term or a constraint. Enlarge one, or use cliques='auto'."

@@ -9,13 +9,13 @@ import sympy as sp
 
 from sos_rational.errors import ModelError
 from sos_rational.model.box import Box
-from sos_rational.model.floats import widened
+from sos_rational.model.expanding import Quotients
 from sos_rational.model.intervals import LINE
-from sos_rational.model.polynomial import add
-from sos_rational.model.problem import Model
-from sos_rational.optimize import solve_model
+from sos_rational.model.problem import Problem
+from sos_rational.model.signs import plain_bound
+from sos_rational.optimize import solve_problem
 from sos_rational.options import choice
-from sos_rational.presolve.signs import cheap_sign
+from sos_rational.reading.numbers import widened
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
@@ -64,10 +64,10 @@ def minimize_rayleigh(A: Any, B: Any, *, field: str | None = None, **options: An
 def _optimize(a: Any, b: Any, field: str | None, sense: str, options: dict[str, Any]) -> Result:
     choice("field", field, (None, "real", "complex"))
     bounds = options.pop("bounds", None)
-    return solve_model(lambda: _model(a, b, field, sense, bounds), sense, **options)
+    return solve_problem(lambda: _problem(a, b, field, sense, bounds), sense, **options)
 
 
-def _model(a: Any, b: Any, field: str | None, sense: str, bounds: object) -> Model:
+def _problem(a: Any, b: Any, field: str | None, sense: str, bounds: object) -> Problem:
     tops, bottoms = _read_stack("A", a), _read_stack("B", b)
     _check_pairs(tops, bottoms)
     is_complex = field == "complex" or (field is None and any(map(np.iscomplexobj, tops + bottoms)))
@@ -84,11 +84,9 @@ def _model(a: Any, b: Any, field: str | None, sense: str, bounds: object) -> Mod
     # Rounding can leave a singular B slightly indefinite. Those directions are no part of the set.
     sides = [q for (_, q), floor in zip(quotients, floors, strict=True) if not floor]
     sides = [q for q in sides if not _is_nonnegative(q)]
-    model = read(quotients, [sphere, *sides], sense, bounds=bounds)
-    ratios = (r._replace(floor=own) for r, own in zip(model.problem.ratios, floors, strict=True))
     return replace(
-        model,
-        problem=replace(model.problem, ratios=tuple(ratios)),
+        read(quotients, [sphere, *sides], sense, bounds),
+        floors=floors,
         seeds=[seed for p, q in pairs for seed in _eigenvectors(p, q)],
         vector_field="complex" if is_complex else "real",
         has_phase=is_complex and not bounds,
@@ -104,8 +102,10 @@ def _floor(matrix: Array) -> float:
 
 
 def _is_nonnegative(quadratic: sp.Expr) -> bool:
-    form = add(read(quadratic).problem.pieces)
-    return cheap_sign(form, Box([LINE] * (form.variables[-1] + 1))) is not None
+    problem = read(quadratic)
+    return (
+        plain_bound(Quotients()(problem.objective).numerator, Box([LINE] * problem.size)).level >= 0
+    )
 
 
 def _read_stack(name: str, stack: Any) -> list[Array]:

@@ -22,8 +22,9 @@ def compile_kernels() -> None:
     for stage in (jit.Stage.BASIC, jit.Stage.ALL):
         jit.compiler.stage = stage
         minimize(*problems.three_ratios(), order=3, threads=1, verbose=False)
-        # A root sends a problem to the search over regions.
-        minimize(x**3 - sp.sqrt(x) - x**2, bounds={x: (0, 2)}, threads=1, verbose=False)
+        minimize(
+            x**3 - sp.sqrt(x) - x**2, bounds={x: (0, 2)}, engine="tree", threads=1, verbose=False
+        )
         with Workers(1) as workers:
             factor_together(np.eye(2), workers)
         jit.note_compiled(stage)

@@ -14,7 +14,8 @@ from sos_rational.solve.result import Attempt
 
 STRUCTURE = "method='ratios', symmetry='auto', pivot=None, cliques='auto'"
 SOLVE = (
-    f"objective, constraints=(), *, bounds=None, order=None, {STRUCTURE}, solver=None, "
+    f"objective, constraints=(), *, bounds=None, engine='auto', order=None, {STRUCTURE}, "
+    "solver=None, "
     "solver_options=None, tol=1e-05, abs_tol=None, feasibility_tol=1e-08, max_order=None, "
     "max_nodes=None, "
     "time_limit=None, memory_limit=None, threads=None, verbose=None"

@@ -1,6 +1,6 @@
 """This module sorts a model's symbols into data and parameters, and forms its residuals.
 
-Each residual becomes one tree with holes for the data, which the rows then fill in. So sympy sees
+Each residual becomes one graph with holes for the data, which the rows then fill in. So sympy sees
 the model once, however many rows there are.
 """
 
@@ -14,21 +14,28 @@ import sympy as sp
 from sos_rational import clock
 from sos_rational.errors import CertificateError, ModelError, warn
 from sos_rational.fitting.table import Table, numbers
-from sos_rational.model.expressions import (
-    MAX_DEGREE,
+from sos_rational.model.expanding import MAX_DEGREE
+from sos_rational.model.floats import float_value
+from sos_rational.model.graph import Expr, nodes
+from sos_rational.model.operators import FUNCTIONS
+from sos_rational.model.operators.leaves import ONE, Constant, Number
+from sos_rational.model.operators.power import power
+from sos_rational.model.operators.product import PRODUCT
+from sos_rational.model.operators.sum import times, total
+from sos_rational.proofs.statement import checked_tree
+from sos_rational.reading.expressions import (
     VARIABLE_TYPES,
+    Reader,
     check_depth,
     check_subscripts,
-    constant_value,
+    complex_parts,
     unfold,
     whole_power,
 )
-from sos_rational.model.floats import float_value
-from sos_rational.model.problem import shorten
-from sos_rational.proofs.statement import Trees, constant_tree
-from sos_rational.reading.algebraic import complex_parts
+from sos_rational.reading.numbers import constant_tree, constant_value
 from sos_rational.reading.problem import ordered
 from sos_rational.sdp.program import Array
+from sos_rational.showing import shorten
 
 Columns = Mapping[sp.Expr, Array]
 
@@ -106,7 +113,7 @@ class Residual:
     """This is one equation's left side less its right, which is rational in the parameters.
 
     The parts that are no rational function of the data are evaluated in floats, and then count as
-    columns too. Irrational numbers stay exact, and join the `constants` of all equations.
+    columns too. Irrational numbers stay exact. The `reader` is that of the whole problem.
     """
 
     def __init__(
@@ -114,11 +121,11 @@ class Residual:
         equation: sp.Eq,
         parameters: Sequence[sp.Expr],
         columns: Columns,
-        constants: list[sp.Expr],
+        reader: Reader,
     ) -> None:
-        self._parameters, self._columns, self._constants = parameters, columns, constants
+        self._parameters, self._columns, self._reader = parameters, columns, reader
         # Stand-ins for constants, and for powers with the exponent that each row gives.
-        self._named: dict[sp.Expr, str] = {}
+        self._named: dict[sp.Expr, sp.Expr] = {}
         self._powers: dict[sp.Expr, tuple[sp.Expr, Array]] = {}
         self.count = len(next(iter(columns.values())))
         self._holes: dict[sp.Expr, Array] = {}
@@ -134,14 +141,14 @@ class Residual:
         if node.is_Add or node.is_Mul:
             return node.func(*map(self._with_holes, node.args))
         inside = [s for s in symbols_in(node) if s in self._parameters]
-        if inside and node.is_Pow and (power := whole_power(node.exp)) is not None:
-            return self._with_holes(node.base) ** power
+        if inside and node.is_Pow and (whole := whole_power(node.exp)) is not None:
+            return self._with_holes(node.base) ** whole
         if inside:
             return self._filled.get(node) or self._filled.setdefault(
                 node, self._power(node, inside)
             )
-        if node.is_Pow and (power := whole_power(node.exp)) is not None and power > 0:
-            return self._with_holes(node.base) ** power
+        if node.is_Pow and (whole := whole_power(node.exp)) is not None and whole > 0:
+            return self._with_holes(node.base) ** whole
         if node not in self._filled:
             self._filled[node] = self._hole(node)
         return self._filled[node]
@@ -164,14 +171,13 @@ class Residual:
 
     def _hole(self, node: sp.Expr) -> sp.Expr:
         if node.is_number and node.is_real and _can_enclose(node):
-            self._constants += [node] * (node not in self._constants)
             stand_in = sp.Dummy(real=True)
-            self._named[stand_in] = f"v{len(self._parameters) + self._constants.index(node)}"
+            self._named[stand_in] = node
             return stand_in
-        if node.is_Pow and (power := whole_power(node.exp)) is not None:
+        if node.is_Pow and (whole := whole_power(node.exp)) is not None:
             # A quotient of data stays exact. This only finds the row that divides by zero.
             numbers(evaluate(node, self._columns), f"The term {shorten(node)}")
-            return self._with_holes(node.base) ** power
+            return self._with_holes(node.base) ** whole
         values = self._columns[node] if node in self._columns else evaluate(node, self._columns)
         values = np.broadcast_to(numbers(values, f"The term {shorten(node)}"), self.count)
         parts = [values.real, values.imag] if values.imag.any() else [values.real]
@@ -179,62 +185,69 @@ class Residual:
         self._holes |= holes
         return sum(unit * hole for unit, hole in zip((1, sp.I), holes, strict=False))
 
-    def trees(self, *expressions: sp.Expr) -> Iterator[list[Any]]:
-        """Yield, for each row, the trees of some expressions in the parameters and the holes."""
-        stand_ins = [*self._holes, *self._named, *self._powers]
-        trees, first = Trees([*self._parameters, *stand_ins]), len(self._parameters)
-        names = {own: f"v{k}" for k, own in enumerate(stand_ins, first)}
-        templates = list(map(trees.of, expressions))
-        bases = {own: trees.of(base) for own, (base, _) in self._powers.items()}
-        row: dict[str, Any] = {names[own]: name for own, name in self._named.items()}
-
-        def filled(tree: Any) -> Any:
-            return (
-                row.get(tree, tree) if isinstance(tree, str) else [tree[0], *map(filled, tree[1:])]
-            )
-
+    def rows(self, *expressions: sp.Expr) -> Iterator[list[Expr]]:
+        """Yield, for each row, the nodes of some expressions in the parameters and the holes."""
+        reader, bases = self._reader, [base for base, _ in self._powers.values()]
+        stand_ins = [*self._holes, *self._powers, *self._named]
+        roots, leaves = list(map(reader, [*bases, *expressions])), list(map(reader, stand_ins))
+        for stand_in in stand_ins:
+            del reader.variables[stand_in]
+        holes = list(zip(leaves, self._holes.values(), strict=False))
+        powers = zip(leaves[len(holes) :], roots, self._powers.values(), strict=False)
+        exponents = {leaf: (base, row) for leaf, base, (_, row) in powers}
+        constants = map(reader, self._named.values())
+        row = dict(zip(leaves[len(holes) + len(bases) :], constants, strict=True))
+        # The nodes that have no hole under them are shared by all rows.
+        varying = dict.fromkeys(leaves)
+        for node in (listed := nodes(roots)):
+            varying |= {node: None} if any(arg in varying for arg in node.args) else {}
+        changing = [node for node in listed if node in exponents or (node.args and node in varying)]
         for k in range(self.count):
             clock.check()
-            for own, values in self._holes.items():
-                row[names[own]] = str(float_value(values.item(k)))
-            for own, (_, powers) in self._powers.items():
-                row[names[own]] = ["^", filled(bases[own]), str(powers[k])] if powers[k] else "1"
-            yield list(map(filled, templates))
+            for leaf, values in holes:
+                row[leaf] = Number.of(float_value(values.item(k)))()
+            for node in changing:
+                if node.args:
+                    row[node] = Expr(node.op, tuple([row.get(arg, arg) for arg in node.args]))
+                else:
+                    base, whole = exponents[node][0], exponents[node][1].item(k)
+                    row[node] = power(whole)(row.get(base, base)) if whole else ONE()
+            yield [row.get(root, root) for root in roots[len(bases) :]]
 
-    def squares(self, sigma: Array | None) -> Iterator[Any]:
+    def squares(self, sigma: Array | None) -> Iterator[Expr]:
         """Yield the summands of the sum of squares. A complex row has two."""
-        weights = [[["^", text, "-2"]] for text in _texts(sigma)] or [[]] * self.count
+        square = power(2)
+        weights = [[power(-2)(Number.of(s)())] for s in _exact(sigma)] or [[]] * self.count
         if not self.is_complex:
-            for [e], weight in zip(self.trees(self.expression), weights, strict=True):
-                yield ["*", ["^", e, "2"], *weight] if weight else ["^", e, "2"]
+            for [e], weight in zip(self.rows(self.expression), weights, strict=True):
+                yield PRODUCT(square(e), *weight) if weight else square(e)
             return
-        for (*tops, c, d), weight in zip(
-            self.trees(*complex_parts(self.expression)), weights, strict=True
-        ):
-            below = ["^", ["+", ["^", c, "2"], ["^", d, "2"]], "-1"]
-            yield from (["*", ["^", top, "2"], below, *weight] for top in tops)
+        parts = self.rows(*complex_parts(self.expression))
+        for (*tops, c, d), weight in zip(parts, weights, strict=True):
+            below = power(-1)(total([square(c), square(d)]))
+            yield from (PRODUCT(square(top), below, *weight) for top in tops)
 
-    def sizes(self, sigma: Array | None) -> Iterator[Any]:
+    def sizes(self, sigma: Array | None) -> Iterator[Expr]:
         """Yield each row's absolute value, or its modulus."""
         if self.is_complex:
-            squares = self.squares(sigma)
-            yield from (["^", ["+", *pair], "1/2"] for pair in zip(squares, squares, strict=True))
+            squares, root = self.squares(sigma), power(Fraction(1, 2))
+            yield from (root(total(pair)) for pair in zip(squares, squares, strict=True))
             return
-        weights = [str(1 / Fraction(text)) for text in _texts(sigma)] or [""] * self.count
-        for [e], weight in zip(self.trees(self.expression), weights, strict=True):
-            yield ["*", weight, ["abs", e]] if weight else ["abs", e]
+        weights = [Number.of(1 / s) for s in _exact(sigma)] or [ONE] * self.count
+        for [e], weight in zip(self.rows(self.expression), weights, strict=True):
+            yield times(weight, FUNCTIONS["Abs"](e))
 
 
 def _can_enclose(constant: sp.Expr) -> bool:
     try:
-        constant_tree(constant)
+        checked_tree(Constant(Fraction(0), constant_tree(constant), ""))
     except CertificateError:
         return False
     return True
 
 
-def _texts(sigma: Array | None) -> list[str]:
-    return [] if sigma is None else [str(float_value(x)) for x in sigma.tolist()]
+def _exact(sigma: Array | None) -> list[Fraction]:
+    return [] if sigma is None else list(map(float_value, sigma.tolist()))
 
 
 def _not_rational(node: sp.Expr, parameter: sp.Expr) -> ModelError:

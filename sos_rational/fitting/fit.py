@@ -13,11 +13,14 @@ from sos_rational.fitting.equations import Residual, read_equations, split_symbo
 from sos_rational.fitting.result import Fit
 from sos_rational.fitting.table import Table, of_one_length, read_sigma
 from sos_rational.fitting.uncertainty import Uncertainty, uncertainty
-from sos_rational.model.problem import Model
-from sos_rational.optimize import solve_model
+from sos_rational.model.graph import Expr
+from sos_rational.model.operators import FUNCTIONS
+from sos_rational.model.problem import Problem
+from sos_rational.optimize import solve_problem
 from sos_rational.options import choice
-from sos_rational.reading.problem import unexpanded
-from sos_rational.reading.relations import ranges, relations
+from sos_rational.reading.expressions import Reader
+from sos_rational.reading.problem import problem_of
+from sos_rational.reading.relations import assumptions, ranges, relations
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
 from sos_rational.solve.result import Result
@@ -86,7 +89,7 @@ def fit(
     with numerical_context():
         posed = _Posed(model, data, bounds, constraints, sigma, loss)
         try:
-            return posed.fitted(solve_model(posed.model, "min", **options))
+            return posed.fitted(solve_problem(posed.problem, "min", engine="tree", **options))
         except KeyboardInterrupt as interrupt:
             if "result" in vars(interrupt):
                 vars(interrupt)["result"] = posed.fitted(vars(interrupt)["result"])
@@ -137,30 +140,22 @@ class _Posed:
         is_each = self._is_listed and isinstance(sigma, list | tuple) and len(sigma) == count
         return sigma if is_each else [sigma] * count
 
-    def model(self) -> Model:
-        constants, loss = list[sp.Expr](), self._loss
-        residuals = [
-            Residual(own, self._parameters, self._columns, constants) for own in self._equations
-        ]
-        pairs = zip(residuals, self._sigmas, strict=True)
-        trees = [
-            tree
-            for own, s in pairs
-            for tree in (own.squares if loss == "squares" else own.sizes)(s)
-        ]
-        summands = [["max", *trees]] if loss == "max" and len(trees) > 1 else trees
-        return replace(
-            unexpanded(1, (), self._given, self._parameters), summands=summands, constants=constants
-        )
+    def problem(self) -> Problem:
+        reader, loss, summands = Reader(), self._loss, list[Expr]()
+        reader.renumber(self._parameters)
+        for equation, sigma in zip(self._equations, self._sigmas, strict=True):
+            residual = Residual(equation, self._parameters, self._columns, reader)
+            summands += (residual.squares if loss == "squares" else residual.sizes)(sigma)
+        summands = [FUNCTIONS["Max"](*summands)] if loss == "max" and summands[1:] else summands
+        return replace(problem_of(reader, summands, self._given), is_loss=True)
 
     def fitted(self, result: Result) -> Fit:
         members = {own.name: getattr(result, own.name) for own in fields(result)}
         if result.point is None:
             return Fit(**members)
         curve = Curve(self._equations, self._columns, self._sigmas, result.point)
-        found = uncertainty(
-            curve, unexpanded(1, (), self._given, self._parameters).relations, self._loss
-        )
+        assumed = [r for p in self._parameters for r in assumptions(p, may_be_integer=True)]
+        found = uncertainty(curve, self._given + assumed, self._loss)
         notes = dict(self._notes(curve, found))
         sentences = [
             result.message,

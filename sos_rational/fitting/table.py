@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from sos_rational.errors import ModelError, warn
-from sos_rational.model.floats import widened
-from sos_rational.model.problem import shorten
+from sos_rational.reading.numbers import widened
 from sos_rational.sdp.program import Array
+from sos_rational.showing import shorten
 
 
 class Table:

@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from sos_rational.model.polynomial import Form, Polynomial, add, remember, to_fraction
-from sos_rational.model.problem import Problem, Ratio
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
 from sos_rational.sdp.program import Array
 
 # A constraint's low terms shrink along with the others, so it takes several passes to settle.
 PASSES = 4
 
 
-def balance(problem: Problem, variables: Iterable[int], least_degree: int = 0) -> Array:
+def balance(problem: PolynomialProblem, variables: Iterable[int], least_degree: int = 0) -> Array:
     """Return the scales that even out each polynomial's coefficients, by least squares on logs.
 
     A scale that the coefficients leave open is 1. Terms of a positive degree below `least_degree`
@@ -66,7 +66,7 @@ def even_lengths(exponents: Any, logs: Array, owners: Array) -> Array:
     return np.exp(np.clip(found, -60, 60)).astype(np.float32).astype(float)
 
 
-def off_zero(centred: Problem, small: float) -> Problem:
+def off_zero(centred: PolynomialProblem, small: float) -> PolynomialProblem:
     """Raise each ratio that is below `small` at the origin, since its value there is noise."""
     ratios = list(centred.ratios)
     for index, (p, q, floor) in enumerate(ratios if small < math.inf else ()):
@@ -75,7 +75,7 @@ def off_zero(centred: Problem, small: float) -> Problem:
     return replace(centred, ratios=tuple(ratios))
 
 
-def shortened(centred: Problem, lengths: Array, small: float, variation: float) -> Array:
+def shortened(centred: PolynomialProblem, lengths: Array, small: float, variation: float) -> Array:
     """Shorten the lengths until floats resolve the problem around its origin.
 
     No term of the objective may exceed `variation` times the larger of `small` and the value there.

@@ -200,3 +200,10 @@ def _outward(centre: Fraction, radius: Fraction, width: Fraction, side: int) -> 
     if abs(end) > LARGEST:
         return end
     return Fraction(math.nextafter(float(end), side * math.inf))
+
+
+def outward(end: Fraction | float, side: int) -> float:
+    """Round the lower (0) or the upper (1) end of a range to a float that loses no point."""
+    rounded = float(end)
+    is_inside = rounded < end if side else rounded > end
+    return math.nextafter(rounded, math.inf if side else -math.inf) if is_inside else rounded

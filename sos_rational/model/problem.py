@@ -1,117 +1,138 @@
-"""This module defines a problem as plain polynomial data, and the user's model around it."""
+"""The one form of a problem, which every engine reads."""
 
-import operator
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from fractions import Fraction
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
 
+from sos_rational.model.exact import Evaluation
+from sos_rational.model.graph import Expr, nodes
+from sos_rational.model.operators.leaves import Constant, Number, Variable, variable, variables_in
+from sos_rational.model.operators.power import power
+from sos_rational.model.operators.product import product
+from sos_rational.model.operators.sum import difference, terms_of, total
 from sos_rational.model.polynomial import Polynomial
-from sos_rational.model.written import Written
 from sos_rational.sdp.program import Array
 
-_DOTS = sp.Symbol("...")
-
-
-class Ratio(NamedTuple):
-    """This is a quotient of polynomials.
-
-    Once its sign is proved, the denominator is at least `floor`.
-    """
-
-    numerator: Polynomial
-    denominator: Polynomial
-    floor: float = 0.0
+ZERO = Number(0)()
 
 
 class Constraint(NamedTuple):
-    """This is a constraint as it was typed: numerator / denominator is zero, or at least zero."""
+    """The constraint left >= right, or left = right."""
 
-    numerator: Polynomial
-    denominator: Polynomial
-    is_equality: bool
-    written: Written
+    left: Expr
+    right: Expr = ZERO
+    is_equality: bool = False
+
+    @property
+    def body(self) -> Expr:
+        return self.left if self.right is ZERO else difference(self.left, self.right)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """This is a minimization problem in exact polynomials.
+    """Minimize `sign` times the sum of `summands`, under `constraints`.
 
-    Minimize constant + sum(pieces) + sum(ratios) with inequalities >= 0 and equalities = 0.
-
-    Variables are numbered from 0 to size - 1. The polynomial part comes in `pieces`, so that it
-    does not join variables that no monomial joins. `conditional` lists the ratios whose
-    denominators keep their sign only thanks to the constraints.
+    Attributes
+    ----------
+    symbols : tuple
+        The user's name for each variable. The core only hands them back.
+    definitions : tuple of Expr
+        What a reformulation's further variables stand for. They are numbered after the symbols.
+    from_pairs : bool
+        Whether each summand is one ratio as the user gave it, to be kept apart and in order.
+    is_loss : bool
+        Whether the objective is the misfit of a model, which is never negative.
+    seeds : sequence of arrays
+        Starts for the heuristics.
+    floors : sequence of float
+        A proved lower bound on the denominator of each pair, where the front door knows them.
+    vector_field : {"real", "complex", None}
+        Whether the symbols are the parts of one vector. If it `has_phase`, that changes nothing.
+    notes : tuple of str
+        What a result should tell the user about how the problem was read.
     """
 
-    size: int
-    ratios: tuple[Ratio, ...] = ()
-    pieces: tuple[Polynomial, ...] = ()
-    constant: Fraction = Fraction(0)
-    inequalities: tuple[Polynomial, ...] = ()
-    equalities: tuple[Polynomial, ...] = ()
-    conditional: frozenset[int] = frozenset()
-
-    @property
-    def constraints(self) -> tuple[Polynomial, ...]:
-        return self.inequalities + self.equalities
-
-    def polynomials(self) -> Iterator[Polynomial]:
-        for ratio in self.ratios:
-            yield ratio.numerator
-            yield ratio.denominator
-        yield from self.pieces
-        yield from self.constraints
-
-    def edges(self) -> list[tuple[int, ...]]:
-        """Return the sets of variables that must share a clique."""
-        ratios = [p.variables + q.variables for p, q, _ in self.ratios]
-        return ratios + [p.variables for p in self.pieces + self.constraints]
-
-    @property
-    def least_order(self) -> int:
-        return max([1, *((p.form.degree + 1) // 2 for p in self.polynomials())])
-
-
-@dataclass(frozen=True)
-class Model:
-    """This is the problem as the user wrote it. `problem` minimizes `sign` times the objective.
-
-    `poles` are all the denominators, also those that cancelled, each with the way it was written
-    if that was as a polynomial. Points are held against `constraints`. `terms` and `relations`
-    keep the sympy input for the exact checker: the objective's summands as (numerator,
-    denominator), and the constraints as (left, right, is an equality) for left >= right.
-    `seeds` are starts for the search for points. With a `vector_field`, "real" or "complex", the
-    symbols are the parts of one vector. `has_phase` says that its phase changes nothing.
-
-    A model with roots, extremes, integers or rows of data is not expanded. Its `problem` is empty,
-    and only the search can take it. Its objective may be given as the statement's `summands`,
-    which number some irrational `constants` after the variables.
-    """
-
-    symbols: tuple[sp.Expr, ...]
-    problem: Problem
+    symbols: tuple[Any, ...]
+    summands: Sequence[Expr]
+    constraints: Sequence[Constraint] = ()
     sign: int = 1
-    poles: Mapping[Polynomial, Written | None] = field(default_factory=dict)
-    constraints: tuple[Constraint, ...] = ()
-    terms: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
-    relations: tuple[tuple[sp.Expr, sp.Expr, bool], ...] = ()
+    integers: frozenset[int] = frozenset()
+    definitions: tuple[Expr, ...] = ()
     from_pairs: bool = False
-    notes: tuple[str, ...] = ()
-    has_irrationals: bool = False
+    is_loss: bool = False
     seeds: Sequence[Array] = ()
+    floors: Sequence[float] = ()
     vector_field: str | None = None
     has_phase: bool = False
-    is_expanded: bool = True
-    summands: Sequence[Any] | None = None
-    constants: Sequence[sp.Expr] = ()
+    notes: tuple[str, ...] = ()
 
-    def least_order(self, method: str) -> int:
-        denominators = [q for _, q, _ in self.problem.ratios if method == "epigraph"]
-        return max([self.problem.least_order, *(q.form.degree // 2 + 1 for q in denominators)])
+    @property
+    def size(self) -> int:
+        return len(self.symbols) + len(self.definitions)
+
+    @cached_property
+    def objective(self) -> Expr:
+        """Return the expression that is minimized."""
+        whole = total(self.summands)
+        return whole if self.sign > 0 else difference(ZERO, whole)
+
+    @cached_property
+    def nodes(self) -> list[Expr]:
+        sides = [side for constraint in self.constraints for side in constraint[:2]]
+        return nodes([*self.definitions, *self.summands, *sides])
+
+    @cached_property
+    def is_rational(self) -> bool:
+        """Say whether it is a sum of ratios of polynomials in real variables, as it stands."""
+        return not self.integers and all(node.op.is_rational for node in self.nodes)
+
+    @cached_property
+    def has_irrationals(self) -> bool:
+        return any(type(node.op) is Constant for node in self.nodes)
+
+    @cached_property
+    def domain(self) -> list[Constraint]:
+        """Return the constraints without which some node has no value."""
+        unusual = (node for node in self.nodes if not node.op.is_rational)
+        bodies = {body: None for node in unusual for body in node.op.domain(node.args)}
+        return list(map(Constraint, bodies))
+
+    @cached_property
+    def defining(self) -> list[Constraint]:
+        """Return the constraints that tie the further variables to their definitions."""
+        constraints = []
+        for index, node in enumerate(self.definitions, len(self.symbols)):
+            *signs, equation = node.op.defining(variable(index), node.args)
+            constraints += [*map(Constraint, signs), Constraint(equation, ZERO, True)]
+        return constraints
+
+    @cached_property
+    def split_bounds(self) -> tuple[Array, list[Constraint]]:
+        """Return the box of the constraints on single variables, in floats, and all the others."""
+        box, general = np.repeat([[-np.inf], [np.inf]], self.size, axis=1), []
+        constants = Evaluation(np.zeros(0))
+        for constraint in [*self.constraints, *self.domain]:
+            if (bound := _as_bound(constraint, constants)) is None:
+                general.append(constraint)
+                continue
+            index, side, end = bound
+            if constraint.is_equality or side == 0:
+                box[0, index] = max(box[0, index], end)
+            if constraint.is_equality or side == 1:
+                box[1, index] = min(box[1, index], end)
+        whole = list(self.integers)
+        box[:, whole] = np.ceil(box[0, whole]), np.floor(box[1, whole])
+        # Ends that cross may differ only in their last digits. The judge decides that.
+        return np.sort(box, axis=0), general
+
+    @property
+    def bounds(self) -> Array:
+        """Return the box that the user gave, as a row of lower and a row of upper ends."""
+        return self.split_bounds[0]
 
     def vector(self, x: Array) -> Array | None:
         """Return a point as a unit vector, where the symbols are the parts of one."""
@@ -120,51 +141,30 @@ class Model:
         vector = [1, 1j] @ x.reshape(2, -1) if self.vector_field == "complex" else x
         return vector / np.linalg.norm(vector)
 
-    def expression(self, polynomial: Polynomial) -> sp.Expr:
-        return polynomial.at(self.symbols, sp.S.One)
 
-    def symbols_for(self, size: int) -> list[sp.Expr]:
-        """Return the user's symbols, and then new ones for the variables that a move has added."""
-        return [*self.symbols, *(sp.Dummy(f"c{i + 1}") for i in range(size - len(self.symbols)))]
-
-    def show(self, polynomial: Polynomial) -> str:
-        """Write a polynomial for a message.
-
-        Long fractions, which mostly come from floats, are rounded.
-        """
-        expression = self.expression(polynomial)
-        long = (number for number in expression.atoms(sp.Rational) if number.q > 10**6)
-        return shorten(expression.xreplace({number: sp.Float(number, 6) for number in long}))
-
-    def show_point(self, point: Mapping[int, float]) -> str:
-        """Write a point with every digit, since a sign may depend on the last one."""
-        shown = {i: repr(float(value) + 0.0).removesuffix(".0") for i, value in point.items()}
-        return ", ".join(f"{self.symbols[i]} = {text}" for i, text in shown.items())
-
-
-def shorten(thing: object, limit: int = 160) -> str:
-    """Write something for a message. Little more of it is visited than will be shown."""
+def _as_bound(constraint: Constraint, constants: Evaluation) -> tuple[int, int, float] | None:
+    """Return the variable, the side and the end, if a constraint is linear in one variable."""
+    found, others = None, []
+    for c, term in terms_of(constraint.body):
+        if isinstance(term.op, Variable) and found is None and c:
+            found = term.op.index, c
+        elif isinstance(term.op, Number) or not variables_in(term):
+            others.append((c, term))
+        else:
+            return None
     try:
-        text = repr(_pruned(thing, [4 * limit]))
-    except (RecursionError, ValueError):
-        text = f"an unprintable {type(thing).__name__}"
-    return text if len(text) <= limit else text[: limit - 3] + "..."
+        offset = sum(c * constants.value(term) for c, term in others)
+        end = float(-offset / found[1]) + 0.0 if found else math.nan
+    except ArithmeticError:
+        return None
+    return found and (found[0], int(found[1] < 0), end)
 
 
-def _pruned(thing: Any, budget: list[int]) -> Any:
-    """Return an expression or a list with dots for all that comes after so many parts."""
-    budget[0] -= 1
-    is_listed = type(thing) in (list, tuple)
-    if not (is_listed or isinstance(thing, sp.Basic)):
-        return thing
-    if budget[0] < 0:
-        return _DOTS
-    parts = thing if is_listed else thing.args
-    kept = [_pruned(part, budget) for part in parts[: budget[0] + 2]]
-    if len(kept) == len(parts) and all(map(operator.is_, kept, parts)):
-        return thing
-    if is_listed:
-        return type(thing)(kept)
-    if isinstance(thing, sp.Add | sp.Mul | sp.Pow | sp.Rel):
-        return thing.func(*kept, evaluate=False)
-    return sp.Symbol(f"{type(thing).__name__}(...)")
+def expr_of(polynomial: Polynomial) -> Expr:
+    """Return a polynomial as a sum of monomials."""
+    leaves = list(map(variable, polynomial.variables))
+    terms = []
+    for powers, c in polynomial.form.terms.items():
+        factors = [x if k == 1 else power(k)(x) for x, k in zip(leaves, powers, strict=True) if k]
+        terms.append(product([Number.of(c)(), *factors]))
+    return total(terms)

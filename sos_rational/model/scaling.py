@@ -26,7 +26,7 @@ from sos_rational.model.polynomial import (
     split_by_support,
     to_fmpq,
 )
-from sos_rational.model.problem import Problem, Ratio
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
 from sos_rational.sdp.program import Array
 
 # No variable is scaled below this, so that powers of its inverse stay within floats.
@@ -88,10 +88,10 @@ class Scaled:
     `source` is `unit` times `problem`, whose denominators are divided by `norms`.
     """
 
-    source: Problem
+    source: PolynomialProblem
     box: Box
     axes: tuple[Axis, ...]
-    problem: Problem
+    problem: PolynomialProblem
     unit: float
     norms: tuple[float, ...]
 
@@ -161,7 +161,7 @@ class Scaled:
 
 
 def scale(
-    problem: Problem,
+    problem: PolynomialProblem,
     box: Box,
     *,
     squares: bool,
@@ -184,9 +184,11 @@ def scale(
         raise ModelError(BEYOND_FLOATS) from None
 
 
-def _mapped(problem: Problem, change: Callable[[Polynomial], Polynomial]) -> Problem:
+def _mapped(
+    problem: PolynomialProblem, change: Callable[[Polynomial], Polynomial]
+) -> PolynomialProblem:
     constant, pieces = split_by_support(map(change, problem.pieces))
-    return Problem(
+    return PolynomialProblem(
         problem.size,
         tuple(Ratio(change(p), change(q), floor) for p, q, floor in problem.ratios),
         pieces,
@@ -206,7 +208,7 @@ def _box_axis(interval: Interval) -> Axis:
     return Axis(Fraction(low + high) / 2, Fraction(high - low) / 2)
 
 
-def _box_axes(problem: Problem, box: Box) -> list[Axis]:
+def _box_axes(problem: PolynomialProblem, box: Box) -> list[Axis]:
     axes = [_box_axis(interval) for interval in box.intervals]
     if open_variables := [v for v in range(problem.size) if box.is_open(v)]:
         moved = _mapped(problem, lambda p: _affine(p, axes))
@@ -215,7 +217,7 @@ def _box_axes(problem: Problem, box: Box) -> list[Axis]:
     return axes
 
 
-def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
+def _focused_axes(problem: PolynomialProblem, box: Box, focus: Focus) -> list[Axis]:
     """Centre on the point, and zoom in to the lengths over which the problem bends there."""
     axes, point = _box_axes(problem, box), focus.point.tolist()
     centred = [
@@ -241,7 +243,7 @@ def _focused_axes(problem: Problem, box: Box, focus: Focus) -> list[Axis]:
 
 
 def _with_squares(
-    moved: Problem, box: Box, axes: Sequence[Axis], focus: Focus | None
+    moved: PolynomialProblem, box: Box, axes: Sequence[Axis], focus: Focus | None
 ) -> list[Axis]:
     odd = {p.variables[i] for p in moved.polynomials() for part in p.form.odd_parts for i in part}
     # A sphere has a better basis than a centred one, and an open variable has no centre.
@@ -270,7 +272,11 @@ def is_sphere(form: Form) -> bool:
 
 
 def _normalize(
-    source: Problem, box: Box, axes: tuple[Axis, ...], moved: Problem, focus: Focus | None
+    source: PolynomialProblem,
+    box: Box,
+    axes: tuple[Axis, ...],
+    moved: PolynomialProblem,
+    focus: Focus | None,
 ) -> Scaled:
     norms = [ratio.denominator.form.norm or 1.0 for ratio in moved.ratios]
     if focus is not None:
@@ -280,7 +286,7 @@ def _normalize(
             norms[index] = norms[index] * math.sqrt(max(there / norms[index], 1e-12))
     sizes = [r.numerator.form.norm / n for r, n in zip(moved.ratios, norms, strict=True)]
     unit = max([*sizes, *(piece.form.norm for piece in moved.pieces)], default=0.0) or 1.0
-    problem = Problem(
+    problem = PolynomialProblem(
         moved.size,
         tuple(
             Ratio(p.over(norm, unit), q.over(norm), floor / norm)

@@ -7,7 +7,7 @@ links, since averaging its SOS identity over those flips changes nothing else.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class _Draft(NamedTuple):
 def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
     if structure.phase:
         return _phase_plan(scaled, order)
-    cliques = _cliques(scaled, structure)
+    cliques = cliques_of(scaled, structure)
     for grading in {tuple([scaled.grading[v] for v in clique]) for clique in cliques}:
         check_size(grading, order)
     drafts, homes = _drafts(scaled, cliques, order)
@@ -89,14 +89,18 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
     return Plan(scaled, order, cliques, measures, ties, homes, pivot, guarded)
 
 
-def _cliques(scaled: Scaled, structure: Structure) -> list[Clique]:
+def cliques_of(scaled: Scaled, structure: Structure) -> list[Clique]:
     problem = scaled.problem
     given = structure.cliques or ()
     if len(given) == 1:
         given = (tuple(range(problem.size)),)
     # The problem's own edges lie within the given cliques, except for the epigraph's new variables.
     moving = [tuple(v for v in clique if scaled.axes[v].scale) for clique in given]
-    return find_cliques(moving + problem.edges()) or [()]
+    return _cliques((*moving, *problem.edges())) or [()]
+
+
+# An order is estimated before it is planned, and all orders have the same cliques.
+_cliques = lru_cache(maxsize=1)(find_cliques)
 
 
 def _drafts(

@@ -4,31 +4,39 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.model.expressions import (
-    VARIABLE_TYPES,
-    Parsed,
-    as_expression,
-    check_subscripts,
-    parse,
-    substitute,
-)
+from sos_rational.model.expanding import Expander
 from sos_rational.model.floats import LAST_DIGIT, is_computed
+from sos_rational.model.graph import Expr, mapped
+from sos_rational.model.operators.leaves import Number
+from sos_rational.model.operators.sum import Sum
 from sos_rational.model.polynomial import ring, to_fmpq
-from sos_rational.model.problem import shorten
-from sos_rational.model.written import Tree
+from sos_rational.presolve.expansion import expansion_error
+from sos_rational.reading.expressions import VARIABLE_TYPES, Reader, as_expression, check_subscripts
 from sos_rational.sdp.program import Array
+from sos_rational.showing import shorten
 
 Monomial = tuple[int, ...]
 
 
 class NotPolynomialError(ModelError):
     """This error says that an expression has a denominator where a polynomial is needed."""
+
+
+class Parsed(NamedTuple):
+    """A polynomial as it was written, with the symbol of each variable and a `Reader`'s flags."""
+
+    root: Expr
+    symbols: tuple[sp.Expr, ...]
+    source: sp.Expr
+    inexact: bool
+    has_floats: bool
+    is_rounded: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,21 +110,21 @@ class Affine:
 
         The difference shows how much of a result is owed to rounding in the data.
         """
-        parsed = self.parsed._replace(tree=_jittered(self.parsed.tree, seed, {}))
-        return _expanded(parsed, self.variables, shifts)
 
+        def changed(number: Number) -> Number:
+            if not is_computed(near := float(number)):
+                return number
+            # Equal floats change alike, by up to two units in the last place.
+            change = hash((abs(near), seed)) % 1021 - 510
+            return Number(number.numerator * (2**60 + change), number.denominator * 2**60)
 
-def _jittered(tree: Tree, seed: int, known: dict[int, Tree]) -> Tree:
-    if tree[0] == "x" or (tree[0] == "c" and not is_computed(number := tree[1] / tree[2])):
-        return tree
-    if tree[0] == "c":
-        # Equal floats change alike, by up to two units in the last place.
-        change = hash((abs(number), seed)) % 1021 - 510
-        return "c", tree[1] * (2**60 + change), tree[2] * 2**60
-    if id(tree) not in known:
-        parts = [_jittered(own, seed, known) if type(own) is tuple else own for own in tree]
-        known[id(tree)] = tuple(parts)
-    return known[id(tree)]
+        def jittered(node: Expr, args: list[Expr]) -> Expr:
+            if isinstance(op := node.op, Sum):
+                op = Sum(tuple(map(changed, op.coefficients)))
+            return (changed(op) if isinstance(op, Number) else op)(*args)
+
+        [root] = mapped([self.parsed.root], jittered)
+        return _expanded(self.parsed._replace(root=root), self.variables, shifts)
 
 
 def read_variables(variables: object, *, any_expression: bool = False) -> list[sp.Expr]:
@@ -141,9 +149,10 @@ def read_variables(variables: object, *, any_expression: bool = False) -> list[s
 
 def expand_affine(expression: object, variables: Sequence[sp.Expr]) -> Affine:
     atoms = {sp.I, *(v for v in variables if not isinstance(v, VARIABLE_TYPES))}
-    return _expanded(
-        parse((as_expression(expression, "The polynomial"), 1), atoms=atoms), variables
-    )
+    reader = Reader(atoms, is_rational=True)
+    root = reader(source := as_expression(expression, "The polynomial"))
+    flags = reader.is_inexact, reader.has_floats, reader.is_rounded
+    return _expanded(Parsed(root, tuple(reader.variables), source, *flags), variables)
 
 
 def _expanded(
@@ -163,9 +172,12 @@ def _expanded(
     check_subscripts([*variables, *decisions])
     modulus = 2 * len(decisions) + 1
     images |= {s: d * w ** (k + modulus * k * k) for k, s in enumerate(decisions, 1)}
-    total, poles = substitute(
-        parsed, space, [images[s] for s in parsed.symbols], lambda p: max(p.degrees()[:-1])
-    )
+    listed = [images[symbol] for symbol in parsed.symbols]
+    expander = Expander(space, listed, parsed.inexact, lambda p: max(p.degrees()[:-1]))
+    try:
+        total, poles = expander.fraction(parsed.root)[0], [pole for pole, _ in expander.poles]
+    except ArithmeticError as error:
+        raise expansion_error(error, parsed.source) from None
     if total.degrees()[-2] > 1 or any(pole.degrees()[-2] for pole in poles):
         raise not_affine(_first_nonlinear(parsed.source, decisions), variables)
     if poles:

@@ -11,11 +11,12 @@ from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.plugin.affine import expand_affine
 from sos_rational.plugin.constraint import Gram
+from sos_rational.presolve.expansion import expand
 from sos_rational.reading.problem import read
 from sos_rational.sdp.verdict import SLACK, Accuracy
 from sos_rational.solve.limits import Options
 from sos_rational.solve.run import run
-from sos_rational.solve.scheduler import Task
+from sos_rational.solve.task import Task
 
 
 class Support(Enum):
@@ -47,9 +48,9 @@ class Claim:
         level = -float(target.values @ decisions[target.columns])
         fixed = self.written.xreplace(dict.fromkeys(target.decisions, 0))
         try:
-            model = read(fixed, self.constraints, only=())
-            order = max(self.order, model.problem.least_order)
-            result = run(Task(model, Structure(), options, order))
+            expansion = expand(problem := read(fixed, self.constraints, only=()))
+            order = max(self.order, expansion.polynomials.least_order())
+            result = run(Task(problem, Structure(), options, order, expansion=expansion))
         except (ModelError, TooLargeError):
             return Support.OPEN
         room = SLACK * accuracy.allowed_loss(level)

@@ -12,9 +12,7 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import CertificateError
-from sos_rational.model.floats import exact_value
 from sos_rational.model.polynomial import ring, to_fmpq
-from sos_rational.model.problem import shorten
 from sos_rational.moment import rounding
 from sos_rational.moment.rounding import Block, Square
 from sos_rational.plugin import rows
@@ -22,7 +20,9 @@ from sos_rational.plugin.constraint import Gram
 from sos_rational.plugin.coordinates import Placed
 from sos_rational.plugin.rows import CONSTANT, Rows
 from sos_rational.plugin.working import Working
+from sos_rational.reading.numbers import exact_value
 from sos_rational.sdp.verdict import Verdict
+from sos_rational.showing import shorten
 
 # Short numbers are tried first, since people put them into papers. None keeps all digits.
 DIGITS = (1, 2, 4, 7, 10, None)

@@ -36,7 +36,7 @@ def with_constraints(source: Any, constraints: Iterable[Any]) -> picos.Problem:
 
 def rational_rows(problem: Any, chosen: Iterable[Any]) -> tuple[list[Rows], list[Any]]:
     """Return the rows of some rational constraints, and all PICOS variables that they hold."""
-    chosen = [c for c in chosen if not c._prepared.box.empty]
+    chosen = [c for c in chosen if not c._presolved.box.empty]
     variables = [c._multipliers(number) for number, c in enumerate(chosen)]
     members = [c._rows(problem, own) for c, own in zip(chosen, variables, strict=True)]
     return members, variables + [problem[symbol] for c in chosen for symbol in c._symbols]

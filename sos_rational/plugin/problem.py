@@ -15,8 +15,6 @@ from scipy import sparse
 from SumOfSquares import Basis
 
 from sos_rational.errors import CertificateError
-from sos_rational.model.expressions import as_expression
-from sos_rational.model.problem import shorten
 from sos_rational.options import choice
 from sos_rational.plugin import rational
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
@@ -28,8 +26,10 @@ from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part,
 from sos_rational.plugin.rational import RationalConstraint
 from sos_rational.plugin.solving import Solve
 from sos_rational.plugin.symmetry import whole_degree
+from sos_rational.reading.expressions import as_expression
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.picos_backend import affine, entries_of
+from sos_rational.showing import shorten
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
@@ -283,7 +283,10 @@ class SOSProblem(SumOfSquares.SOSProblem):
     def _set_bound(self, constraint: RationalConstraint, variables: Iterable[sp.Expr]) -> None:
         in_use = [symbol for other in self._rationals for symbol in other._symbols]
         taken = [*map(str, (*variables, *constraint._symbols, *in_use)), *self.mutables]
-        gamma, sign = sp.Symbol(fresh_name("gamma", taken)), constraint._prepared.model.sign
+        gamma, sign = (
+            sp.Symbol(fresh_name("gamma", taken)),
+            constraint._presolved.expansion.original.sign,
+        )
         constraint._offsets[gamma] = Fraction(-sign)
         self._rationals += (constraint,)
         self.set_objective("max" if sign > 0 else "min", self[gamma])

@@ -6,11 +6,12 @@ from typing import Any
 
 import sympy as sp
 
-from sos_rational.model.expressions import as_expression
 from sos_rational.options import choice
 from sos_rational.plugin.affine import NotPolynomialError, expand_affine, read_variables
 from sos_rational.plugin.problem import SOSProblem
 from sos_rational.plugin.putinar import Putinar, as_list, fresh_name
+from sos_rational.presolve.expansion import expand
+from sos_rational.reading.expressions import as_expression
 from sos_rational.reading.problem import read
 
 
@@ -130,7 +131,7 @@ def _subsets(ineqs: Sequence[sp.Expr]) -> Iterator[Sequence[sp.Expr]]:
 def _products(
     obj: Any, eqs: list[Any], ineqs: list[Any], variables: Sequence[sp.Expr], deg: Any
 ) -> list[sp.Expr]:
-    order = deg or read(obj, [*ineqs, *eqs], only=set(variables)).problem.least_order
+    order = deg or expand(read(obj, [*ineqs, *eqs], only=set(variables))).polynomials.least_order()
     products = (
         sp.Mul(*(as_expression(g, "With ineq_prods, an inequality") for g in s))
         for s in _subsets(ineqs)

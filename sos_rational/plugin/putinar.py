@@ -8,14 +8,14 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.model.expressions import as_expression
-from sos_rational.model.problem import shorten
 from sos_rational.plugin.affine import Affine, expand_affine, not_affine
 from sos_rational.plugin.claims import Claim
 from sos_rational.plugin.constraint import SOSConstraint
 from sos_rational.plugin.frames import cleaned
 from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
+from sos_rational.reading.expressions import as_expression
 from sos_rational.reading.relations import relations, warn_if_symmetric
+from sos_rational.showing import shorten
 
 
 class ShapeError(ModelError, AssertionError):

@@ -13,6 +13,10 @@ import sympy as sp
 from scipy import sparse
 
 from sos_rational.errors import CertificateError, ModelError
+from sos_rational.model.graph import Expr, mapped, rebuilt
+from sos_rational.model.operators.leaves import Variable, variable
+from sos_rational.model.operators.power import power
+from sos_rational.model.operators.product import PRODUCT
 from sos_rational.model.polynomial import (
     ONE,
     ZERO,
@@ -22,14 +26,16 @@ from sos_rational.model.polynomial import (
     split_by_support,
     to_fmpq,
 )
-from sos_rational.model.problem import Constraint, Model, Problem, Ratio
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
+from sos_rational.model.problem import Constraint, expr_of
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.moment.plan import Plan
 from sos_rational.options import read_order, read_structure
 from sos_rational.plugin.affine import not_affine
 from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
 from sos_rational.plugin.symmetry import whole_degree
-from sos_rational.presolve.prepare import Prepared, prepare
+from sos_rational.presolve.expansion import Cleared, Expansion, expand
+from sos_rational.presolve.presolved import Presolved, presolve
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array, Settings
@@ -37,7 +43,7 @@ from sos_rational.solve.evidence import Evidence
 from sos_rational.solve.limits import Options
 from sos_rational.solve.result import Status
 from sos_rational.solve.run import run
-from sos_rational.solve.scheduler import Task
+from sos_rational.solve.task import Task
 
 
 @dataclass
@@ -57,13 +63,13 @@ class RationalConstraint:
 
     def __init__(
         self,
-        prepared: Prepared,
+        presolved: Presolved,
         structure: Structure,
         plan: Plan,
         cofactors: dict[sp.Expr | None, Cofactor],
         offsets: dict[sp.Expr, Fraction],
     ) -> None:
-        self._prepared, self._structure, self._plan = prepared, structure, plan
+        self._presolved, self._structure, self._plan = presolved, structure, plan
         self._cofactors, self._offsets = cofactors, offsets
 
     @property
@@ -77,34 +83,37 @@ class RationalConstraint:
 
     def _bound(self, options: Options) -> tuple[float, bool] | None:
         """Return a fixed expression's bound and whether it is checked, if it is accurate."""
-        task = Task(self._prepared.model, self._structure, options, self._plan.order)
-        result = run(task, self._prepared, self._plan)
+        result = run(Task.of_plan(self._presolved, self._structure, self._plan, options))
         found = result._evidence.bound if isinstance(result._evidence, Evidence) else None
         loss = found.loss if found else math.inf
         is_accurate = (
-            loss <= options.tol * max(abs(result.bound), self._prepared.small_value) < math.inf
+            loss <= options.tol * max(abs(result.bound), self._presolved.small_value) < math.inf
         )
         if result.status in (Status.OPTIMAL, Status.INFEASIBLE) or is_accurate:
-            return self._prepared.model.sign * result.bound, result.guarantee == "checked"
+            return (
+                self._presolved.expansion.original.sign * result.bound,
+                result.guarantee == "checked",
+            )
         return None
 
     def _proved_bound(
         self, values: Mapping[sp.Expr, sp.Rational] | None = None
     ) -> Fraction | float:
         """Return an exact bound on the expression, with its cofactors at some values."""
-        model, prepared = self._prepared.model, self._prepared
-        if model.has_irrationals:
+        expansion, presolved = self._presolved.expansion, self._presolved
+        if expansion.original.has_irrationals:
             raise CertificateError("A coefficient is irrational. Replace it by a rational number.")
         if values is not None:
             weighted = [
                 (Fraction(1 if s is None else str(values[s])), own)
                 for s, own in self._cofactors.items()
             ]
-            prepared = prepare(_combined(model, weighted), Settings(), self._plan.order)
-        result = run(Task(prepared.model, self._structure, Options(), self._plan.order), prepared)
+            presolved = presolve(_combined(expansion, weighted), Settings(), self._plan.order)
+        problem, order = presolved.expansion.original, self._plan.order
+        result = run(Task(problem, self._structure, Options(), order, presolved=presolved))
         if result.certificate is None:
             raise CertificateError(f"A rational constraint has no proof. {result.message}")
-        return model.sign * result.certificate.verify()
+        return problem.sign * result.certificate.verify()
 
     def _holds_at(self, values: Mapping[sp.Expr, sp.Rational]) -> bool:
         offset = sum(c * Fraction(str(values[symbol])) for symbol, c in self._offsets.items())
@@ -142,7 +151,11 @@ class RationalConstraint:
 
     def _column(self, cofactor: Cofactor) -> Array:
         """Return the cofactor's cost and then its constant, in the plan's working units."""
-        plan, scaled, given = self._plan, self._plan.scaled, self._prepared.model.problem.ratios
+        plan, scaled, given = (
+            self._plan,
+            self._plan.scaled,
+            self._presolved.expansion.polynomials.ratios,
+        )
         numerators = [ZERO] * len(given)
         for i, p in cofactor.numerators.items():
             flip = scaled.source.ratios[i].denominator.form.lead / given[i].denominator.form.lead
@@ -160,35 +173,35 @@ def build(
     options: dict[str, Any],
 ) -> RationalConstraint:
     """Require the expression to be nonnegative, or for the sense "max" nonpositive."""
-    model, cofactors, offsets = _separate(
-        read(expression, constraints, sense, only=set(variables)), variables
+    expansion, cofactors, offsets = _separate(
+        expand(read(expression, constraints, sense, only=set(variables))), variables
     )
-    structure = read_structure(model, **options)
+    structure = read_structure(expansion.original, expansion, **options)
     if cofactors and structure.method == "epigraph":
         raise ModelError("The epigraph is not linear in decision symbols. Use method='ratios'.")
-    least = model.least_order(structure.method)
-    order = read_order("deg", least if deg is None else whole_degree(deg), model, structure.method)
+    least = expansion.polynomials.least_order(structure.method)
+    order = read_order("deg", least if deg is None else whole_degree(deg), least)
     with numerical_context():
-        prepared = prepare(model, Settings(), order)
+        presolved = presolve(expansion, Settings(), order)
         return RationalConstraint(
-            prepared, structure, prepared.plan(order, structure), cofactors, offsets
+            presolved, structure, presolved.plan(order, structure), cofactors, offsets
         )
 
 
 def _separate(
-    model: Model, variables: Sequence[sp.Expr]
-) -> tuple[Model, dict[sp.Expr | None, Cofactor], dict[sp.Expr, Fraction]]:
-    """Take the decision symbols out. Generic values for them fix the model's structure."""
-    problem, known = model.problem, set(variables)
-    kept = [i for i, symbol in enumerate(model.symbols) if symbol in known]
+    expansion: Expansion, variables: Sequence[sp.Expr]
+) -> tuple[Expansion, dict[sp.Expr | None, Cofactor], dict[sp.Expr, Fraction]]:
+    """Take the decision symbols out. Generic values for them fix the expansion's structure."""
+    problem, known = expansion.polynomials, set(variables)
+    kept = [i for i, symbol in enumerate(expansion.symbols) if symbol in known]
     if len(kept) == problem.size:
-        return model, {}, {}
+        return expansion, {}, {}
     numbers = {old: new for new, old in enumerate(kept)}
 
     def fixed(p: Polynomial, role: str = "denominator") -> Polynomial:
-        if strangers := [str(model.symbols[v]) for v in p.variables if v not in numbers]:
+        if strangers := [str(expansion.symbols[v]) for v in p.variables if v not in numbers]:
             raise ModelError(
-                f"The {role} {model.show(p)} holds the decision symbol {strangers[0]}, so the "
+                f"The {role} {expansion.show(p)} holds the decision symbol {strangers[0]}, so the "
                 "program is not affine in it. Only numerators may. List the symbol as a variable, "
                 "or fix its value."
             )
@@ -199,14 +212,14 @@ def _separate(
         groups: dict[sp.Expr | None, dict[tuple[int, ...], Fraction]] = defaultdict(dict)
         for powers, c in p.form.terms.items():
             decisions = [
-                model.symbols[v]
+                expansion.symbols[v]
                 for v, k in zip(p.variables, powers, strict=True)
                 if v not in numbers
                 for _ in range(k)
             ]
             if len(decisions) > 1:
                 term = Polynomial.of(p.variables, Form.from_terms(len(powers), {powers: c}))
-                raise not_affine(model.expression(term), variables)
+                raise not_affine(expansion.expression(term), variables)
             groups[decisions[0] if decisions else None][tuple(powers[place] for place in own)] = c
         places = [numbers[p.variables[place]] for place in own]
         return {
@@ -230,32 +243,51 @@ def _separate(
                 offsets[symbol] = part.form.lead
 
     values = [1.0, *np.random.default_rng(0).uniform(0.5, 1.5, len(cofactors) - 1).tolist()]
-    bare = Problem(
+    bare = PolynomialProblem(
         len(kept),
         tuple(Ratio(ZERO, q) for q in denominators),
         inequalities=tuple(fixed(g, "constraint") for g in problem.inequalities),
         equalities=tuple(fixed(h, "constraint") for h in problem.equalities),
     )
-    symbols = tuple(model.symbols[i] for i in kept)
-    poles = {fixed(q): own and own.renumbered(numbers) for q, own in model.poles.items()}
-    constraints = tuple(
-        Constraint(fixed(p, "constraint"), fixed(q), is_equality, written.renumbered(numbers))
-        for p, q, is_equality, written in model.constraints
+
+    def renumbered(root: Expr) -> Expr:
+        def change(node: Expr, args: list[Expr]) -> Expr:
+            # A decision symbol can be here only where it cancels, so any variable may stand for it.
+            if isinstance(node.op, Variable):
+                return variable(numbers.get(node.op.index, 0))
+            return rebuilt(node, args)
+
+        return mapped([root], change)[0]
+
+    stated = [
+        Constraint(renumbered(a), renumbered(b), kind)
+        for a, b, kind in expansion.original.constraints
+    ]
+    graph = replace(
+        expansion.original, symbols=tuple(expansion.symbols[i] for i in kept), constraints=stated
     )
-    model = replace(model, symbols=symbols, problem=bare, poles=poles, constraints=constraints)
-    model = _combined(model, list(zip(values, cofactors.values(), strict=True)))
-    return model, dict(cofactors) if len(cofactors) > 1 else {}, offsets
+    cleared = [
+        Cleared(fixed(p, "constraint"), fixed(q), kind) for p, q, kind in expansion.constraints
+    ]
+    poles = {fixed(q): node and renumbered(node) for q, node in expansion.poles.items()}
+    expansion = Expansion(graph, graph, bare, (), cleared, poles)
+    expansion = _combined(expansion, list(zip(values, cofactors.values(), strict=True)))
+    return expansion, dict(cofactors) if len(cofactors) > 1 else {}, offsets
 
 
-def _combined(model: Model, weighted: Sequence[tuple[Any, Cofactor]]) -> Model:
-    """Return the model whose objective is a weighted sum of cofactors, over its denominators."""
+def _combined(expansion: Expansion, weighted: Sequence[tuple[Any, Cofactor]]) -> Expansion:
+    """Return the expansion whose objective is a weighted sum of cofactors, over its denominators."""
     constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
     ratios = tuple(
         Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)
-        for i, (_, q, _) in enumerate(model.problem.ratios)
+        for i, (_, q, _) in enumerate(expansion.polynomials.ratios)
     )
     polynomials = [(p, ONE) for p in (*pieces, Polynomial.constant(constant))]
     pairs = [*(ratio[:2] for ratio in ratios), *polynomials]
-    terms = tuple((model.expression(p.times(model.sign)), model.expression(q)) for p, q in pairs)
-    problem = replace(model.problem, ratios=ratios, pieces=pieces, constant=constant)
-    return replace(model, problem=problem, terms=terms)
+    sign, inverse = expansion.original.sign, power(-1)
+    summands = [PRODUCT(expr_of(p.times(sign)), inverse(expr_of(q))) for p, q in pairs]
+    graph = replace(expansion.original, summands=summands)
+    objective = replace(expansion.polynomials, ratios=ratios, pieces=pieces, constant=constant)
+    return Expansion(
+        graph, graph, objective, [q for _, q in pairs], expansion.constraints, expansion.poles
+    )

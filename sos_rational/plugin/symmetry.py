@@ -10,9 +10,9 @@ import sympy as sp
 from SumOfSquares import basis_hom, basis_inhom
 
 from sos_rational.errors import ModelError
-from sos_rational.model.problem import shorten
 from sos_rational.moment import symmetry
 from sos_rational.plugin.affine import Affine, expand_affine, read_variables
+from sos_rational.showing import shorten
 
 
 def flips_of(polynomials: Sequence[Affine], size: int) -> list[tuple[int, ...]]:

@@ -1,17 +1,21 @@
 """Keep only the points that are as good as the best one, in the proof of one relaxation.
 
-That often gives the box and the floors that a residual needs. The search over regions has the
-cutoff as a fact of its own, which `tree/propagation.py` narrows by.
+That often gives the box and the floors that a residual needs. The tree has the cutoff as its
+first fact.
 """
 
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any
 
 from sos_rational.checker import algebra
-from sos_rational.checker.algebra import Poly, constant, subtract, variable
-from sos_rational.model.problem import Problem
+from sos_rational.checker.algebra import constant, subtract, variable
+from sos_rational.model.graph import Expr
+from sos_rational.model.operators.leaves import Number
+from sos_rational.model.operators.power import exponent_of
+from sos_rational.model.operators.product import factors_of
+from sos_rational.model.polynomial import to_fraction
+from sos_rational.model.polynomial_problem import PolynomialProblem
 from sos_rational.moment.lemmas import Part
 from sos_rational.presolve.epigraph import prove_end
 from sos_rational.presolve.facts import Facts
@@ -21,7 +25,9 @@ from sos_rational.proofs.writer import Floor, lemma, term, zero
 PASSES = 3
 
 
-def cut_off(facts: Facts, problem: Problem, parts: Mapping[int, Part], value: Fraction) -> None:
+def cut_off(
+    facts: Facts, problem: PolynomialProblem, parts: Mapping[int, Part], value: Fraction
+) -> None:
     """Assume that the objective is at most a value, and narrow the box by each of its terms."""
     writer = facts.writer
     cutoff = writer.take({"step": "cutoff", "value": str(value)})
@@ -32,7 +38,7 @@ def cut_off(facts: Facts, problem: Problem, parts: Mapping[int, Part], value: Fr
         for part in parts.values():
             if writer.interval(part.variable)[0] == -math.inf:
                 prove_end(facts, part, 1)
-        derived = _by_summands(facts, cutoff, parts)
+        derived = _by_summands(facts, cutoff)
         for fact in [cutoff, *derived]:
             writer.narrow(fact)
         limits = [
@@ -70,38 +76,41 @@ def floor_under(facts: Facts, part: Part) -> Floor | None:
     return writer.floor(lemma(q, [term([own], 1 / Fraction(end)) for own in (limit, floor.fact)]))
 
 
-def _by_summands(facts: Facts, cutoff: int, parts: Mapping[int, Part]) -> list[int]:
+def _by_summands(facts: Facts, cutoff: int) -> list[int]:
     """Bound each polynomial summand, as it is written, by what the others leave of the cutoff."""
     writer, floors = facts.writer, facts.floors
-    trees = [tree for tree in writer.statement.objective if floors.expanded(tree) is not None]
-    lows = list(map(floors.of_tree, trees))
+    sign, summands = writer.statement.sign, facts.expansion.rational.summands
+    expanded = {node: p for node in summands if (p := floors.expanded(node)) is not None}
+    parts = [
+        (n, algebra.times(expanded[n], sign), floors.of_node(n, sign))
+        for n in summands
+        if n in expanded
+    ]
     # The summands without a floor of their own stay together.
-    loose = algebra.add(
-        *(floors.expanded(t) or {} for t, low in zip(trees, lows, strict=True) if not low)
-    )
-    everything, found = [term([own.fact]) for own in lows if own], []
+    loose = algebra.add(*(p for _, p, low in parts if not low))
+    everything, found = [term([low.fact]) for _, _, low in parts if low], []
     if (left := writer.floor(lemma(subtract({}, loose), [term([cutoff]), *everything]))) is None:
         return []
-    for tree, low in zip(trees, lows, strict=True):
-        if low and any(own := floors.expanded(tree) or {}):
+    for node, p, low in parts:
+        if low and any(p):
             others = [term([cutoff]), *(block for block in everything if block != term([low.fact]))]
-            if high := writer.floor(lemma(subtract({}, own), others)):
-                found += [high.fact, *_roots(facts, tree, high)]
+            if high := writer.floor(lemma(subtract({}, p), others)):
+                found += [high.fact, *_roots(facts, node, high)]
     return [left.fact, *found]
 
 
-def _roots(facts: Facts, tree: Any, high: Floor) -> list[int]:
+def _roots(facts: Facts, summand: Expr, high: Floor) -> list[int]:
     """Return the facts that bound s on both sides where c s^2 <= U, and so on for higher powers."""
-    writer, factor = facts.writer, Fraction(1)
-    while isinstance(tree, list) and tree[0] == "*":
-        numbers = [own for own in tree[1:] if isinstance(own, str) and own[0] != "v"]
-        if len(rest := [own for own in tree[1:] if own not in numbers]) != 1:
-            return []
-        tree, factor = rest[0], factor * math.prod(map(Fraction, numbers))
-    if not (isinstance(tree, list) and tree[0] == "^" and factor > 0 and int(tree[2]) % 2 == 0):
+    writer, factors = facts.writer, list(factors_of(summand))
+    numbers = [to_fraction(node.op.value) for node in factors if type(node.op) is Number]
+    factor, rest = Fraction(math.prod(numbers)), [n for n in factors if type(n.op) is not Number]
+    if (
+        len(rest) != 1
+        or (factor := factor * writer.statement.sign) <= 0
+        or exponent_of(rest[0]) % 2
+    ):
         return []
-    base: Poly = facts.floors.expanded(tree[1]) or {}
-    power = int(tree[2])
+    base, power = facts.floors.expanded(rest[0].args[0]) or {}, int(exponent_of(rest[0]))
     found: list[Floor | None] = []
     while power % 2 == 0 and power:
         power //= 2

@@ -1,167 +1,167 @@
-"""Name the inner parts of a statement, so that no constraint needs a common denominator.
+"""Give inner parts of a problem variables of their own.
 
-Each ratio, each power but a square, each extreme and each sum inside a product becomes a variable.
-The statement still prints as the user typed it, since the checker writes the definitions out.
+The way back is plain: a point drops the new coordinates, and a proof's statement lists the
+definitions, which the checker writes out again.
 """
 
-import json
+from collections.abc import Callable, Container, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from sos_rational import clock
-from sos_rational.checker.statement import factors_in, is_root, is_whole, leaves
+from sos_rational.model.graph import Expr, mapped, rebuilt
+from sos_rational.model.operators.extreme import Extreme
+from sos_rational.model.operators.leaves import (
+    Constant,
+    Number,
+    Variable,
+    is_rational_number,
+    variable,
+    variables_in,
+)
+from sos_rational.model.operators.power import exponent_of, is_divisor
+from sos_rational.model.operators.product import Product, factors_of, product
+from sos_rational.model.operators.sum import Sum, times, total
+from sos_rational.model.problem import Constraint, Problem
 
-EXTREMES = "abs", "max", "min"
+
+def as_rational(problem: Problem) -> Problem:
+    """Name each node that is no rational function. The hierarchy keeps the ratios as they are."""
+    if all(node.op.is_rational for node in problem.nodes):
+        return problem
+    namer = _Namer(problem)
+
+    def rational(root: Expr, push: int) -> Expr:
+        return namer.naming(root, lambda node: not node.op.is_rational)
+
+    return namer.applied([rational(node, 0) for node in problem.summands], rational)
 
 
-def with_definitions(
-    record: dict[str, Any], kept: frozenset[int]
-) -> tuple[dict[str, Any], set[int]]:
-    """Return a statement whose objective and constraints are polynomials in named parts.
+def as_polynomial(problem: Problem, kept: Container[int]) -> tuple[Problem, set[int]]:
+    """Name all that would need a common denominator or a high degree, for the tree.
 
-    The objective's summands with the numbers `kept` stay as they are. Also return the variables for
+    That is each ratio, each function but a square, each sum inside a product, and each irrational
+    constant. The summands with the places `kept` stay as they are. Also return the variables for
     extremes that are pushed away from their arguments, so that inequalities do not suffice.
     """
-    namer, push = _Namer(len(record["variables"])), -1 if record["sense"] == "min" else 1
-    objective = [
-        namer.rational(tree) if number in kept else namer.polynomial(tree, push)
-        for number, tree in enumerate(record["objective"][1:])
+    namer = _Namer(problem)
+
+    def keep(root: Expr) -> Expr:
+        is_plain = not problem.has_irrationals
+        return root if is_plain else namer.naming(root, lambda node: type(node.op) is Constant)
+
+    summands = [
+        keep(node) if place in kept else namer.polynomial(node, -problem.sign)
+        for place, node in enumerate(problem.summands)
     ]
-    constraints = []
-    for own in record["constraints"]:
-        push = int(own["relation"] != "=")
-        left, right = namer.polynomial(own["left"], push), namer.polynomial(own["right"], -push)
-        constraints.append(own | {"left": left, "right": right})
-    first_constant = namer.originals + len(namer.definitions)
-
-    def numbered(tree: Any) -> Any:
-        if isinstance(tree, list):
-            return [tree[0], *map(numbered, tree[1:])]
-        return f"v{first_constant + int(tree[1:])}" if tree.startswith("c") else tree
-
-    definitions = list(map(numbered, namer.definitions))
-    members = {"objective": ["+", *objective], "constraints": constraints}
-    named = record | members | {"definitions": definitions}
-    return named | _whole_divisors(named), namer.pushed
-
-
-def _whole_divisors(record: dict[str, Any]) -> dict[str, list[int]]:
-    """List the definitions that are integers too, if a divisor is one. That keeps it off zero."""
-    whole, first = set(record.get("integers", ())), len(record["variables"])
-    for v, tree in enumerate(record["definitions"] if whole else (), first):
-        whole |= {v} if is_whole(tree, whole) else set()
-    factors = (factor for tree in record["definitions"] for factor in factors_in(tree))
-    divisors = {int(name[1:]) for own in filter(_is_divisor, factors) for name in leaves(own)}
-    return {"integers": sorted(whole)} if any(v >= first for v in divisors & whole) else {}
-
-
-def _is_number(tree: Any) -> bool:
-    return next(leaves(tree), None) is None
-
-
-def _is_divisor(tree: Any) -> bool:
-    return isinstance(tree, list) and tree[0] == "^" and tree[2].startswith("-")
-
-
-def _is_linear(tree: Any) -> bool:
-    if isinstance(tree, str) or _is_number(tree):
-        return True
-    varying = [part for part in tree[1:] if not _is_number(part)]
-    is_sum = tree[0] == "+" or (tree[0] == "*" and len(varying) == 1)
-    return is_sum and all(map(_is_linear, varying))
+    return namer.applied(summands, namer.polynomial), namer.pushed
 
 
 class _Namer:
-    """This class gives the inner parts of trees variables, and collects their definitions.
-
-    Until the definitions are counted, the constant k is called ck.
+    """The definitions so far.
 
     A `push` is 1 where the problem gains from a larger value, -1 from a smaller, and else 0.
     """
 
-    def __init__(self, originals: int) -> None:
-        self.originals, self.definitions = originals, list[Any]()
-        self._names: dict[str, str] = {}
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._definitions, self._names = problem, list[Expr](), dict[Any, Expr]()
         self.pushed: set[int] = set()
+        self.polynomial = cache(self._polynomial)
 
-    def _named(self, tree: Any) -> str:
-        if isinstance(tree, str) and tree.startswith("v"):
-            return tree
-        if (key := json.dumps(tree)) not in self._names:
-            self._names[key] = f"v{self.originals + len(self.definitions)}"
-            self.definitions.append(tree)
+    def applied(self, summands: Sequence[Expr], change: Callable[[Expr, int], Expr]) -> Problem:
+        """Return the problem with these summands, and with each side of a constraint changed."""
+        constraints = [
+            Constraint(change(left, 1 - is_equality), change(right, is_equality - 1), is_equality)
+            for left, right, is_equality in self._problem.constraints
+        ]
+        definitions = tuple(self._definitions)
+        return replace(
+            self._problem, summands=summands, constraints=constraints, definitions=definitions
+        )
+
+    def _named(self, node: Expr) -> Expr:
+        if isinstance(node.op, Variable):
+            return node
+        [key] = mapped([node], lambda part, keys: (part.op.key, *keys))
+        if key not in self._names:
+            self._names[key] = variable(self._problem.size + len(self._definitions))
+            self._definitions.append(node)
         return self._names[key]
 
-    def _leaf(self, text: str) -> str:
-        """Return a leaf's name. An irrational constant becomes a variable with a narrow range."""
-        if text.startswith("v") and (number := int(text[1:]) - self.originals) >= 0:
-            return self._named(f"c{number}")
-        return text
+    def naming(self, root: Expr, is_named: Callable[[Expr], bool]) -> Expr:
+        def change(node: Expr, args: list[Expr]) -> Expr:
+            return self._named(rebuilt(node, args)) if is_named(node) else rebuilt(node, args)
 
-    def rational(self, tree: Any) -> Any:
-        """Name only the irrational constants."""
-        if isinstance(tree, str):
-            return self._leaf(tree)
+        return mapped([root], change)[0]
+
+    def _variable(self, node: Expr, push: int = 0) -> Expr:
+        return self._named(self.polynomial(node, push))
+
+    def _polynomial(self, node: Expr, push: int) -> Expr:
+        op = node.op
+        if type(op) is Constant:
+            return self._named(node)
+        if not node.args or is_rational_number(node):
+            return node
         clock.check()
-        return [tree[0], *map(self.rational, tree[1:])]
+        if isinstance(op, Extreme):
+            return self._extreme(op, node.args, push)
+        if isinstance(op, Sum) and len(node.args) > 1:
+            if all(type(arg.op) in (Variable, Number) for arg in node.args):
+                return node
+            terms = map(times, op.coefficients, node.args)
+            return total([self.polynomial(term, push) for term in terms])
+        if isinstance(op, Sum | Product):
+            return self._product(list(factors_of(node)), push)
+        function = op(self._variable(node.args[0]))
+        return function if op.is_rational and exponent_of(node) in (1, 2) else self._named(function)
 
-    def _variable(self, tree: Any, push: int = 0) -> str:
-        return self._named(self.polynomial(tree, push))
-
-    def polynomial(self, tree: Any, push: int = 0) -> Any:
-        if isinstance(tree, str):
-            return self._leaf(tree)
-        if tree[0] in EXTREMES:
-            return self._extreme(tree[0], tree[1:], push)
-        if _is_number(tree) and not is_root(tree):
-            return tree
-        if tree[0] == "+":
-            return ["+", *(self.polynomial(part, push) for part in tree[1:])]
-        if tree[0] == "*":
-            return self._product(list(factors_in(tree)), push)
-        power = ["^", self._variable(tree[1]), tree[2]]
-        return power if tree[2] in ("1", "2") else self._named(power)
-
-    def _extreme(self, kind: str, parts: list[Any], push: int) -> str:
-        is_pushed = push != (1 if kind == "min" else -1)
-        if is_pushed and len(parts) > 2:
+    def _extreme(self, op: Extreme, args: Sequence[Expr], push: int) -> Expr:
+        is_pushed = push != -op.sign
+        if is_pushed and len(args) > 2:
             # The equation of an extreme has the degree of its number of arguments.
-            halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-            parts = [[kind, *half] if len(half) > 1 else half[0] for half in halves]
+            halves = args[: len(args) // 2], args[len(args) // 2 :]
+            args = [op(*half) if len(half) > 1 else half[0] for half in halves]
         argument = self._variable if is_pushed else self.polynomial
-        name = self._named([kind, *(argument(part, push * (kind != "abs")) for part in parts)])
-        self.pushed |= {int(name[1:])} if is_pushed else set()
+        name = self._named(op(*(argument(arg, push * op.is_monotone) for arg in args)))
+        self.pushed.update(variables_in(name) if is_pushed else ())
         return name
 
-    def _product(self, factors: list[Any], push: int) -> Any:
-        varying = [tree for tree in factors if not _is_number(tree)]
-        above = [tree for tree in varying if not _is_divisor(tree)]
+    def _product(self, factors: list[Expr], push: int) -> Expr:
+        varying = [node for node in factors if not is_rational_number(node)]
+        above = [node for node in varying if not is_divisor(node)]
         # A sum is multiplied out where that shows a square, as in x (1 - x).
         stays = len(above) < 2 or (
             len(varying) == 2
             and all(map(_is_linear, varying))
-            and not set(leaves(above[0])).isdisjoint(leaves(above[1]))
+            and not set(variables_in(above[0])).isdisjoint(variables_in(above[1]))
         )
-        is_ratio = len(varying) > 1 and any(map(self._is_below, varying))
+        is_ratio = len(varying) > 1 and any(map(_is_below, varying))
+        is_alone = stays and (is_ratio or len(above) == len(varying))
+        numbers = [node.op for node in factors if type(node.op) is Number]
+        is_plain = len(varying) == 1 and len(numbers) == len(factors) - 1
+        push *= is_plain and (-1) ** sum(number.numerator < 0 for number in numbers)
 
-        numbers = [tree for tree in factors if _is_number(tree)]
-        is_plain = len(varying) == 1 and all(isinstance(tree, str) for tree in numbers)
-        push *= is_plain and (-1) ** sum(tree.startswith("-") for tree in numbers)
+        def factor(node: Expr) -> Expr:
+            if node not in varying:
+                return node
+            if is_ratio and _is_below(node):
+                return node.op(self._variable(node.args[0]))
+            is_named = isinstance(node.op, Sum) and not is_alone
+            return self._variable(node) if is_named else self.polynomial(node, push)
 
-        def factor(tree: Any) -> Any:
-            if is_ratio and tree in varying and self._is_below(tree):
-                return ["^", self._variable(tree[1]), tree[2]]
-            is_sum = tree in varying and isinstance(tree, list) and tree[0] == "+"
-            is_alone = stays and (is_ratio or len(above) == len(varying))
-            return self._variable(tree) if is_sum and not is_alone else self.polynomial(tree, push)
+        whole = product(list(map(factor, factors)))
+        return self._named(whole) if is_ratio else whole
 
-        product = ["*", *map(factor, factors)]
-        return self._named(product) if is_ratio else product
 
-    @staticmethod
-    def _is_below(tree: Any) -> bool:
-        """Say whether a factor joins a ratio's denominator.
+def _is_linear(node: Expr) -> bool:
+    varying = [arg for arg in node.args if not is_rational_number(arg)]
+    is_sum = isinstance(node.op, Sum) or (isinstance(node.op, Product) and len(varying) == 1)
+    return (not varying and node.op.is_rational) or (is_sum and all(map(_is_linear, varying)))
 
-        A variable's power is convex by itself.
-        """
-        is_plain_divisor = _is_divisor(tree) and not is_root(tree)
-        return is_plain_divisor and (tree[2] == "-1" or not isinstance(tree[1], str))
+
+def _is_below(node: Expr) -> bool:
+    """Say whether a factor joins a ratio's denominator. A variable's power is convex by itself."""
+    is_whole_divisor = is_divisor(node) and node.op.is_rational
+    return is_whole_divisor and (exponent_of(node) == -1 or bool(node.args[0].args))

@@ -1,10 +1,11 @@
-"""This module proves each denominator's sign: by exact tests first, by an SOS program last.
+"""Prove each denominator's sign: by the exact search of `model/signs.py`, or by an SOS program.
 
 A sign is never guessed. One that is neither proved nor refuted is an error that says so.
 """
 
-from collections import defaultdict
+import sys
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -12,105 +13,81 @@ import numpy as np
 from sos_rational import clock
 from sos_rational.errors import DenominatorError
 from sos_rational.model.box import Box
-from sos_rational.model.polynomial import Polynomial, factors, quotient
-from sos_rational.model.problem import Model, Problem, Ratio
+from sos_rational.model.intervals import LINE, outward
+from sos_rational.model.polynomial import Polynomial
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
+from sos_rational.model.problem import expr_of
 from sos_rational.model.scaling import scale
+from sos_rational.model.signs import LowerBound, Signs
 from sos_rational.moment import rounding
 from sos_rational.moment.bound import Bound, Finding
+from sos_rational.presolve.expansion import Expansion
 from sos_rational.presolve.scopes import FEASIBILITY_TOL, Scopes
-from sos_rational.presolve.signs import Sign, cheap_sign, polya_sign, product_sign, written_sign
 from sos_rational.primal.feasibility import Feasibility
-from sos_rational.primal.judge import drift
 from sos_rational.sdp.program import Array, Settings
 
 # A value refutes a sign only if it is this many times what the way to the set could change.
 DRIFT_MARGIN = 100.0
 # Under this few constraints, one local search for a zero is cheaper than one SOS program.
 FEW = 30
+MAX_POLYA_POWER, MAX_POLYA_TERMS = 30, 5000
 
 
-def prove_signs(model: Model, problem: Problem, box: Box, settings: Settings) -> Problem:
+def prove_signs(
+    expansion: Expansion, problem: PolynomialProblem, box: Box, settings: Settings
+) -> PolynomialProblem:
     """Return the problem with each denominator nonnegative and given its floor."""
-    prover, ratios, conditional = _Prover(model, problem, box, settings), [], set()
+    prover, ratios, conditional = _Prover(expansion, problem, box, settings), [], set()
+    anywhere = Signs(Box([LINE] * problem.size), expansion.poles)
     # Floors only serve a checked bound, which one open variable or one zero floor rules out.
     floors_matter = not any(map(box.is_open, range(problem.size)))
-    for index, (p, q, given) in enumerate(problem.ratios):
+    for index, (p, q, floor) in enumerate(problem.ratios):
         clock.check()
-        sign = Sign(1, given, True) if given else prover.sign(q)
-        if not sign.floor and floors_matter:
-            sign = sign._replace(floor=prover.floor(q.times(sign.sign)))
-        floors_matter &= sign.floor > 0
-        ratios.append(Ratio(p.times(sign.sign), q.times(sign.sign), sign.floor))
-        if not sign.everywhere:
-            conditional.add(index)
+        if not floor:
+            found = prover.signed(q)
+            p, q = p.times(1 if found.g == q else -1), found.g
+            floor = outward(min(found.level, sys.float_info.max), 0)
+            floor = prover.floor(q) if floors_matter and not floor else floor
+            conditional |= set() if anywhere.bound(q, 0).level >= 0 else {index}
+        floors_matter &= floor > 0
+        ratios.append(Ratio(p, q, floor))
     return replace(problem, ratios=tuple(ratios), conditional=frozenset(conditional))
 
 
 class _Prover:
-    """This class finds the sign and the floor of each denominator of one problem."""
+    """The sign and the floor of each denominator of one problem."""
 
-    def __init__(self, model: Model, problem: Problem, box: Box, settings: Settings) -> None:
-        self._model, self._problem, self._box = model, problem, box
+    def __init__(
+        self, expansion: Expansion, problem: PolynomialProblem, box: Box, settings: Settings
+    ) -> None:
+        self._expansion, self._problem, self._box = expansion, problem, box
+        self._signs = Signs(box, expansion.poles, stated=self._as_stated)
         self._scopes = Scopes(problem, box, settings)
 
     @cached_property
     def _stated(self) -> set[Polynomial]:
-        return {g.direction() for g in self._model.problem.inequalities}
+        return {g.direction() for g in self._expansion.polynomials.inequalities}
 
-    @cached_property
-    def _poles(self) -> dict[int, list[Polynomial]]:
-        """Return the denominators as they were written, by their first variable."""
-        poles = defaultdict(list)
-        for pole in self._model.poles:
-            poles[pole.variables[0]].append(pole)
-        return poles
+    def _as_stated(self, g: Polynomial) -> LowerBound | None:
+        return LowerBound(g, Fraction(0)) if g.direction() in self._stated else None
 
-    def sign(self, q: Polynomial) -> Sign:
-        found = self._at_sight(q) or self._by_factors(q) or self._by_search(q)
-        if found is None:
+    def signed(self, q: Polynomial) -> LowerBound:
+        """Return a bound from 0 up on q or on -q."""
+        signs = self._signs
+        found = signs.signed(q) or signs.by_factors(q, self._by_programs, any_sign=True)
+        if (found := found or self._by_programs(q)) is None:
             raise self._error(q)
         return found
 
-    def _at_sight(self, q: Polynomial) -> Sign | None:
-        if sign := cheap_sign(q, self._box):
-            return sign
-        if (written := self._model.poles.get(q)) and (sign := written_sign(written, self._box)):
-            return sign
-        stated = (Sign(s, 0.0, False) for s in (1, -1) if q.times(s).direction() in self._stated)
-        return next(stated, None)
-
-    def _by_factors(self, q: Polynomial) -> Sign | None:
-        """Divide out the denominators as they were written, and factor the rest."""
-        parts, rest = [], q
-        for pole in (pole for variable in q.variables for pole in self._poles[variable]):
-            power = 0
-            while pole != q and (smaller := quotient(rest, pole)) is not None:
-                rest, power = smaller, power + 1
-            parts += [(pole, power)] * (power > 0)
-        content, others = factors(rest)
-        if not parts and sum(power for _, power in others) < 2:
-            return None
-        signs = []
-        for factor, power in parts + others:
-            sign = self._at_sight(factor)
-            if sign is None and power % 2:
-                # A multiple of q would only factor into q again.
-                is_smaller = factor.form.degree < q.form.degree
-                sign = (is_smaller and self._by_factors(factor)) or self._by_search(factor)
-                if sign is None:
-                    return None
-            signs.append((sign, power))
-        return product_sign(content, signs)
-
-    def _by_search(self, q: Polynomial) -> Sign | None:
+    def _by_programs(self, q: Polynomial) -> LowerBound | None:
         """Try Polya's test, and then SOS programs for each sign that no point refutes."""
-        if sign := polya_sign(q, self._box):
-            return sign
+        if sign := _polya_sign(q, self._box):
+            return LowerBound(q.times(sign), Fraction(0))
         first = next(self._scopes.around(q))[0]
         likely = -1 if self._scopes.typical_value(first) < 0 else 1
-        for side in (likely, -likely):
-            if (floor := self._by_squares(q.times(side))) is not None:
-                return Sign(side, floor, False)
+        for g in (q.times(likely), q.times(-likely)):
+            if (floor := self._by_squares(g)) is not None:
+                return LowerBound(g, Fraction(floor))
         return None
 
     def floor(self, q: Polynomial) -> float:
@@ -149,18 +126,22 @@ class _Prover:
         scaled = scale(self._problem, self._box, squares=False)
         x, lengths = scaled.to_user(np.full(self._problem.size, 0.5)), scaled.table[1]
         x[list(variables)] = low.x
-        found = Feasibility.of(self._model.constraints, scaled, FEASIBILITY_TOL)(x, lengths)
+        found = Feasibility(self._expansion.as_graph(), FEASIBILITY_TOL)(x, lengths)
         if found is None or not found.is_tight:
             return None
         # A point just outside the set says nothing about a q that is zero on its edge.
-        value = q.value(found.exact)
-        is_clear = value < 0 and -float(value) >= DRIFT_MARGIN * drift(q, found, lengths)
-        return found.x if is_clear else None
+        value = q.value(found.at.point)
+        is_clear = value < 0 and -float(value) >= DRIFT_MARGIN * found.drift(expr_of(q), lengths)
+        return found.at.x if is_clear else None
 
     def _error(self, q: Polynomial) -> DenominatorError:
-        shown, points = self._model.show(q), [self._negative_point(q.times(s)) for s in (1, -1)]
+        shown, symbols = self._expansion.show(q), self._expansion.symbols
+        points = [self._negative_point(q.times(sign)) for sign in (1, -1)]
+        # Every digit is shown, since a sign may depend on the last one.
         places = [
-            self._model.show_point({v: x[v] for v in q.variables}) for x in points if x is not None
+            ", ".join(f"{symbols[v]} = {x.item(v) + 0.0!r}".removesuffix(".0") for v in q.variables)
+            for x in points
+            if x is not None
         ]
         if len(places) == 2:
             return DenominatorError(
@@ -174,6 +155,25 @@ class _Prover:
             f"proved nor refuted. If it keeps its sign, adding the constraint {shown} {side} 0 "
             "settles it."
         )
+
+
+def _polya_sign(q: Polynomial, box: Box) -> int:
+    """Return the sign of a polynomial in nonnegative variables and squares, or else 0.
+
+    It keeps its sign if, times a power of the variables' sum, its coefficients have one sign.
+    """
+    exact, powers = q.form.exact.deflation()
+    if any(power % 2 and low < 0 for power, (low, _) in zip(powers, box.around(q), strict=True)):
+        return 0
+    is_homogeneous = len(set(map(sum, exact.monoms()))) == 1
+    total = sum(exact.context().gens()) + (not is_homogeneous)
+    for _ in range(MAX_POLYA_POWER):
+        exact *= total
+        if len(signs := {c > 0 for c in exact.coeffs()}) == 1:
+            return 1 if signs.pop() else -1
+        if len(exact) > MAX_POLYA_TERMS:
+            break
+    return 0
 
 
 def _proved_floor(found: Bound) -> float:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 from sos_rational.checker import algebra
 from sos_rational.errors import CertificateError
-from sos_rational.model.intervals import LARGEST, total
+from sos_rational.model.intervals import LARGEST, outward, total
 from sos_rational.moment.bound import Finding
 from sos_rational.moment.lemmas import Part
-from sos_rational.presolve.prepare import Prepared
+from sos_rational.presolve.presolved import Presolved
 from sos_rational.proofs.writer import Floor, Writer, lemma, term, zero
-from sos_rational.tree.lifted import outward
 
 
 class Enclosure(NamedTuple):
@@ -25,9 +24,9 @@ class Enclosure(NamedTuple):
     finding: Finding = Finding.BOUND
 
 
-def enclosure(prepared: Prepared) -> Enclosure | None:
-    problem, box = prepared.problem, prepared.box
-    if not (prepared.is_bounded and all(floor for _, _, floor in problem.ratios)):
+def enclosure(presolved: Presolved) -> Enclosure | None:
+    problem, box = presolved.problem, presolved.box
+    if not (presolved.is_bounded and all(floor for _, _, floor in problem.ratios)):
         return None
     ratios = (min(box.infimum(p), 0) / Fraction(floor) for p, _, floor in problem.ratios)
     least = total([problem.constant, *map(box.infimum, problem.pieces), *ratios])

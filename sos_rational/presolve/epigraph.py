@@ -11,11 +11,12 @@ from sos_rational.checker import algebra
 from sos_rational.model.box import Box
 from sos_rational.model.intervals import LINE, Interval, is_finite
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
-from sos_rational.model.problem import Problem, Ratio
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
 from sos_rational.model.scaling import Axis, Focus, Scaled, scale
-from sos_rational.model.tape import Tape
+from sos_rational.model.tape import Tape, summand_of
 from sos_rational.moment.lemmas import Part
 from sos_rational.presolve.facts import Facts
+from sos_rational.primal.descent import uniform_point
 from sos_rational.primal.local import LocalSearch
 from sos_rational.proofs.writer import lemma, term, zero
 
@@ -62,11 +63,14 @@ def _interval(ratio: Ratio, box: Box) -> Interval:
 
 def _samples(base: Scaled) -> np.ndarray:
     """Return each ratio's values at points near the set, one row a ratio."""
-    search, generator, ratios = LocalSearch(base), np.random.default_rng(0), base.problem.ratios
-    terms = Tape.of_polynomials(
-        [r.numerator for r in ratios] + [r.denominator for r in ratios], base.problem.size
+    search, generator, ratios = (
+        LocalSearch.of_scaled(base),
+        np.random.default_rng(0),
+        base.problem.ratios,
     )
-    points = [search.restore(search.random_point(generator)) for _ in range(SAMPLES)]
+    sides = [r.numerator for r in ratios] + [r.denominator for r in ratios]
+    terms = Tape([[summand_of(side)] for side in sides], base.problem.size)
+    points = [search.restore(uniform_point(search, generator)) for _ in range(SAMPLES)]
     points.append(search.polish(points[0]))
     p, q = np.array([terms.values(x) for x in points]).T.reshape(2, len(ratios), len(points))
     return base.unit * p / q
@@ -80,7 +84,7 @@ def _axis(samples: np.ndarray, interval: Interval) -> Axis:
     return Axis(Fraction(0), Fraction(2) ** round(np.log2(size)))
 
 
-def prove_lift(facts: Facts, lifted: Problem, parts: Sequence[Part]) -> list[int]:
+def prove_lift(facts: Facts, lifted: PolynomialProblem, parts: Sequence[Part]) -> list[int]:
     """Let the proof's parts be the new variables. Return their numbers, once they have ranges."""
     size = lifted.size - len(parts)
     numbers = [*range(size), *(part.variable for part in parts)]

@@ -4,39 +4,32 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
-from typing import TYPE_CHECKING, Any
-
-import sympy as sp
+from typing import Any
 
 from sos_rational.checker import algebra
 from sos_rational.checker.algebra import constant, subtract
 from sos_rational.errors import CertificateError
 from sos_rational.model.box import Box, derive_box
-from sos_rational.model.expressions import parse
 from sos_rational.model.polynomial import Form, Polynomial, multiply, variables_of
-from sos_rational.model.problem import Problem
+from sos_rational.model.polynomial_problem import PolynomialProblem
+from sos_rational.presolve.expansion import Expansion
 from sos_rational.presolve.floors import Floors
 from sos_rational.proofs.writer import Writer, from_model, lemma, term, text, to_model, zero
-from sos_rational.reading.problem import Reader
-
-if TYPE_CHECKING:
-    from sos_rational.presolve.prepare import Prepared
 
 
 class Facts:
-    """This class adds each constraint to the proof when it is first needed."""
+    """The constraints as facts of a proof. Each is added when it is first needed."""
 
-    def __init__(self, writer: Writer, prepared: "Prepared") -> None:
-        self.writer, self._model, self._factors = writer, prepared.model, prepared.factors
-        self.floors = Floors(self, prepared.problem)
+    def __init__(self, writer: Writer, expansion: Expansion, problem: PolynomialProblem) -> None:
+        self.writer, self.expansion = writer, expansion
+        self.floors = Floors(self, expansion, problem)
         # For each direction, the constraints that give it, each with its polynomial.
         self._inequalities: dict[Polynomial, list[tuple[int, Polynomial]]] = defaultdict(list)
         self._equalities: dict[Polynomial, tuple[int, Polynomial]] = {}
         self._zeros: dict[Polynomial, tuple[int, Fraction]] = {}
         self._stating: set[Polynomial] = set()
         self._given, self._cleared = cache(self._take), cache(self._clear)
-        self._factor = cache(self.inequality)
-        for index, (p, q, is_equality, _) in enumerate(self._model.constraints):
+        for index, (p, q, is_equality) in enumerate(expansion.constraints):
             if is_equality:
                 self._equalities.setdefault(p.monic(), (index, p))
                 forms = [p, p.times(-1)]
@@ -46,16 +39,18 @@ class Facts:
                 self._inequalities[g.direction()].append((index, g))
 
     def part(self, summands: Sequence[Any], terms: list[int], q: Polynomial) -> dict[str, Any]:
-        """Return the part for some summands whose denominator the model has as q."""
+        """Return the part for some summands whose denominator the expansion has as q."""
         denominator = from_model(q)
         if self.writer.excesses:
-            # The model has rounded the constants, so the common factor is cancelled anew.
+            # The expansion has rounded the constants, so the common factor is cancelled anew.
             top, bottom = map(to_model, self.writer.region.quotient(summands[i] for i in terms))
             if not self.writer.excesses.isdisjoint(bottom.variables):
                 variables = variables_of([top, bottom])
                 whole = bottom.lifted(variables)
                 whole = (
-                    whole if self._model.from_pairs else whole / whole.gcd(top.lifted(variables))
+                    whole
+                    if self.expansion.original.from_pairs
+                    else whole / whole.gcd(top.lifted(variables))
                 )
                 own = from_model(Polynomial.of(variables, Form(whole)))
                 largest = max(denominator, key=lambda monomial: abs(denominator[monomial]))
@@ -64,19 +59,14 @@ class Facts:
                 )
         return {"terms": terms, "denominator": text(denominator)}
 
-    def objective(self, problem: Problem) -> dict[int, tuple[int, int]]:
+    def objective(self, problem: PolynomialProblem) -> dict[int, tuple[int, int]]:
         """Name each ratio with a variable denominator. Return its variable and tie, by index."""
-        model, ratios = self._model, problem.ratios
-        groups: dict[int, list[int]] = {
-            i: [] for i, r in enumerate(ratios) if r.denominator.variables
-        }
-        reader, places = Reader(model.symbols), {ratios[i].denominator.monic(): i for i in groups}
-        for number, (p, q) in enumerate(model.terms if groups else ()):
+        ratios, from_pairs = problem.ratios, self.expansion.original.from_pairs
+        groups = {i: list[int]() for i, ratio in enumerate(ratios) if ratio.denominator.variables}
+        places = {ratios[i].denominator.monic(): i for i in groups}
+        for number, q in enumerate(self.expansion.denominators if groups else ()):
             # A pair is the ratio of its own number.
-            index = number
-            if not model.from_pairs and q is sp.S.One:
-                index = places.get(reader.ratio(parse((p, 1)), cancel=True).denominator.monic(), -1)
-            groups.get(index, []).append(number)
+            groups.get(number if from_pairs else places.get(q.monic(), -1), []).append(number)
         summands, region = self.writer.statement.objective, self.writer.region
         parts = [self.part(summands, terms, ratios[i].denominator) for i, terms in groups.items()]
         variable, fact = len(region.box), len(region.facts)
@@ -87,7 +77,7 @@ class Facts:
         """Add a constraint. A rational one is a single part, whose tie is two facts earlier."""
         summands, q = (
             self.writer.statement.constraints[index][0],
-            self._model.constraints[index].denominator,
+            self.expansion.constraints[index].denominator,
         )
         parts = [self.part(summands, list(range(len(summands))), q)] if q.variables else []
         return self.writer.take(
@@ -96,7 +86,7 @@ class Facts:
 
     def _clear(self, index: int, g: Polynomial) -> int | None:
         """Return the fact for one of the polynomial forms of a constraint, if that form holds."""
-        writer, (p, q, is_equality, _) = self.writer, self._model.constraints[index]
+        writer, (p, q, is_equality) = self.writer, self.expansion.constraints[index]
         fact, sign = self._given(index), 1 if g == p else -1
         if not q.variables:
             if not is_equality:
@@ -142,10 +132,6 @@ class Facts:
             self._stating.discard(key)
 
     def inequality(self, g: Polynomial) -> tuple[int, Fraction]:
-        if g in self._factors:
-            (first, a), (second, b) = map(self._factor, self._factors[g])
-            claim = algebra.multiply(self.writer.fact(first), self.writer.fact(second))
-            return self.writer.take(lemma(claim, [term([first, second])])), a * b
         return self.stated(g) or (self.floors.nonnegative(from_model(g)), Fraction(1))
 
     def know_zero(self, h: Polynomial, fact: int) -> None:
@@ -157,7 +143,7 @@ class Facts:
             index, p = self._equalities.get(h.monic(), (None, h))
             if (
                 index is not None
-                and not (q := self._model.constraints[index].denominator).variables
+                and not (q := self.expansion.constraints[index].denominator).variables
             ):
                 self.know_zero(p.times(1 / q.form.lead), self._given(index))
             else:
@@ -172,19 +158,19 @@ class Facts:
         return fact, h.form.lead / lead
 
     def replay(self, box: Box) -> None:
-        """Narrow the proof's box by the steps that made the model's."""
-        constraints = self._model.constraints
-        if any(q.variables and not is_equality for _, q, is_equality, _ in constraints):
+        """Narrow the proof's box by the steps that made another."""
+        constraints = self.expansion.constraints
+        if any(q.variables and not is_equality for _, q, is_equality in constraints):
             # A rational constraint's sign rests on the box of the others.
             plain = [
                 p.times(q.form.lead)
-                for p, q, is_zero, _ in constraints
+                for p, q, is_zero in constraints
                 if not (q.variables or is_zero)
             ]
-            zeros = [p for p, _, is_zero, _ in constraints if is_zero]
+            zeros = [p for p, _, is_zero in constraints if is_zero]
             replay_box(
                 self.writer,
-                derive_box(len(self._model.symbols), plain, zeros),
+                derive_box(self.expansion.rational.size, plain, zeros),
                 self._stated_or_fail,
             )
         replay_box(self.writer, box, self._stated_or_fail)
@@ -192,7 +178,7 @@ class Facts:
     def _stated_or_fail(self, g: Polynomial) -> tuple[int, Fraction]:
         if (found := self.stated(g)) is None:
             raise CertificateError(
-                f"The constraint {self._model.show(g)} >= 0 was not derived, since the sign of its "
+                f"The constraint {self.expansion.show(g)} >= 0 was not derived, since the sign of its "
                 "denominator was not proved. Multiply the constraint out."
             )
         return found

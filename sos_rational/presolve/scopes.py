@@ -13,15 +13,15 @@ from sos_rational.errors import TooLargeError
 from sos_rational.model.box import Box
 from sos_rational.model.intervals import Interval
 from sos_rational.model.polynomial import ONE, Polynomial, variables_of
-from sos_rational.model.problem import Constraint, Problem, Ratio
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
+from sos_rational.model.problem import Constraint, Problem, expr_of
 from sos_rational.model.scaling import Focus, Scaled, scale
-from sos_rational.model.written import Written
 from sos_rational.moment.bound import Bound, bound
 from sos_rational.moment.hierarchy import Structure, plan
-from sos_rational.primal.descent import Descent
-from sos_rational.primal.feasibility import Feasibility
+from sos_rational.primal.descent import Descent, uniform_point
 from sos_rational.primal.judge import Judge, Point
 from sos_rational.primal.local import LocalSearch
+from sos_rational.primal.pool import SolutionPool
 from sos_rational.primal.probes import shortest_near
 from sos_rational.sdp.program import Outcome, Settings
 
@@ -44,17 +44,24 @@ ROUNDINGS = 0.2, 1e-2, 1e-5
 class Scope(NamedTuple):
     """This is the problem of minimizing one polynomial, in its own numbering."""
 
-    problem: Problem
+    problem: PolynomialProblem
     intervals: tuple[Interval, ...]
 
     def scaled(self, *, squares: bool, focus: Focus | None = None) -> Scaled:
         return scale(self.problem, Box(list(self.intervals)), squares=squares, focus=focus)
 
+    def graph(self) -> Problem:
+        problem = self.problem
+        constraints = [Constraint(expr_of(g)) for g in problem.inequalities]
+        constraints += [Constraint(expr_of(h), is_equality=True) for h in problem.equalities]
+        objective = expr_of(problem.ratios[0].numerator)
+        return Problem(tuple(range(problem.size)), [objective], constraints)
+
 
 class Scopes:
     """This class cuts scopes out of a problem, and works on them. Equal scopes share their work."""
 
-    def __init__(self, problem: Problem, box: Box, settings: Settings) -> None:
+    def __init__(self, problem: PolynomialProblem, box: Box, settings: Settings) -> None:
         self._problem, self._box, self._settings = problem, box, settings
         self._bound, self.lowest = cache(self._find_bound), cache(self._find_lowest)
         self.typical_value = cache(self._find_typical_value)
@@ -88,7 +95,7 @@ class Scopes:
         everything, count = self._problem.constraints, len(self._problem.inequalities)
         variables = variables_of([q, *(everything[index] for index in chosen)])
         numbers = {variable: number for number, variable in enumerate(variables)}
-        problem = Problem(
+        problem = PolynomialProblem(
             len(variables),
             (Ratio(q.renumbered(numbers), ONE, 1.0),),
             inequalities=tuple(everything[i].renumbered(numbers) for i in chosen if i < count),
@@ -101,7 +108,7 @@ class Scopes:
 
         Each order is solved on the box, and then around the lowest point.
         """
-        least = scope.problem.least_order
+        least = scope.problem.least_order()
         for order in range(least, least + EXTRA_ORDERS + 1):
             for is_focused in (False, True):
                 if is_focused and self.lowest(scope) is None:
@@ -141,20 +148,24 @@ class Scopes:
         """
         # In the squares of the variables, a zero on an axis is reached in one step.
         scaled, generator = scope.scaled(squares=bool(enough)), np.random.default_rng(0)
-        untyped = Written(("c", 0, 1), ())
-        groups = enumerate((scope.problem.inequalities, scope.problem.equalities))
-        rows = [Constraint(g, ONE, bool(kind), untyped) for kind, group in groups for g in group]
-        judge = Judge(scope.problem, Feasibility.of(rows, scaled, FEASIBILITY_TOL))
-        descent = Descent(
-            scaled, judge, lambda: enough or TINY * scaled.unit, self._settings.deadline
+        pool, deadline = (
+            SolutionPool(Judge(scope.graph(), FEASIBILITY_TOL)),
+            self._settings.deadline,
         )
+        descent = Descent(scaled, pool, lambda: enough or TINY * scaled.unit, deadline)
         starts = [descent.random_start(generator) for _ in range(count)]
         if np.isinf(scaled.ends).any() and count > 1:
-            far = (descent.local.random_point(generator, reach) for reach in FAR_REACHES)
+            far = (uniform_point(descent.local, generator, reach) for reach in FAR_REACHES)
             starts += map(scaled.to_user, far)
-        for move, start in product((descent.offer, descent.polish), descent.ranked(starts)[:count]):
+        for attempt, start in product(
+            (descent.offer, descent.polish), descent.ranked(starts)[:count]
+        ):
             self._check_time()
-            if (point := move(start)) and point.value < enough and (enough or not point.violation):
+            if (
+                (point := attempt(start))
+                and point.value < enough
+                and (enough or not point.violation)
+            ):
                 break
         else:
             point = descent.best
@@ -168,8 +179,8 @@ class Scopes:
 
     def _find_typical_value(self, scope: Scope) -> float:
         """Return the value at some point near the set, as a cheap guess at the sign."""
-        search = LocalSearch(scope.scaled(squares=True))
-        return search.value(search.restore(search.random_point(np.random.default_rng(0))))
+        search = LocalSearch.of_scaled(scope.scaled(squares=True))
+        return search.value(search.restore(uniform_point(search, np.random.default_rng(0))))
 
     def _check_time(self) -> None:
         if time.monotonic() > self._settings.deadline:

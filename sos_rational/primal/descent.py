@@ -1,4 +1,4 @@
-"""This module runs local searches, and moves their coordinates to where the good points are.
+"""Local searches on polynomials, in coordinates that move to where the good points are.
 
 On a wide box, or far from the origin, floats cannot resolve the problem in the box's coordinates.
 The problem is then shifted exactly to the point reached, and the search goes on from there.
@@ -11,12 +11,11 @@ from contextlib import suppress
 import numpy as np
 
 from sos_rational.errors import ModelError
-from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.scaling import Focus, Scaled, scale
-from sos_rational.primal.judge import Judge, Point
-from sos_rational.primal.local import LocalSearch
+from sos_rational.primal.judge import Point
+from sos_rational.primal.local import HORIZON, LocalSearch
 from sos_rational.primal.methods import BARRIER
-from sos_rational.primal.pool import Finds
+from sos_rational.primal.pool import REMOTE, SolutionPool
 from sos_rational.sdp.program import Array
 
 MAX_SHIFTS = 4
@@ -28,44 +27,48 @@ LOCAL_ACCURACY = 1e-13
 WANTED_ACCURACY = 1e-7
 # Working coordinates no longer suit a point that is this far from their origin.
 OFF_CENTRE = 100.0
-# At this many lengths, a coordinate's last digit is as large as the default `feasibility_tol`.
-REMOTE = 1e-8 / LAST_DIGIT
 
 
 class Descent:
-    """This class keeps the best point, and the coordinates `scaled` that suit it.
+    """The coordinates `scaled` that suit a pool's best point.
 
-    Points come and go in the user's coordinates. Values below `small()` need no relative accuracy.
-    That is a function, because it is costly and seldom needed.
+    Points come and go in the coordinates of the polynomials. `complete` adds to a point of the pool
+    those that a reformulation has defined. Values below `small()` need no relative accuracy. That
+    is a function, because it is costly and seldom needed.
     """
 
     def __init__(
-        self, scaled: Scaled, judge: Judge, small: Callable[[], float], deadline: float
+        self,
+        scaled: Scaled,
+        pool: SolutionPool,
+        small: Callable[[], float],
+        deadline: float,
+        complete: Callable[[Array], Array] = np.copy,
     ) -> None:
-        self.scaled, self.local = scaled, LocalSearch(scaled, deadline)
+        self.scaled, self.local = scaled, LocalSearch.of_scaled(scaled, deadline)
         self._first, self._first_local = self.scaled, self.local
-        self.judge, self.small, self._deadline = judge, small, deadline
-        self.finds = Finds(judge, lambda x: np.abs(scaled.to_working(x)).max(initial=0) < REMOTE)
+        self.pool, self.small, self._deadline, self.complete = pool, small, deadline, complete
+        pool.is_near = lambda x: np.abs(scaled.to_working(complete(x))).max(initial=0) < REMOTE
         # Without a feasible point, the last place that seemed to have one.
         self.near_miss: Array | None = None
 
     @property
     def best(self) -> Point | None:
-        return self.finds.best
+        return self.pool.best
 
     def offer(self, x: Array, scaled: Scaled | None = None) -> Point | None:
-        return self.finds.offer(x, (scaled or self.scaled).table[1])
+        return self.pool.offer(x, (scaled or self.scaled).table[1])
 
     def polish(self, start: Array, scaled: Scaled | None = None) -> Point | None:
         """Descend from a start, in the given coordinates or else the current ones."""
-        local = self.local if scaled is None else LocalSearch(scaled, self._deadline)
+        local = self.local if scaled is None else LocalSearch.of_scaled(scaled, self._deadline)
         scaled, before, reached = scaled or self.scaled, self.best, None
         for shifts in range(MAX_SHIFTS + 1):
             end = local.polish(scaled.to_working(start))
             start = scaled.to_user(end)
             point = self.offer(start, scaled)
             if point is not None and (reached is None or point.rank < reached.rank):
-                reached, start = point, point.x
+                reached, start = point, self.complete(point.x)
             if shifts and (self.best is None or (point is self.best is not before)):
                 self.scaled, self.local = scaled, local
             is_over = shifts == MAX_SHIFTS or time.monotonic() > self._deadline
@@ -74,7 +77,7 @@ class Descent:
             self.near_miss = start
             if (shifted := self.around(start)) is None:
                 break
-            scaled, local = shifted, LocalSearch(shifted, self._deadline)
+            scaled, local = shifted, LocalSearch.of_scaled(shifted, self._deadline)
         return reached
 
     def ranked(self, starts: Iterable[Array]) -> list[Array]:
@@ -90,9 +93,9 @@ class Descent:
     def random_start(self, generator: np.random.Generator) -> Array:
         """Draw from the box, and once the coordinates have moved, mostly from near their origin."""
         if self.scaled is self._first or generator.random() < 0.25:
-            return self._first.to_user(self._first_local.random_point(generator))
+            return self._first.to_user(uniform_point(self._first_local, generator))
         reach = 10 ** generator.uniform(0, 1.5)
-        return self.scaled.to_user(self.local.random_neighbour(generator, reach))
+        return self.scaled.to_user(neighbour(self.local, generator, reach))
 
     def around(self, x: Array) -> Scaled | None:
         """Return coordinates centred on a point, unless the numbers there are beyond floats."""
@@ -120,8 +123,8 @@ class Descent:
                 return False
         elif local.violation(end) > WANTED_ACCURACY and not is_off_centre:
             return False
-        elif (own := local.value(end)) < BARRIER:
-            value = scaled.unit * (own + float(scaled.problem.constant))
+        elif (working := local.value(end)) < BARRIER:
+            value = scaled.unit * (working + float(scaled.problem.constant))
         else:
             return best is None
         if best is None or best.is_loose:
@@ -130,3 +133,16 @@ class Descent:
 
     def is_negligible(self, change: float, value: float) -> bool:
         return change <= WANTED_ACCURACY * abs(value) or change <= WANTED_ACCURACY * self.small()
+
+
+def uniform_point(local: LocalSearch, generator: np.random.Generator, reach: float = 2.0) -> Array:
+    """Draw evenly from the working box, or where it is open, from within `reach` of the centre."""
+    lower, upper = local.box
+    low = np.where(lower > -HORIZON, lower, np.minimum(upper, 0) - reach)
+    high = np.where(upper < HORIZON, upper, np.maximum(lower, 0) + reach)
+    return generator.uniform(low, high)
+
+
+def neighbour(local: LocalSearch, generator: np.random.Generator, reach: float) -> Array:
+    """Draw evenly from the part of the working box that is within `reach` of the centre."""
+    return generator.uniform(*np.clip([[-reach], [reach]], *local.box))

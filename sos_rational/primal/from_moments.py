@@ -1,17 +1,14 @@
-"""This module hunts for good points, from the moments and at random."""
+"""The heuristics that go with a relaxation: starts from its moments, and at random."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from sos_rational.model.problem import Model
-from sos_rational.model.scaling import Scaled
 from sos_rational.moment.bound import Bound
 from sos_rational.moment.points import Moments
 from sos_rational.primal.descent import Descent
-from sos_rational.primal.feasibility import Feasibility
-from sos_rational.primal.judge import Judge, Point
+from sos_rational.primal.judge import Point
 from sos_rational.primal.methods import BARRIER
 from sos_rational.primal.probes import Probes
 from sos_rational.sdp.program import Array
@@ -22,28 +19,16 @@ CONFIRMATIONS = 4
 MAX_CLIQUES_FOR_ATOMS = 64
 
 
-class Hunt:
-    """This class chooses starts in the user's coordinates.
+class MomentHeuristics:
+    """Starts for a descent, which are read from solved relaxations. Its generator is seeded."""
 
-    Its generator is seeded, so runs repeat.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        scaled: Scaled,
-        small: Callable[[], float],
-        feasibility_tol: float,
-        deadline: float,
-    ) -> None:
-        feasibility = Feasibility.of(model.constraints, scaled, feasibility_tol)
-        judge = Judge(scaled.source, feasibility, model.poles)
-        self.descent = Descent(scaled, judge, small, deadline)
-        self._base, self._deadline, self._generator = scaled, deadline, np.random.default_rng(0)
+    def __init__(self, descent: Descent, deadline: float) -> None:
+        self.descent, self._size = descent, descent.scaled.source.size
+        self._deadline, self._generator = deadline, np.random.default_rng(0)
         # Large problems get fewer tries, so that the search does not outweigh the solve.
-        self._tries = int(np.clip(400 // max(scaled.source.size, 1), 2, POLISHES))
+        self._tries = int(np.clip(400 // max(self._size, 1), 2, POLISHES))
         self._followed: Bound | None = None
-        self.probes = Probes(self.descent, feasibility, self._tries, deadline)
+        self.probes = Probes(descent, self._tries, deadline)
 
     @property
     def best(self) -> Point | None:
@@ -61,17 +46,18 @@ class Hunt:
     def refine(self) -> None:
         """Polish the best point in coordinates centred on it, where floats see more digits."""
         if self.best is not None:
-            self.descent.polish(self.best.x, self.descent.around(self.best.x))
+            x = self.descent.complete(self.best.x)
+            self.descent.polish(x, self.descent.around(x))
 
     def follow(self, bound: Bound, done: Callable[[], bool], *, is_thorough: bool) -> None:
         """Try what the moments suggest, until `done`. Further atoms are looked for even then.
 
-        Unless the hunt `is_thorough`, it tries only the few starts that serve an exact relaxation.
+        Unless it `is_thorough`, it tries only the few starts that serve an exact relaxation.
         """
         moments, scaled, tries = Moments(bound), bound.plan.scaled, self._tries
 
         def ranked(points: Iterable[Array]) -> list[Array]:
-            return self.descent.ranked(scaled.to_user(x)[: self._base.problem.size] for x in points)
+            return self.descent.ranked(scaled.to_user(x)[: self._size] for x in points)
 
         if bound is not self._followed:
             self._followed, starts = bound, [moments.signed_magnitudes(), moments.mean()]
@@ -97,7 +83,7 @@ class Hunt:
         """Say whether so many searches ended at the best value that more starts promise little."""
         if (best := self.best) is None or best.is_loose:
             return False
-        found = self.descent.finds.found
+        found = self.descent.pool.found
         hits = sum(abs(point.value - best.value) <= 1e-7 * abs(best.value) for point in found)
         return hits >= CONFIRMATIONS
 
@@ -105,10 +91,11 @@ class Hunt:
         self.polish((self.descent.random_start(self._generator) for _ in range(self._tries)), done)
 
     def _is_new(self, x: Array) -> bool:
-        working = self.descent.scaled.to_working
-        distances = (working(x) - working(point.x) for point in self.descent.finds.found[-SAMPLES:])
+        working, recent = self.descent.scaled.to_working, self.descent.pool.found[-SAMPLES:]
+        distances = (working(x) - working(self.descent.complete(point.x)) for point in recent)
         return all(np.abs(distance).max(initial=0) > 1e-3 for distance in distances)
 
     def _is_low(self, x: Array) -> bool:
-        level = self.descent.working_value(self.best.x) if self.best else -BARRIER
-        return self.descent.working_value(x) < level + 1e-3 * (1 + abs(level))
+        value, best = self.descent.working_value, self.best
+        level = value(self.descent.complete(best.x)) if best else -BARRIER
+        return value(x) < level + 1e-3 * (1 + abs(level))

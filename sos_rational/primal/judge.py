@@ -1,21 +1,27 @@
-"""This module computes a feasible point's value exactly, on the user's own polynomials."""
+"""Test a point, and compute its value exactly, on the problem as the user wrote it."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
 
-from sos_rational.model.floats import LAST_DIGIT
-from sos_rational.model.polynomial import Polynomial, to_fmpq
+import numpy as np
+
+from sos_rational.model.graph import Exact, Expr, nodes
+from sos_rational.model.operators.power import is_divisor
+from sos_rational.model.operators.sum import terms_of
+from sos_rational.model.polynomial import to_fmpq
 from sos_rational.model.problem import Problem
 from sos_rational.primal.feasibility import Feasibility, Feasible
 from sos_rational.sdp.program import Array
 
-# Between a point and the set, a denominator that may vanish can change by at most this share.
+# Between a point and the set, a divisor or the objective may change by at most this share.
 STEADY = 1e-7
 
 
 class Point(NamedTuple):
-    """This is a feasible point. `value` is that of the minimized problem.
+    """A feasible point. `value` is that of the minimized problem.
 
     It `is_loose` if it only passes thanks to the tolerance, so that its value proves nothing.
     """
@@ -32,61 +38,55 @@ class Point(NamedTuple):
 
 
 class Judge:
-    """This class gives points their values.
+    """The one test that every reported point has passed."""
 
-    The problem's denominators are nonnegative on the set.
-    """
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.feasibility = problem, Feasibility(problem, tolerance)
+        self._is_real = np.ones(problem.size, bool)
+        self._is_real[list(problem.integers)] = False
 
-    def __init__(
-        self, problem: Problem, feasibility: Feasibility, poles: Iterable[Polynomial] = ()
-    ) -> None:
-        self._problem, self._feasibility = problem, feasibility
-        denominators = {ratio.denominator for ratio in problem.ratios}
-        self._other_poles = [pole for pole in poles if pole not in denominators]
+    @cached_property
+    def _terms(self) -> list[tuple[Exact, Expr]]:
+        return list(terms_of(self.problem.objective))
+
+    @cached_property
+    def _divisors(self) -> list[Expr]:
+        return list({node.args[0]: 0 for node in nodes(self.problem.summands) if is_divisor(node)})
 
     def __call__(self, x: Array, lengths: Array) -> Point | None:
         """Return a feasible point at or next to x, if there is one where no denominator is zero."""
-        found = self._feasibility(x, lengths)
-        try:
-            point = None if found is None else self._valued(found, lengths)
-            if found and point and point.violation and self._cancels(found, point.value):
-                return self._valued(self._feasibility.inside(found, lengths), lengths) or point
-            return point
-        except OverflowError:
+        x = np.where(self._is_real, x, np.rint(x))
+        lengths = np.minimum(lengths, np.ptp(self.problem.bounds, axis=0)) * self._is_real
+        if (found := self.feasibility(x, lengths)) is None:
             return None
+        point, change = self._valued(found, lengths)
+        if found.violation and not (point and change <= STEADY * abs(point.value) / 10):
+            # The point could profit from missing an inequality in its last digits.
+            inside = self.feasibility.inside(found, lengths)
+            return (inside is not found and self._valued(inside, lengths)[0]) or point
+        return point
 
-    def _cancels(self, found: Feasible, value: float) -> bool:
-        """Say whether the terms are so far above their sum that a last digit's miss shows."""
-        sizes = (abs(float(piece.value(found.exact))) for piece in self._problem.pieces)
-        return math.fsum(sizes) * LAST_DIGIT > STEADY * abs(value) / 10
-
-    def _valued(self, found: Feasible, lengths: Array) -> Point | None:
-        problem, exact = self._problem, found.exact
-        if any(pole.value(exact) == 0 for pole in self._other_poles):
-            return None
-        terms = [sum((piece.value(exact) for piece in problem.pieces), to_fmpq(problem.constant))]
-        for p, q, floor in problem.ratios:
-            if (below := q.value(exact)) <= 0:
-                return None
-            # Next to a zero of a denominator, the slightest miss could change the value at will.
-            if not floor and drift(q, found, lengths) > STEADY * float(below):
-                return None
-            terms.append(p.value(exact) / below)
-        return Point(
-            not found.is_tight, rounded_sum(terms), found.violation, found.x, found.is_blurred
-        )
+    def _valued(self, found: Feasible, lengths: Array) -> tuple[Point | None, float]:
+        """Return a point with its value, and by how much that may change on the way to the set."""
+        problem, value = self.problem, found.at.value
+        with suppress(OverflowError, ZeroDivisionError):
+            if any(value(constraint.body) < 0 for constraint in problem.domain):
+                return None, 0.0
+            terms = [c * value(term) for c, term in self._terms]
+            change = found.drift(problem.objective, lengths)
+            # Next to a pole or a root's zero, the slightest miss could change the value at will.
+            for divisor in self._divisors if found.distance else ():
+                if found.drift(divisor, lengths) > STEADY * abs(float(value(divisor))):
+                    return None, change
+            if not problem.is_rational and change > STEADY * max(float(sum(map(abs, terms))), 1):
+                return None, change
+            loose, total = not found.is_tight, _rounded_sum(terms)
+            return Point(loose, total, found.violation, found.at.x, found.is_blurred), change
+        return None, 0.0
 
 
-def rounded_sum(terms: Sequence[Any]) -> float:
-    """Add flint rationals. Each keeps two floats' digits, since large terms may cancel."""
+def _rounded_sum(terms: Sequence[Exact]) -> float:
+    """Add fractions. Each keeps two floats' digits, since large terms may cancel."""
     heads = list(map(float, terms))
     tails = [float(term - to_fmpq(head)) for term, head in zip(terms, heads, strict=True)]
     return math.fsum(heads + tails)
-
-
-def drift(polynomial: Polynomial, found: Feasible, lengths: Array) -> float:
-    """Estimate by how much a polynomial changes between a point and the set."""
-    if not found.distance:
-        return 0.0
-    slopes = polynomial.gradient(found.exact) * lengths[list(polynomial.variables)]
-    return found.distance * math.hypot(*slopes)

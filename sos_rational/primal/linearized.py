@@ -25,10 +25,11 @@ def by_linear_programs(
     for _ in range(MAX_PROGRAMS):
         if radius < LEAST_RADIUS or (left := deadline - time.monotonic()) <= 0:
             break
-        jacobian = sparse.csr_array(signs[:, None] * slopes[rows])
+        matrix = sparse.csr_array(slopes)
+        gradient, jacobian = matrix[[0]].toarray()[0], sparse.diags_array(signs) @ matrix[rows]
         ends = np.clip(box - t, -radius, radius).T
         found = optimize.linprog(
-            np.r_[slopes[0], np.full(len(rows), PENALTY)],
+            np.r_[gradient, np.full(len(rows), PENALTY)],
             -sparse.hstack([jacobian, sparse.eye_array(len(rows))]),
             signs * values[rows],
             bounds=np.vstack([ends, np.tile([0, np.inf], (len(rows), 1))]),
@@ -40,9 +41,9 @@ def by_linear_programs(
         prices = 1e-2 + 2 * np.abs(found.ineqlin.marginals)
         trial = at(t + step)
         before, after = (
-            own[0] + prices @ np.maximum(-signs * own[rows], 0) for own in (values, trial[0])
+            f[0] + prices @ np.maximum(-signs * f[rows], 0) for f in (values, trial[0])
         )
-        promised = before - (values[0] + slopes[0] @ step + prices @ misses)
+        promised = before - (values[0] + gradient @ step + prices @ misses)
         if promised < 1e-12:
             break
         if before - after > 0.1 * promised:

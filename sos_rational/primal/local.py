@@ -1,18 +1,26 @@
-"""This module runs local searches in working coordinates, on a problem that is multiplied out."""
+"""Local search: restore the constraints, and descend to a local minimizer."""
 
 import math
 import time
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sos_rational.model import residuals
 from sos_rational.model.intervals import supremum
+from sos_rational.model.operators.leaves import Number
+from sos_rational.model.operators.power import power
+from sos_rational.model.operators.product import product
 from sos_rational.model.polynomial import Form, Polynomial, remember
+from sos_rational.model.problem import Problem
 from sos_rational.model.scaling import Scaled
-from sos_rational.model.tape import Tape, summand_of
+from sos_rational.model.tape import DENSE_VARIABLES, Summand, Tape, recorded, summand_of
 from sos_rational.primal import methods
-from sos_rational.primal.methods import BARRIER, DENSE_VARIABLES
+from sos_rational.primal.linearized import by_linear_programs
+from sos_rational.primal.methods import BARRIER
 from sos_rational.primal.steps import bounded_step
 from sos_rational.sdp.program import Array
 
@@ -20,37 +28,52 @@ from sos_rational.sdp.program import Array
 HORIZON = 1e12
 # A miss below this that a step no longer halves is owed to rounding.
 ROUNDING = 1e-14
-MAX_RESTORING_STEPS = 30
+MAX_RESTORING_STEPS, MAX_INTEGER_STEPS, MAX_PASSES = 30, 12, 4
+# What one step of a method takes, beside the tape. Where SLSQP's takes over `DENSE_SECONDS`,
+# linear programs take its place.
+STEP_SECONDS, DENSE_SECONDS, PROGRAM_SECONDS = 8e-5, 2e-3, 4e-3
 
 
 class LocalSearch:
-    """This class finds local minimizers of a scaled problem.
+    """A local solver for one problem, in the user's coordinates or in working ones.
 
-    `lower` and `upper` are the ends of its box.
+    Its methods take the `lengths` over which the problem may be expected to bend, and scale it by
+    them. Working coordinates need none. `work` estimates the seconds spent.
     """
 
-    def __init__(self, scaled: Scaled, deadline: float = np.inf) -> None:
-        problem, self._deadline = scaled.problem, deadline
-        self.lower, self.upper = np.clip(scaled.bounds, -HORIZON, HORIZON)
-        objective = [summand_of(0, p, q) for p, q, _ in problem.ratios]
-        objective += [summand_of(0, piece) for piece in problem.pieces]
-        inequalities = [g for g in problem.inequalities if not _is_bound(g, scaled)]
-        numbered = enumerate([*inequalities, *problem.equalities], 1)
-        constraints = [summand_of(number, g) for number, g in numbered]
-        self._is_equation = np.arange(len(constraints)) >= len(inequalities)
-        self._has_objective, count = bool(objective), 1 + len(constraints)
-        self._tape = Tape(objective + constraints, count, problem.size)
-        self._constraints = Tape(constraints, count, problem.size) if constraints else None
+    def __init__(
+        self,
+        objective: Sequence[Summand],
+        constraints: Sequence[tuple[Summand, bool]],
+        box: Array,
+        deadline: float,
+        problem: Problem | None = None,
+    ) -> None:
+        self.box, self._deadline, self._problem, self.work = box, deadline, problem, 0.0
+        rows, self._size = [[summand] for summand, _ in constraints], box.shape[1]
+        self._is_equation = np.array([is_equation for _, is_equation in constraints], bool)
+        self._tape, self._constraints = Tape([objective, *rows], self._size), Tape(rows, self._size)
+        self._has_objective, self.is_integer = bool(objective), np.zeros(self._size, bool)
+        self.is_integer[list(problem.integers) if problem else []] = True
 
-    def random_point(self, generator: np.random.Generator, reach: float = 2.0) -> Array:
-        """Draw evenly from the box, or from within `reach` of the centre where the box is open."""
-        low = np.where(self.lower > -HORIZON, self.lower, np.minimum(self.upper, 0) - reach)
-        high = np.where(self.upper < HORIZON, self.upper, np.maximum(self.lower, 0) + reach)
-        return generator.uniform(low, high)
+    @staticmethod
+    def of(problem: Problem, deadline: float) -> "LocalSearch":
+        indices, (box, general) = np.arange(problem.size), problem.split_bounds
+        constraints = [(recorded(c.body, indices), c.is_equality) for c in general]
+        return LocalSearch(
+            [recorded(problem.objective, indices)], constraints, box, deadline, problem
+        )
 
-    def random_neighbour(self, generator: np.random.Generator, reach: float) -> Array:
-        """Draw evenly from the part of the box that is within `reach` of the centre."""
-        return generator.uniform(*np.clip([[-reach], [reach]], self.lower, self.upper))
+    @staticmethod
+    def of_scaled(scaled: Scaled, deadline: float = math.inf) -> "LocalSearch":
+        problem = scaled.problem
+        objective = [
+            *(summand_of(p, q) for p, q, _ in problem.ratios),
+            *map(summand_of, problem.pieces),
+        ]
+        rows = [(summand_of(g), False) for g in problem.inequalities if not _is_bound(g, scaled)]
+        rows += [(summand_of(h), True) for h in problem.equalities]
+        return LocalSearch(objective, rows, np.clip(scaled.bounds, -HORIZON, HORIZON), deadline)
 
     def value(self, x: Array) -> float:
         return value if math.isfinite(value := float(self._tape.values(x)[0])) else BARRIER
@@ -59,79 +82,171 @@ class LocalSearch:
         """Return the size of all that `value` adds up, which its rounding error is a share of."""
         return size if math.isfinite(size := self._tape.magnitude(x)) else math.inf
 
-    def violation(self, x: Array) -> float:
-        if self._constraints is None:
+    def violation(self, x: Array, lengths: Array | None = None) -> float:
+        """Return the largest miss of a constraint. With lengths, that is a share of its slope."""
+        if not len(self._is_equation):
             return 0.0
-        miss = float(methods.misses(self._constraints.values(x)[1:], self._is_equation).max())
-        return math.inf if math.isnan(miss) else max(miss, 0.0)
+        if lengths is None:
+            misses = methods.misses(self._constraints.values(x), self._is_equation)
+        else:
+            sides, slopes = self._evaluate(self._constraints, x)
+            misses = methods.misses(sides, self._is_equation) / (abs(slopes) @ lengths + 1e-300)
+        return math.inf if math.isnan(miss := float(misses.max())) else max(miss, 0.0)
 
-    def polish(self, start: Array) -> Array:
+    def _evaluate(self, tape: Tape, x: Array) -> tuple[Array, Any]:
+        self.work += 2e-5 + 1e-8 * len(tape) + 2e-9 * min(len(x), DENSE_VARIABLES) * tape.count
+        return tape.with_slopes(x)
+
+    def rounded(self, x: Array) -> Array:
+        """Return the nearest point of the box whose integers are whole."""
+        return self._clipped(np.where(self.is_integer, np.rint(x), x))
+
+    def _clipped(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.box[0]), self.box[1])
+
+    def polish(self, start: Array, lengths: Array | None = None) -> Array:
         """Return a local minimizer near the start, if all goes well. The caller judges it."""
-        x = self.restore(start)
+        if lengths is None:
+            return self._polish(start, None)
+        free = lengths * ~self.is_integer * (self.box[0] < self.box[1])
+        x = self._polish(self.rounded(start), free)
+        stepped = self._by_steps(x, lengths) if self.is_integer.any() else x
+        return x if (stepped == x).all() else self._polish(stepped, free)
+
+    def _polish(self, start: Array, lengths: Array | None) -> Array:
+        if lengths is not None and not lengths.any():
+            return start
+        x = self.restore(start, lengths=lengths)
         if not len(x) or not self._has_objective:
             return x
-        # The second pass measures progress against the value that the first one reached.
-        previous = np.inf
-        for _ in range(2):
-            value = self.value(x)
-            size = max(abs(value), 1e-8) if value < BARRIER else 1.0
-            if 0.01 < size / previous < 100:
+        if self._residuals and lengths is not None:
+            return self._by_least_squares(self._residuals, x, lengths > 0)
+        # Each further pass has the scales of the point that the last one reached.
+        least, after = 1e-8 if lengths is None else 1e-300, self.value(x)
+        for _ in range(MAX_PASSES):
+            before, size = after, max(abs(after), least) if after < BARRIER else 1.0
+            moved = self.restore(self._descend(x, size, lengths), lengths=lengths)
+            after = self.value(moved)
+            is_gain = after <= before and self.violation(moved, lengths) < 1e-9
+            if not is_gain and self.violation(x, lengths) < 1e-12:
                 break
-            previous, moved = size, self.restore(self._descend(x, size))
-            if self.violation(x) < 1e-12 and not (
-                self.violation(moved) < 1e-9 and self.value(moved) <= value
-            ):
-                break
+            if 0.02 < max(abs(after), least) / size < 50 or (moved == x).all():
+                return moved
             x = moved
+            lengths = lengths if lengths is None else np.clip(abs(x), 1e-3 * lengths, 1e3 * lengths)
         return x
 
-    def restore(self, x: Array, enough: float = 1e-16) -> Array:
+    def restore(self, x: Array, enough: float = 1e-16, lengths: Array | None = None) -> Array:
         """Take Gauss-Newton steps onto the violated constraints, until they miss by `enough`."""
         x = self._clipped(x if np.isfinite(x).all() else np.nan_to_num(x))
-        if self._constraints is None or not len(x):
-            return x
-        active, miss, best = self._is_equation, np.inf, np.inf
-        idle, is_dense = 0, len(x) <= DENSE_VARIABLES
-        evaluate: Any = (
-            self._constraints.with_slopes if is_dense else self._constraints.with_sparse_slopes
-        )
-        for _ in range(MAX_RESTORING_STEPS):
-            values, slopes = evaluate(x)
-            sides = values[1:]
+        active, miss, best, idle = self._is_equation, np.inf, np.inf, 0
+        for _ in range(MAX_RESTORING_STEPS if len(active) and len(x) else 0):
+            sides, slopes = self._evaluate(self._constraints, x)
+            if lengths is not None:
+                norms = abs(slopes) @ lengths
+                sides, slopes = methods.scaled(
+                    sides, slopes, np.where(norms > 0, norms, 1), lengths
+                )
             previous, miss = miss, methods.misses(sides, self._is_equation).max()
             idle, best = (0, miss) if miss < 0.8 * best else (idle + 1, best)
             is_over = idle > methods.STAGNATION or time.monotonic() > self._deadline
             if not enough < miss < np.inf or previous / 2 < miss < ROUNDING or is_over:
                 break
+            self.work += STEP_SECONDS
             active = self._is_equation | (sides < 1e-9 * active)
-            matrix = (slopes if is_dense else slopes.tocsr())[1:][active]
-            step = bounded_step(matrix, -sides[active], x <= self.lower, x >= self.upper)
-            x, before = self._clipped(x + step), x
+            step = bounded_step(slopes[active], -sides[active], x <= self.box[0], x >= self.box[1])
+            x, before = self._clipped(x + (step if lengths is None else lengths * step)), x
             if not np.abs(x - before).max() > 1e-16 * np.abs(before).max():
                 return before
         return x
 
-    def _clipped(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+    def _method(self, count: int) -> tuple[Any, float]:
+        """Return the method for so many free variables, and what one of its steps takes."""
+        rows = self._tape.count
+        each = STEP_SECONDS + 3e-10 * count**2 * (count + rows)
+        if self._size <= DENSE_VARIABLES and (each <= DENSE_SECONDS or not self._problem):
+            return methods.by_slsqp, each
+        if self._problem and rows > 1:
+            return by_linear_programs, PROGRAM_SECONDS + 1e-7 * count * rows
+        return methods.by_penalties, 4 * STEP_SECONDS
 
-    def _descend(self, x: Array, size: float) -> Array:
-        def dense(x: Array) -> tuple[Array, Array]:
-            values, slopes = self._tape.with_slopes(x)
-            values[0] /= size
-            slopes[0] /= size
-            return methods.defined(values, slopes)
+    @cached_property
+    def usual_work(self) -> float:
+        """Return what one call of `polish` is likely to take."""
+        return 20 * (self._method(int((~self.is_integer).sum()))[1] + 1e-8 * len(self._tape))
 
-        def sparse(x: Array) -> tuple[Array, Any]:
-            values, slopes = self._tape.with_sparse_slopes(x)
-            values[0] /= size
-            slopes.data[slopes.row == 0] /= size
-            return values, slopes
+    def _descend(self, x: Array, size: float, lengths: Array | None) -> Array:
+        """Run a method on the variables t of x + lengths t, with each function of size one."""
+        box, norms = np.where(np.abs(self.box) == HORIZON, self.box * np.inf, self.box), None
+        if lengths is None:
+            free, lengths, norms = np.arange(len(x)), np.ones(len(x)), np.ones(self._tape.count)
+            norms[0] = size
+        else:
+            free, norms = np.flatnonzero(lengths), abs(self._evaluate(self._tape, x)[1]) @ lengths
+            norms[0] = min(max(size, 1e-2 * norms[0]), norms[0])
+            norms[~(np.isfinite(norms) & (norms > 0))] = 1
+        (method, each), steps = self._method(len(free)), lengths[free]
+        is_whole = len(free) == len(x)
 
-        box = np.array([self.lower, self.upper])
-        box[np.abs(box) == HORIZON] *= np.inf
-        if len(x) <= DENSE_VARIABLES:
-            return methods.by_slsqp(dense, x, box, self._is_equation, self._deadline)
-        return methods.by_penalties(sparse, x, box, self._is_equation, self._deadline)
+        def moved(t: Array) -> Array:
+            return self._clipped(
+                x + (steps * t if is_whole else np.bincount(free, steps * t, len(x)))
+            )
+
+        def at(t: Array) -> tuple[Array, Any]:
+            self.work += each
+            values, slopes = self._evaluate(self._tape, moved(t))
+            slopes = slopes if is_whole else slopes[:, free]
+            return methods.defined(*methods.scaled(values, slopes, norms, steps))
+
+        ends = (box - x)[:, free] / steps
+        found = method(at, np.zeros(len(free)), ends, self._is_equation, self._deadline)
+        return moved(found) if np.isfinite(found).all() else x
+
+    def _by_steps(self, x: Array, lengths: Array) -> Array:
+        """Move one integer by 1 at a time, towards the constraints first and then downhill."""
+        norms = np.maximum(abs(self._constraints.with_slopes(x)[1]) @ lengths, 1e-300)
+
+        def merit(point: Array) -> tuple[float, float]:
+            self.work += 3e-5 + 1e-8 * len(self._tape)
+            values = self._tape.values(point)
+            misses, value = methods.misses(values[1:], self._is_equation) / norms, values[0]
+            return misses[misses > 1e-9].sum(), math.inf if math.isnan(value) else value
+
+        units = np.eye(len(x))[self.is_integer]
+        for _ in range(MAX_INTEGER_STEPS):
+            best = min([x, *self._clipped(x + np.vstack([units, -units]))], key=merit)
+            if best is x or time.monotonic() > self._deadline:
+                break
+            x = best
+        return x
+
+    @cached_property
+    def _residuals(self) -> Tape | None:
+        """Return the square roots of the summands, if the problem is least squares on a box."""
+        problem = self._problem
+        if not problem or len(self._is_equation) or len(problem.summands) < problem.size:
+            return None
+        roots, sign, root = [], [Number(-1)()] * (problem.sign < 0), power(Fraction(1, 2))
+        for summand in problem.summands:
+            if (split := residuals.square_and_weight(summand, problem.sign)) is None:
+                return None
+            residual, weight = split
+            roots.append(product([residual, root(product(sign + weight))]) if weight else residual)
+        return Tape.of(roots, problem.size)
+
+    def _by_least_squares(self, tape: Tape, x: Array, is_free: Array) -> Array:
+        def whole(free: Array) -> Array:
+            point = x.copy()
+            point[is_free] = free
+            return point
+
+        def at(free: Array) -> tuple[Array, Any]:
+            self.work += 2 * STEP_SECONDS
+            values, slopes = self._evaluate(tape, whole(free))
+            return values, slopes[:, is_free]
+
+        return whole(methods.by_least_squares(at, x[is_free], self.box[:, is_free], self._deadline))
 
 
 def _is_bound(g: Polynomial, scaled: Scaled) -> bool:

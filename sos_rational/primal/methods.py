@@ -17,8 +17,6 @@ from scipy.linalg import qr
 
 from sos_rational.sdp.program import Array
 
-# SLSQP is dense, so it takes no more variables than this.
-DENSE_VARIABLES = 150
 # This stands for the objective where it is not defined.
 BARRIER = 1e100
 # A method is stopped once so many iterations have not moved the point.
@@ -72,7 +70,7 @@ def by_penalties(
         values, slopes = at(x)
         raised = np.maximum(prices - penalty * values[1:], least)
         value, gradient = values[0] + raised @ raised / (2 * penalty), np.r_[1, -raised] @ slopes
-        is_defined = np.isfinite(value) and np.isfinite(gradient).all()
+        is_defined = value < BARRIER and np.isfinite(gradient).all()
         return (float(value), gradient) if is_defined else (BARRIER, np.zeros(len(x)))
 
     options = {"maxiter": 500, "ftol": 1e-14, "gtol": 1e-12}
@@ -85,20 +83,47 @@ def by_penalties(
     return x
 
 
+def by_least_squares(at: Evaluation, x: Array, box: Array, deadline: float) -> Array:
+    """Minimize the sum of the squares of all values."""
+    at = _remembered(at)
+
+    def residuals(x: Array) -> Array:
+        if time.monotonic() > deadline:
+            raise _Halt
+        return at(x)[0]
+
+    def slopes(x: Array) -> Any:
+        return np.nan_to_num(found) if isinstance(found := at(x)[1], np.ndarray) else found
+
+    with suppress(ValueError, _Halt, np.linalg.LinAlgError):
+        accuracy = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None, "max_nfev": 50 + 20 * len(x)}
+        return optimize.least_squares(residuals, x, slopes, box, x_scale="jac", **accuracy).x
+    return x
+
+
+def scaled(values: Array, slopes: Any, norms: Array, lengths: Array) -> tuple[Array, Any]:
+    """Divide each function by its norm, and take its slopes over the variables' lengths."""
+    if isinstance(slopes, np.ndarray):
+        return values / norms, slopes * lengths / norms[:, None]
+    slopes.data *= lengths[slopes.indices] / np.repeat(norms, np.diff(slopes.indptr))
+    return values / norms, slopes
+
+
 def misses(sides: Array, is_equation: Array) -> Array:
     """Return by how much each constraint fails. That is negative where one has room."""
     return np.where(is_equation, np.abs(sides), -sides)
 
 
-def defined(values: Array, slopes: Array) -> tuple[Array, Array]:
-    """Return dense values and slopes as they are if they are finite, and else a barrier."""
+def defined(values: Array, slopes: Any) -> tuple[Array, Any]:
+    """Return values and slopes as they are if they are finite, and else a barrier."""
+    entries = slopes if isinstance(slopes, np.ndarray) else slopes.data
     # A product with itself is the fastest test, but it may overflow.
-    is_plain = math.isfinite(values @ values + np.vdot(slopes, slopes))
-    if is_plain or (np.isfinite(values).all() and np.isfinite(slopes).all()):
-        return values, slopes
-    values = np.nan_to_num(values, posinf=0, neginf=0)
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-    values[0], slopes[0] = BARRIER, 0
+    is_plain = math.isfinite(values @ values + np.vdot(entries, entries))
+    if not (is_plain or (np.isfinite(values).all() and np.isfinite(entries).all())):
+        for numbers in (values, entries):
+            np.nan_to_num(numbers, copy=False, posinf=0, neginf=0)
+        values[0] = BARRIER
+        entries[0 if entries is slopes else slice(slopes.indptr[1])] = 0
     return values, slopes
 
 

@@ -1,40 +1,42 @@
-"""This module keeps the feasible points found so far, by any search."""
-
-from collections.abc import Callable
+"""The feasible points that have been found so far, by any heuristic."""
 
 import numpy as np
 
-from sos_rational.primal.judge import Point
+from sos_rational.model.floats import LAST_DIGIT
+from sos_rational.primal.judge import Judge, Point
 from sos_rational.sdp.program import Array
 
+# At this many lengths, a coordinate's last digit is as large as the default `feasibility_tol`.
+REMOTE = 1e-8 / LAST_DIGIT
 
-class Finds:
-    """This class holds the feasible points so far, and the `best` of them.
 
-    `judge` gives a feasible point at or next to one, for the variables' lengths.
+class SolutionPool:
+    """The points that the judge has admitted, and the `best` of them, the incumbent.
 
-    `is_near` says whether floats still resolve the constraints at a point.
+    `is_near` says whether floats still resolve the constraints at a point. It goes by the user's
+    bounds, until presolve knows better where the set is.
     """
 
-    def __init__(
-        self,
-        judge: Callable[[Array, Array], Point | None] = lambda x, lengths: None,
-        is_near: Callable[[Array], bool] = lambda x: True,
-    ) -> None:
-        self.judge, self._is_near = judge, is_near
+    def __init__(self, judge: Judge) -> None:
+        self.judge, self._proved, self.is_near = judge, -np.inf, self._is_near_bounds
         self.found: list[Point] = []
         self.best: Point | None = None
-        self._proved = -np.inf
 
-    def take_judge(self, other: "Finds") -> None:
-        self.judge, self._is_near = other.judge, other._is_near
+    def _is_near_bounds(self, x: Array) -> bool:
+        ends = np.abs(np.nan_to_num(self.judge.problem.bounds, posinf=0, neginf=0))
+        return bool((np.abs(x) < REMOTE * ends.max(axis=0, initial=1)).all())
 
     def offer(self, x: Array, lengths: Array) -> Point | None:
-        point = self.judge(x, lengths)
+        """Admit a feasible point at or next to x. Coordinates after the user's are dropped.
+
+        `lengths` are the distances over which the problem may be expected to bend.
+        """
+        size = self.judge.problem.size
+        point = self.judge(x[:size], lengths[:size])
         if point is None or (point.is_loose and point.value < self._proved):
             return None
         # Far enough out, floats cannot tell x + y = 1 from x + y = 2.
-        if point.is_blurred and not self._is_near(point.x):
+        if point.is_blurred and not self.is_near(point.x):
             return None
         self.found.append(point)
         if self.best is None or point.rank < self.best.rank:
@@ -52,7 +54,7 @@ class Finds:
 
         Far enough out, floats meet anything.
         """
-        return not point.violation or (self._is_near(point.x) and not point.is_loose)
+        return not point.violation or (self.is_near(point.x) and not point.is_loose)
 
     def exclude_doubtful(self) -> None:
         """Forget the points that cannot stand against a proof that the set is empty."""

@@ -12,14 +12,14 @@ import numpy as np
 
 from sos_rational.errors import ModelError
 from sos_rational.model.box import Box
-from sos_rational.model.polynomial import ONE, Polynomial
-from sos_rational.model.problem import Ratio
+from sos_rational.model.polynomial import ONE, Polynomial, to_fmpq
+from sos_rational.model.polynomial_problem import Ratio
 from sos_rational.model.scaling import Focus, scale
-from sos_rational.primal.descent import Descent
-from sos_rational.primal.feasibility import Feasibility
+from sos_rational.primal.descent import Descent, neighbour, uniform_point
 from sos_rational.primal.judge import Point
 from sos_rational.primal.local import HORIZON, LocalSearch
 from sos_rational.primal.methods import BARRIER
+from sos_rational.primal.pool import SolutionPool
 from sos_rational.sdp.program import Array
 
 RAYS = 12
@@ -40,11 +40,8 @@ class Probes:
     `reaches_pole` that some denominator is zero at a point of the set.
     """
 
-    def __init__(
-        self, descent: Descent, feasibility: Feasibility, tries: int, deadline: float
-    ) -> None:
-        self._descent, self._feasibility = descent, feasibility
-        self._tries, self._deadline = tries, deadline
+    def __init__(self, descent: Descent, tries: int, deadline: float) -> None:
+        self._descent, self._tries, self._deadline = descent, tries, deadline
         self._generator = np.random.default_rng(1)
         self._has_run, self._value = False, np.inf
         self.keeps_falling = self.reaches_pole = False
@@ -83,7 +80,8 @@ class Probes:
         """Walk over 18 orders of magnitude, and go down into each valley that a ray crosses."""
         descent, generator, is_wide = self._descent, self._generator, self._wide()
         scaled, local, size = descent.scaled, descent.local, len(is_wide)
-        origin = np.zeros(size) if descent.best is None else scaled.to_working(descent.best.x)
+        best = descent.best
+        origin = np.zeros(size) if best is None else scaled.to_working(descent.complete(best.x))
         axes = [np.arange(size) == v for v in generator.permutation(np.flatnonzero(is_wide))[:4]]
         directions = [sign * axis for axis in axes for sign in (1.0, -1.0)]
         if is_wide.sum() > 1:
@@ -91,11 +89,13 @@ class Probes:
         lengths = np.logspace(-6, np.log10(HORIZON), 73)
         valleys: list[Array] = []
         for direction in directions:
-            points = np.clip(origin + np.outer(lengths, direction), local.lower, local.upper)
+            points = np.clip(origin + np.outer(lengths, direction), *local.box)
             values = np.array([*map(local.value, points), BARRIER])
             lower = (values[1:-1] < values[:-2] - 1e-12) & (values[1:-1] <= values[2:])
             valleys += map(scaled.to_user, points[1:][lower][-3:])
-        far = [scaled.to_user(local.random_point(generator, 10.0**power)) for power in (1, 2, 3, 5)]
+        far = [
+            scaled.to_user(uniform_point(local, generator, 10.0**power)) for power in (1, 2, 3, 5)
+        ]
         self._polish(descent.ranked(valleys)[: 2 * self._tries] + far[: self._tries])
 
     def _into_wells(self) -> None:
@@ -104,13 +104,13 @@ class Probes:
         ratios = [ratio for ratio in scaled.problem.ratios if ratio.denominator.variables]
         ratios.sort(key=lambda r: r.floor / (r.numerator.form.norm or 1e-300))
         finders = [self._finder(ratio.denominator) for ratio in ratios[: 4 * self._tries]]
-        self._polish(scaled.to_user(f.polish(f.random_point(self._generator))) for f in finders)
+        self._polish(scaled.to_user(f.polish(uniform_point(f, self._generator))) for f in finders)
 
     def _finder(self, polynomial: Polynomial) -> LocalSearch:
         """Return a search for the least value of a polynomial."""
         scaled = self._descent.scaled
         problem = replace(scaled.problem, ratios=(Ratio(polynomial, ONE),), pieces=())
-        return LocalSearch(replace(scaled, problem=problem), self._deadline)
+        return LocalSearch.of_scaled(replace(scaled, problem=problem), self._deadline)
 
     def _along_valleys(self) -> None:
         """Hold one variable ever further out and let the others follow, as a curved valley asks."""
@@ -122,17 +122,18 @@ class Probes:
     def _along_valley(self, origin: Point, variable: int, side: int) -> None:
         descent, scaled = self._descent, self._descent.scaled
         steps = [hold * scaled.table[1, variable] for hold in HOLDS]
-        steps += [abs(origin.x[variable])] if abs(origin.x[variable]) > steps[-1] else []
-        x, rises = origin.x.copy(), [0.0]
+        x, rises = descent.complete(origin.x), [0.0]
+        start = x[variable]
+        steps += [abs(start)] if abs(start) > steps[-1] else []
         for step in steps:
-            x[variable] = origin.x[variable] + side * step
+            x[variable] = start + side * step
             low, high = scaled.ends[:, variable]
             if self._is_late() or not low <= x[variable] <= high:
                 break
             if (point := self._with_held(x, variable)) is None:
                 break
             descent.offer(point.x)
-            x = point.x.copy()
+            x = descent.complete(point.x)
             rises.append(point.value - origin.value)
             if len(rises) > 2 and rises[-1] > 15 * rises[-2] > 0:
                 break
@@ -140,7 +141,7 @@ class Probes:
                 drops = -np.diff(rises[-3:])
                 self.keeps_falling |= scaled.box.is_open(variable) and drops[1] > max(drops[0], 0)
         if descent.best is not origin and descent.best is not None:
-            self._polish([descent.best.x])
+            self._polish([descent.complete(descent.best.x)])
 
     def _with_held(self, x: Array, variable: int) -> Point | None:
         """Descend from x with one variable fixed, which is substituted exactly."""
@@ -151,7 +152,8 @@ class Probes:
             held = scale(source, Box(intervals), squares=False, focus=Focus(x))
         except ModelError:
             return None
-        point = Descent(held, descent.judge, descent.small, self._deadline).polish(x)
+        pool = SolutionPool(descent.pool.judge)
+        point = Descent(held, pool, descent.small, self._deadline, descent.complete).polish(x)
         return None if point is None or point.is_loose else point
 
     def _towards_zero(self, index: int) -> None:
@@ -160,15 +162,18 @@ class Probes:
         ratio, lengths = scaled.problem.ratios[index], scaled.table[1]
         finder, numerator = self._finder(ratio.denominator), self._finder(ratio.numerator)
         for _ in range(2):
-            start = finder.restore(finder.random_neighbour(self._generator, 2.0))
+            start = finder.restore(neighbour(finder, self._generator, 2.0))
             end = finder.polish(start)
             if finder.value(end) > 1e-6 or self._is_late():
                 continue
             zero = scaled.to_user(end)
-            short = shortest_near(zero, 1e-5 * lengths)
-            there = self._feasibility(short, lengths)
-            if there and not scaled.source.ratios[index].denominator.value(there.exact):
-                zero, self.reaches_pole = there.x, self.reaches_pole or not there.violation
+            size = descent.pool.judge.problem.size
+            short = shortest_near(zero, 1e-5 * lengths)[:size]
+            if there := descent.pool.judge.feasibility(short, lengths[:size]):
+                x = descent.complete(there.at.x)
+                exact = list(map(to_fmpq, x.tolist())) if np.isfinite(x).all() else None
+                if exact and not scaled.source.ratios[index].denominator.value(exact):
+                    zero, self.reaches_pole = x, self.reaches_pole or not there.violation
             # Under a clearly positive numerator, the ratio only rises on the way there.
             if numerator.value(end) > POSITIVE * ratio.numerator.form.norm:
                 continue
@@ -179,7 +184,7 @@ class Probes:
                 if descent.offer(x) is None and power < 10:
                     descent.offer(scaled.to_user(finder.restore(scaled.to_working(x))))
             if descent.best is not best and descent.best is not None:
-                self._polish([descent.best.x])
+                self._polish([descent.complete(descent.best.x)])
 
 
 def shortest_near(x: Array, errors: Array) -> Array:

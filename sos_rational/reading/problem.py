@@ -1,41 +1,29 @@
-"""This module reads the user's objective and constraints into a `Model`."""
+"""Read the user's objective and constraints into a `Problem`."""
 
 import re
-from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 import sympy as sp
 
-from sos_rational import clock
 from sos_rational.errors import ModelError
-from sos_rational.model.box import derive_box
-from sos_rational.model.expressions import (
-    NotRationalError,
-    Parsed,
+from sos_rational.model.graph import Expr
+from sos_rational.model.operators.power import power
+from sos_rational.model.operators.product import PRODUCT
+from sos_rational.model.problem import Constraint, Problem
+from sos_rational.reading.expressions import (
+    Reader,
     as_expression,
     check_depth,
     check_subscripts,
-    expand,
-    parse,
+    is_number,
     unfold,
 )
-from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support
-from sos_rational.model.problem import Constraint, Model, Problem, Ratio, shorten
-from sos_rational.model.written import Written
-from sos_rational.presolve.signs import cheap_sign
-from sos_rational.reading.algebraic import Algebraic
-from sos_rational.reading.relations import (
-    Listed,
-    Relation,
-    assumptions,
-    is_collection,
-    ranges,
-    relations,
-)
+from sos_rational.reading.relations import Relation, assumptions, is_collection, ranges, relations
+from sos_rational.showing import shorten
 
 Term = tuple[sp.Expr, sp.Expr]
+
 _DIGITS = re.compile(r"(\d+)")
 
 
@@ -43,75 +31,50 @@ def read(
     objective: object,
     constraints: object = (),
     sense: object = "min",
-    *,
     bounds: object = None,
+    *,
     only: Container[sp.Expr] | None = None,
-) -> Model:
-    """Read a problem that can be multiplied out.
+) -> Problem:
+    """Read a problem.
 
-    `only` names the variables, where other symbols are parameters whose assumptions are moot.
+    `only` names the variables of a rational problem, whose other symbols are parameters.
     """
     sign, terms, from_pairs = _objective(objective, sense)
     given = [*relations(constraints), *ranges(bounds)]
-    parsed_terms = [parse((p, 1), (q, -1)) for p, q in terms]
-    parsed_relations = [_difference(relation) for relation in given]
-    symbols = ordered(s for parsed in parsed_terms + parsed_relations for s in parsed.symbols)
-    assumed = [
-        relation for s in symbols if only is None or s in only for relation in assumptions(s)
+    reader = Reader(is_rational=only is not None)
+    summands = [
+        reader(p) if q is sp.S.One else PRODUCT(reader(p), power(-1)(reader(q))) for p, q in terms
     ]
-    given += assumed
-    parsed_relations += map(_difference, assumed)
+    return problem_of(reader, summands, given, only, sign=sign, from_pairs=from_pairs)
 
-    reader = Reader(symbols)
-    ratios = [reader.ratio(parsed, cancel=not from_pairs) for parsed in parsed_terms]
-    ratios = [Ratio(p.times(sign), q) for p, q, _ in ratios]
-    problem = Problem(len(symbols), tuple(ratios)) if from_pairs else _grouped(len(symbols), ratios)
-    typed = tuple(
-        Constraint(*reader.ratio(parsed, cancel=True)[:2], is_equality, reader.written(parsed))
-        for parsed, (_, _, is_equality) in zip(parsed_relations, given, strict=True)
-    )
-    return Model(
+
+def problem_of(
+    reader: Reader,
+    summands: Sequence[Expr],
+    given: Sequence[Relation],
+    only: Container[sp.Expr] | None = None,
+    *,
+    sign: int = 1,
+    from_pairs: bool = False,
+) -> Problem:
+    """Add the constraints and the symbols' assumptions to an objective that has been read."""
+
+    def constraints(listed: Sequence[Relation]) -> list[Constraint]:
+        return [Constraint(reader(left), reader(right), kind) for left, right, kind in listed]
+
+    stated = constraints(given)
+    reader.renumber(symbols := ordered(reader.variables))
+    variables = [s for s in symbols if only is None or s in only]
+    assumed = [r for s in variables for r in assumptions(s, may_be_integer=only is None)]
+    integers = (v for v, s in enumerate(symbols) if only is None and s.assumptions0.get("integer"))
+    return Problem(
         symbols,
-        _constrained(problem, typed),
+        summands,
+        stated + constraints(assumed),
         sign,
-        reader.poles,
-        typed,
-        tuple(terms),
-        tuple(given),
-        from_pairs,
-        _notes(assumed),
-        any(parsed.inexact for parsed in parsed_terms + parsed_relations),
-    )
-
-
-def read_any(objective: object, constraints: object, sense: object, bounds: object) -> Model:
-    """Read a problem that may have roots, extremes and integers."""
-    # A generator can be read only once.
-    objective = list(objective) if isinstance(objective, Iterator) else objective
-    given = [*relations(constraints), *ranges(bounds)]
-    with suppress(NotRationalError):
-        return read(objective, Listed(given), sense)
-    sign, terms, _ = _objective(objective, sense)
-    return unexpanded(sign, terms, given)
-
-
-def unexpanded(
-    sign: int, terms: Sequence[Term], given: Sequence[Relation], more: Iterable[sp.Expr] = ()
-) -> Model:
-    """Return a model that is not multiplied out. `more` are further variables."""
-    walker = Algebraic()
-    terms = [(walker.checked(p), walker.checked(q)) for p, q in terms]
-    given = [(walker.checked(a), walker.checked(b), is_equality) for a, b, is_equality in given]
-    symbols = ordered([*walker.symbols, *more])
-    assumed = [relation for s in symbols for relation in assumptions(s, may_be_integer=True)]
-    return Model(
-        symbols,
-        Problem(len(symbols)),
-        sign,
-        terms=tuple(terms),
-        relations=(*given, *assumed),
+        frozenset(integers),
+        from_pairs=from_pairs,
         notes=_notes(assumed),
-        is_expanded=False,
     )
 
 
@@ -129,27 +92,6 @@ def _notes(assumed: Sequence[Relation]) -> tuple[str, ...]:
     shown = ", ".join(f"{left} >= {right}" for left, right, _ in assumed[:8])
     note = f"Sign assumptions taken as constraints: {shown}{', ...' * (len(assumed) > 8)}."
     return (note,) if assumed else ()
-
-
-class Reader:
-    """This class turns parsed expressions into ratios, and collects their poles."""
-
-    def __init__(self, symbols: Iterable[sp.Expr]) -> None:
-        self.numbers = {symbol: number for number, symbol in enumerate(symbols)}
-        self.poles: dict[Polynomial, Written | None] = {}
-
-    def written(self, parsed: Parsed) -> Written:
-        return Written(parsed.tree, tuple([self.numbers[symbol] for symbol in parsed.symbols]))
-
-    def ratio(self, parsed: Parsed, *, cancel: bool) -> Ratio:
-        clock.check()
-        numbers = self.written(parsed).variables
-        places = {number: place for place, number in enumerate(sorted(numbers))}
-        p, q, poles = expand(parsed, tuple(map(places.__getitem__, numbers)), cancel=cancel)
-        variables = tuple(places)
-        for pole, tree in poles:
-            self.poles[Polynomial.of(variables, pole)] = Written(tree, numbers) if tree else None
-        return Ratio(Polynomial.of(variables, p), Polynomial.of(variables, q))
 
 
 def _pairs(objective: object) -> list[Term]:
@@ -192,21 +134,9 @@ def _sole_sum(product: sp.Expr) -> sp.Expr | None:
     """Return the one factor that is not constant, if it is a sum."""
     if not any(arg.is_Add or isinstance(arg, sp.Sum) for arg in product.args):
         return None
-    varying = [arg for arg in product.args if not _is_constant(arg, 0)]
+    varying = [arg for arg in product.args if not is_number(arg, 0)]
     only = varying[0] if len(varying) == 1 else sp.S.One
     return only if only.is_Add or isinstance(only, sp.Sum) else None
-
-
-def _is_constant(node: sp.Expr, depth: int) -> bool:
-    """Say whether an expression is a number. `is_number` would overflow the stack on a deep one."""
-    check_depth(depth)
-    if node.is_Add or node.is_Mul or node.is_Pow:
-        return all(_is_constant(arg, depth + 1) for arg in node.args)
-    return bool(node.is_number)
-
-
-def _difference(relation: Relation) -> Parsed:
-    return parse((relation[0], 1), (relation[1], -1), operation="+")
 
 
 def ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
@@ -227,45 +157,3 @@ def ordered(symbols: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
         return [int(part) if i % 2 else part for i, part in enumerate(parts)], key
 
     return tuple(named[key] for key in sorted(named, key=natural))
-
-
-def _grouped(size: int, terms: list[Ratio]) -> Problem:
-    """Add up the terms with proportional denominators, and set the polynomial part aside."""
-    groups: dict[Polynomial, list[Ratio]] = {}
-    polynomials = []
-    for term in terms:
-        if term.denominator.variables:
-            groups.setdefault(term.denominator.monic(), []).append(term)
-        else:
-            polynomials.append(term.numerator.times(1 / term.denominator.form.lead))
-    ratios = []
-    for group in groups.values():
-        q = group[0].denominator
-        total = add(
-            [p if own is q else p.times(q.form.lead / own.form.lead) for p, own, _ in group]
-        )
-        if not total.is_zero:
-            ratios.append(Ratio(total, q))
-    constant, pieces = split_by_support(polynomials)
-    return Problem(size, tuple(ratios), pieces, constant)
-
-
-def _constrained(problem: Problem, typed: Sequence[Constraint]) -> Problem:
-    """Add constraints p/q >= 0 or = 0. Where the sign of q is not plain, p/q >= 0 is p q >= 0."""
-    equalities = [own.numerator for own in typed if own.is_equality]
-    bounded_below = [(own.numerator, own.denominator) for own in typed if not own.is_equality]
-    inequalities = [p.times(q.form.lead) for p, q in bounded_below if not q.variables]
-    if rational := [(p, q) for p, q in bounded_below if q.variables]:
-        box = derive_box(problem.size, inequalities, equalities)
-        for p, q in rational:
-            sign = cheap_sign(q, box)
-            inequalities.append(p.times(sign.sign) if sign else multiply(p, q))
-
-    distinct = {g.direction(): g for g in inequalities if g.variables or g.form.lead < 0}
-    two_sided = {key: g for key, g in distinct.items() if key.times(-1) in distinct}
-    zeros = {h.monic(): h for h in [*equalities, *two_sided.values()] if not h.is_zero}
-    return replace(
-        problem,
-        inequalities=tuple(g for g in distinct.values() if not zeros or g.monic() not in zeros),
-        equalities=tuple(zeros.values()),
-    )

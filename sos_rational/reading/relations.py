@@ -10,23 +10,14 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError, warn
-from sos_rational.model.expressions import (
-    VARIABLE_TYPES,
-    NotRationalError,
-    as_expression,
-    check_depth,
-    constant_value,
-)
 from sos_rational.model.floats import LAST_DIGIT
-from sos_rational.model.problem import shorten
+from sos_rational.reading.expressions import VARIABLE_TYPES, as_expression, check_depth
+from sos_rational.reading.numbers import constant_value
+from sos_rational.showing import shorten
 
 # left >= right, or left = right if the flag is set.
 Relation = tuple[sp.Expr, sp.Expr, bool]
 BOUNDS_EXAMPLE = "bounds={x: (0, 1), y: (None, 5)}"
-
-
-class Listed(list[Relation]):
-    """This class marks constraints that have been read already."""
 
 
 def is_collection(thing: object) -> bool:
@@ -39,9 +30,7 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
     check_depth(depth)
     if item is None and depth == 0:
         return
-    if isinstance(item, Listed):
-        yield from item
-    elif item is sp.false:
+    if item is sp.false:
         yield sp.S.NegativeOne, sp.S.Zero, False
     elif isinstance(item, bool | np.bool_) and not item:
         raise ModelError(
@@ -219,7 +208,7 @@ def assumptions(symbol: sp.Expr, *, may_be_integer: bool = False) -> Iterator[Re
     if known("real") is False or known("commutative") is False:
         raise ModelError(f"The symbol {symbol} is assumed not to be a real number. Drop that.")
     if known("integer") and not may_be_integer:
-        raise NotRationalError(
+        raise ModelError(
             f"The symbol {symbol} is assumed to be an integer, and variables are real here. Drop "
             "the assumption, and state a finite set of values by an equation such as "
             "sp.Eq(x*(x - 1), 0)."

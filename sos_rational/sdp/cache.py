@@ -15,7 +15,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-_BLOCK_SOLVER = "sos_rational.sdp.block"
+# Their kernels call functions in other files.
+_PACKAGES = "sos_rational.sdp.block", "sos_rational.model", "sos_rational.tree"
 
 
 def _digest(*parts: object) -> str:
@@ -108,7 +109,7 @@ def _cache_type() -> type:
 
         def get_source_stamp(self) -> str:
             module = self._function.__module__
-            return _stamp(_BLOCK_SOLVER if module.startswith(_BLOCK_SOLVER) else module)
+            return _stamp(next((p for p in _PACKAGES if module.startswith(p)), module))
 
         def get_disambiguator(self) -> str:
             return self._function.__module__.removeprefix("sos_rational.")

@@ -1,6 +1,7 @@
 """This module defines what a result keeps, so that its proof is built only when asked for."""
 
 import math
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +11,15 @@ import numpy as np
 
 from sos_rational.checker.printing import text_of
 from sos_rational.checker.proof import Proof
-from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError, TooLargeError
 from sos_rational.model.polynomial import Polynomial
-from sos_rational.model.problem import Model
+from sos_rational.model.problem import Problem
 from sos_rational.moment.bound import Bound
-from sos_rational.presolve.prepare import Prepared
-from sos_rational.primal.judge import Point
-from sos_rational.primal.pool import Finds
+from sos_rational.presolve.presolved import Presolved
+from sos_rational.primal.judge import Judge, Point
+from sos_rational.primal.multistart import Multistart
+from sos_rational.primal.pool import SolutionPool
+from sos_rational.primal.tolerance import Tolerance
 from sos_rational.proofs.statement import statement_of
 from sos_rational.proofs.writer import within_limits
 from sos_rational.sdp.context import numerical_context
@@ -26,7 +28,6 @@ from sos_rational.solve.certificate import Identity
 from sos_rational.solve.identities import identities
 from sos_rational.solve.leaf import leaf_identities
 from sos_rational.solve.limits import Options
-from sos_rational.solve.tolerance import Tolerance
 
 if TYPE_CHECKING:
     from sos_rational.tree.transcript import Searched
@@ -48,7 +49,7 @@ class Evidence:
     `bound` is None where intervals alone give it, or show the set empty.
     """
 
-    prepared: Prepared
+    presolved: Presolved
     bound: Bound | None
     claimed: float
     point: list[float] | None = None
@@ -56,7 +57,7 @@ class Evidence:
     deadline: float = math.inf
 
     def statement(self) -> str:
-        return text_of(Statement(statement_of(self.prepared.model)))
+        return text_of(statement_of(self.presolved.expansion.original))
 
     def identities(self) -> tuple[Identity, ...]:
         if self.bound is None or math.isinf(self.claimed):
@@ -66,8 +67,11 @@ class Evidence:
 
     @cached_property
     def _symbols(self) -> list[object]:
-        size = self.bound.plan.scaled.source.size if self.bound else 0
-        return self.prepared.model.symbols_for(size)
+        size, expansion = (
+            self.bound.plan.scaled.source.size if self.bound else 0,
+            self.presolved.expansion,
+        )
+        return expansion.meanings() + expansion.symbols_for(size)[len(expansion.symbols) :]
 
     def proof(self) -> Proof:
         return self._proof
@@ -78,7 +82,7 @@ class Evidence:
             try:
                 with within_limits():
                     own = proving.prove(
-                        self.prepared, self.bound, self.claimed, self.point, self.value
+                        self.presolved, self.bound, self.claimed, self.point, self.value
                     )
             except CertificateError:
                 if (searched := self._by_search()) is None:
@@ -91,15 +95,21 @@ class Evidence:
 
     def _by_search(self) -> Proof | None:
         allowance = self.allowance(self.claimed) if self.claimed < math.inf else 0.0
-        return _by_search(self.prepared.model, self.claimed, allowance, self.point, self.deadline)
+        return _by_search(
+            self.presolved.expansion.original, self.claimed, allowance, self.point, self.deadline
+        )
 
     @property
     def is_routine(self) -> bool:
         """Say whether a checked bound leaves so much room that its proof can wait."""
-        model = self.prepared.model
-        forms = {own.form for own in model.problem.polynomials()}
-        forms.add(Polynomial.constant(model.problem.constant).form)
-        if model.has_irrationals or max(own.height for own in forms) > ORDINARY_BITS:
+        problem, polynomials = (
+            self.presolved.expansion.original,
+            self.presolved.expansion.polynomials,
+        )
+        forms = {p.form for p in polynomials.polynomials()}
+        forms.add(Polynomial.constant(polynomials.constant).form)
+        is_plain = problem.is_rational and not problem.has_irrationals
+        if not is_plain or max(form.height for form in forms) > ORDINARY_BITS:
             return False
         if self.bound is None:
             return math.isinf(self.claimed)
@@ -108,24 +118,26 @@ class Evidence:
         return is_small or exposure <= self.allowance(0.0)
 
     def allowance(self, bound: float) -> float:
-        return proving.allowance(self.prepared, bound)
+        return proving.allowance(self.presolved, bound)
 
 
 @dataclass(frozen=True, eq=False)
 class SearchEvidence:
     """This is a bound from a search, with every step rounded so that the checker can follow."""
 
-    model: Model
+    problem: Problem
     searched: "Searched"
     claimed: float
     point: list[float] | None = None
 
     def statement(self) -> str:
-        return text_of(Statement(statement_of(self.model), 2))
+        return text_of(statement_of(self.problem))
 
     def identities(self) -> tuple[Identity, ...]:
         return (
-            leaf_identities(self._proof, list(self.model.symbols)) if self.searched.checked else ()
+            leaf_identities(self._proof, list(self.problem.symbols))
+            if self.searched.checked
+            else ()
         )
 
     def proof(self) -> Proof:
@@ -144,16 +156,16 @@ class SearchEvidence:
 class LateEvidence:
     """This is a bound from another form of the problem, which is proved only when asked for."""
 
-    model: Model
+    problem: Problem
     claimed: float
     allowed: float
     point: list[float] | None
 
     def statement(self) -> str:
-        return text_of(Statement(statement_of(self.model), 2))
+        return text_of(statement_of(self.problem))
 
     def identities(self) -> tuple[Identity, ...]:
-        return leaf_identities(self._proof, list(self.model.symbols))
+        return leaf_identities(self._proof, list(self.problem.symbols))
 
     def proof(self) -> Proof:
         return self._proof
@@ -161,7 +173,7 @@ class LateEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            if proof := _by_search(self.model, self.claimed, self.allowed, self.point, math.inf):
+            if proof := _by_search(self.problem, self.claimed, self.allowed, self.point, math.inf):
                 return proof
         raise CertificateError("A short search did not prove the bound. Leave out order.")
 
@@ -170,20 +182,20 @@ class LateEvidence:
 
 
 def _by_search(
-    model: Model, claimed: float, allowance: float, point: list[float] | None, deadline: float
+    problem: Problem, claimed: float, allowance: float, point: list[float] | None, deadline: float
 ) -> Proof | None:
     """Search for the proof of a bound, as if a point had that value."""
-    from sos_rational.primal.random_starts import Scout
-    from sos_rational.tree.engine import Branching
+    from sos_rational.tree.engine import BranchAndBound, Limits
 
-    record, options = statement_of(model), Options(deadline=deadline)
-    scout = Scout(record, options, Finds(), lacks_judge=False)
+    heuristics = Multistart(SolutionPool(Judge(problem, Options.feasibility_tol)), deadline)
     if claimed < math.inf:
-        x = np.clip(0, *scout.search.box) if point is None else np.array(point)
-        scout.finds.best = Point(False, claimed, 0.0, x)
+        x = np.clip(0, *problem.bounds) if point is None else np.array(point)
+        heuristics.pool.best = Point(False, claimed, 0.0, x)
     with suppress(TooLargeError, ArithmeticError):
-        search = Branching(record, scout, Tolerance(lambda: 0.0, 0.0, allowance), options)
-        search.run(SEARCH_SECONDS, lambda: False)
-        if (found := search.outcome).value >= claimed - allowance:
+        tolerance = Tolerance(lambda: 0.0, 0.0, allowance)
+        tree = BranchAndBound(problem, heuristics, tolerance, Limits(deadline))
+        while tree.work < SEARCH_SECONDS and not tree.is_over and time.monotonic() < deadline:
+            tree.step()
+        if (found := tree.outcome).value >= claimed - allowance:
             return found.proof(found.value, point)
     return None

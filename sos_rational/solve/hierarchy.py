@@ -1,211 +1,228 @@
-"""This module climbs through the relaxations of the whole set, one order after another."""
+"""The hierarchy as an engine: relaxations of the whole set, one order after another."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
-from sos_rational.errors import TooLargeError
+from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.scaling import Focus, Scaled, is_sphere
-from sos_rational.moment import monomials
 from sos_rational.moment.bound import Bound, Finding, bound
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.moment.layout import SHRINK
 from sos_rational.moment.plan import ITERATIONS, Plan
 from sos_rational.moment.weight import weighted
-from sos_rational.presolve.prepare import Prepared
-from sos_rational.presolve.products import with_products
-from sos_rational.primal.from_moments import Hunt
-from sos_rational.sdp.block.work import FLOPS_PER_SECOND
+from sos_rational.presolve.expansion import expand
+from sos_rational.presolve.presolved import Presolved, presolve
+from sos_rational.primal.descent import Descent
+from sos_rational.primal.from_moments import MomentHeuristics
 from sos_rational.sdp.program import Outcome, Settings
-from sos_rational.solve.limits import Options
+from sos_rational.solve import estimates
 from sos_rational.solve.progress import Reporter
-from sos_rational.solve.state import Ledger
+from sos_rational.solve.state import State
+from sos_rational.solve.task import Task
 
-MAX_IDLE_ORDERS = 3
-# A solve estimated below this is not worth avoiding.
+# Unless max_order is given: how many orders are tried, and how many in a row may gain nothing.
+MAX_ORDERS, MAX_IDLE_ORDERS = 12, 3
+# A solve that is estimated below this is not worth avoiding.
 CHEAP_SECONDS = 5.0
-# A thorough hunt for points is worth its time after a solve that is estimated above this.
-HUNT_SECONDS = 0.3
 # The time of a solve that is estimated above this says how fast the machine is.
 TELLING_SECONDS = 0.2
 # The next order is expected to take this many times the iterations of the last.
 MORE_ITERATIONS = 1.25
 # How much the objective may vary over the coordinates of each retry, relative to its value.
 VARIATIONS = 1e6, 1e3, 10.0
-# A relative of one order is tried if the next order would take this many seconds, and this many
-# times as long.
-DEAR_SECONDS, DEARER = 0.5, 5.0
-# Products of constraints are many and dense, so their plan and their proof take at least this.
-PRODUCTS_SECONDS = 3.0
 
-Retry = Callable[[Bound, Structure], Bound | None]
+# Each yields the estimated work of what it will do next. Some return advice on how to go on.
+Steps = Iterator[float]
+Advised = Generator[float, None, str]
 
 
-class Rung(NamedTuple):
-    """This is a relaxation that is yet to be planned, with a rough estimate of its seconds."""
+class Hierarchy:
+    """The orders of one task, and the search for points from their moments.
 
-    order: int
-    seconds: float
-    variants: Callable[[], Iterator["Variant"]]
-
-
-class Variant(NamedTuple):
-    """This is a relaxation that is ready to be solved, with its note for the history."""
-
-    prepared: Prepared
-    plan: Plan
-    structure: Structure
-    note: str = ""
-
-
-class Climb:
-    """This class solves relaxations of the whole set, and hunts for points from their moments.
-
-    It takes over the ledger's points, so that its own test judges them from then on.
+    Attributes
+    ----------
+    least_order : int
+        It is 1 until the problem has been multiplied out.
+    gain : float
+        The share of the gap that the last order has closed.
+    advice : str
+        How to go on, once it has ended.
+    error : Exception or None
+        Why it could not go on.
     """
 
-    def __init__(
-        self,
-        prepared: Prepared,
-        structure: Structure,
-        options: Options,
-        reporter: Reporter,
-        ledger: Ledger,
-    ) -> None:
-        self._prepared, self._structure, self._solving = prepared, structure, prepared
-        self._options, self._reporter = options, reporter
-        self.ledger, self._tolerance = ledger, ledger.tolerance
-        self._hunt = Hunt(
-            prepared.model,
-            prepared.scaled(),
-            lambda: ledger.tolerance.small,
-            options.feasibility_tol,
-            options.deadline,
-        )
-        ledger.finds.take_judge(self._hunt.descent.finds)
-        self._hunt.descent.finds = ledger.finds
-        ledger.prepared, ledger.probes = prepared, self._hunt.probes
-        self._focused: list[Scaled] = []
+    def __init__(self, task: Task, state: State, reporter: Reporter) -> None:
+        self._task, self._options, self._state, self._reporter = task, task.options, state, reporter
+        self.least_order, self.gain, self.advice = 1, 0.0, ""
+        self.error: Exception | None = None
         self._pending: Bound | None = None
+        self._focused: list[Scaled] = []
         self._iterations, self._slowness = float(ITERATIONS), 1.0
-        self._last: Plan | None = None
         self._settings = Settings(
-            options.solver,
-            options.solver_options,
-            tolerance=min(options.tol / 100, 1e-7),
-            deadline=options.deadline,
-            threads=options.threads,
+            task.options.solver,
+            task.options.solver_options,
+            tolerance=min(task.options.tol / 100, 1e-7),
+            deadline=task.options.deadline,
+            threads=task.options.threads,
             progress=reporter.iteration,
         )
+        self._steps = self._run() if task.uses_hierarchy else iter(())
+        self.work, self.ahead = 0.0, next(self._steps, math.inf)
 
-    def at(self, plan: Plan) -> None:
-        """Solve one order, which the user has asked for, so no estimate of time holds it back."""
-        self._options.require_memory(plan)
-        self.seed()
-        self.solve(Variant(self._prepared, plan, self._structure))
+    def step(self) -> None:
+        self.work += self.ahead
+        try:
+            self.ahead = next(self._steps, math.inf)
+        except (TooLargeError, ModelError, ArithmeticError) as error:
+            self.ahead, self.error = math.inf, error
+            self.advice = str(error) if isinstance(error, TooLargeError) else ""
 
-    def seed(self) -> None:
-        self._hunt.seed(self._prepared.model.seeds)
-
-    def wander(self) -> None:
-        self._hunt.wander()
+    @property
+    def may_vet(self) -> bool:
+        return self._pending is not None or bool(self._state.unvetted)
 
     def vet(self) -> None:
-        """Make up for a brief hunt, and probe for points that would refute an unchecked bound."""
+        """Search thoroughly from the last moments, and for points that refute an unchecked bound."""
         if self._pending is not None:
-            self._hunt.follow(self._pending, self.ledger.is_closed, is_thorough=True)
+            self._heuristics.follow(self._pending, self._state.is_closed, is_thorough=True)
         self._pending = None
-        if self.ledger.unvetted:
-            self._hunt.probes.run()
-        self.ledger.unvetted.clear()
+        if self._state.unvetted:
+            self._heuristics.probes.run()
+        self._state.unvetted.clear()
 
-    def rungs(self, last: int, *, with_relatives: bool) -> Iterator[Rung]:
-        """Yield each order up to the last. Relatives come between two orders that are far apart."""
-        model = self._prepared.model
-        seconds = 0.0
-        for order in range(model.least_order(self._structure.method), last + 1):
-            yield Rung(order, seconds, partial(self._variants, order))
-            if (plan := self._last) is None:
-                return
-            seconds = _seconds_if(plan, order + 1, 0)
-            if not (with_relatives and seconds > DEAR_SECONDS):
-                continue
-            if order == 1:
-                own = max(PRODUCTS_SECONDS, DEARER * _seconds_if(plan, 1, 0))
-                yield Rung(order, own, self._products)
-            has_ratios = any(q.variables for _, q, _ in self._prepared.problem.ratios)
-            lifted = _seconds_if(plan, order, 1)
-            if has_ratios and model.least_order("epigraph") <= order and DEARER * lifted < seconds:
-                yield Rung(order, lifted, partial(self._epigraph, order))
+    def _run(self) -> Steps:
+        task, state = self._task, self._state
+        yield estimates.expansion(task.problem) if task.uses_tree else 0.0
+        if (presolved := task.presolved) is None:
+            expansion = task.expansion or expand(task.problem)
+            if task.uses_tree:
+                self.least_order = expansion.polynomials.least_order()
+                yield estimates.presolve(expansion.polynomials)
+            settings = Settings(deadline=task.options.deadline, progress=self._reporter.iteration)
+            presolved = presolve(expansion, settings, task.order)
+        self._presolved = state.presolved = presolved
+        if presolved.box.empty:
+            return
+        plan = task.plan or (task.order and presolved.plan(task.order, task.structure))
+        self._begin(presolved)
+        if plan:
+            # The user has asked for this order, so no estimate of time holds it back.
+            self._options.require_memory(plan)
+            self._heuristics.seed(task.problem.seeds)
+            yield from self._with_retries(plan, task.structure, "")
+            self.advice = f"Try order={plan.order + 1}, or leave order out."
+            return
+        self._heuristics.seed(task.problem.seeds)
+        self.advice = yield from self._orders()
+        if state.pool.best is None and not state.rounds and state.tree is None:
+            self._heuristics.wander()
 
-    def _variants(self, order: int) -> Iterator[Variant]:
-        """Yield an order's plan, after any relative that is likely to close the gap sooner."""
-        prepared, structure = self._prepared, self._structure
-        self._last = plan = prepared.plan(order, structure)
+    def _begin(self, presolved: Presolved) -> None:
+        state, deadline, complete = (
+            self._state,
+            self._options.deadline,
+            presolved.expansion.completed,
+        )
+        descent = Descent(
+            presolved.scaled(), state.pool, lambda: state.tolerance.small, deadline, complete
+        )
+        self._heuristics = MomentHeuristics(descent, deadline)
+        state.probes = self._heuristics.probes
+        self._around = estimates.around_solve(presolved.problem, is_bounded=presolved.is_bounded)
+
+    def _orders(self) -> Advised:
+        task, state, structure = self._task, self._state, self._task.structure
+        least = self._presolved.expansion.polynomials.least_order(structure.method)
+        last = task.max_order or least + MAX_ORDERS
+        for order in range(least, last + 1):
+            before = state.gap()
+            if reason := (yield from self._order(order)):
+                return reason
+            self.gain = 1 - state.gap() / before if state.gap() < before else 0.0
+            if len(state.rounds) > MAX_IDLE_ORDERS:
+                self.vet()
+            if task.max_order is None and self._is_idle():
+                return (
+                    f"The last {MAX_IDLE_ORDERS} orders did not improve it. Tighten the bounds on "
+                    "the variables, or pass max_order to go on."
+                )
+        return f"Order {last} was the last one allowed. Pass a higher max_order to go on."
+
+    def _order(self, order: int) -> Advised:
+        """Plan an order once its turn has come, and solve it. Return why not, if it is too slow."""
+        options, state, granted = self._options, self._state, 0.0
+        if self._task.uses_tree:
+            granted = estimates.order(self._presolved.scaled(), order, self._task.structure)
+        yield granted + self._around
+        for number, (plan, structure, note) in enumerate(self._plans(order)):
+            options.require_memory(plan)
+            has_tree = self._task.uses_tree and not (state.tree and state.tree.is_over)
+            is_only_hope = not (state.rounds or has_tree)
+            if reason := options.too_slow(plan, self._pace, any_progress_helps=is_only_hope):
+                return reason
+            seconds = options.seconds(plan)
+            self.work -= max(granted - seconds, 0.0)
+            yield max(seconds - granted, 0.0) + self._around * (number > 0)
+            granted = 0.0
+            yield from self._with_retries(plan, structure, note)
+        return ""
+
+    def _plans(self, order: int) -> Iterator[tuple[Plan, Structure, str]]:
+        """Yield an order's plan with a note, after any relative that may close the gap sooner."""
+        presolved, structure = self._presolved, self._task.structure
+        plan = presolved.plan(order, structure)
         if structure == Structure() and len(plan.cliques) == 1 and plan.seconds > CHEAP_SECONDS:
-            own = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
-            if (smaller := prepared.plan(order, own)).seconds < plan.seconds / 8:
-                yield Variant(prepared, smaller, own, "per-ratio first")
+            per_ratio = Structure(symmetry="per-ratio", cliques=tuple(plan.cliques))
+            if (smaller := presolved.plan(order, per_ratio)).seconds < plan.seconds / 8:
+                yield smaller, per_ratio, "per-ratio first"
         if heavier := weighted(plan):
-            yield Variant(prepared, heavier, structure, "weighted")
-        yield Variant(prepared, plan, structure)
-
-    def _products(self) -> Iterator[Variant]:
-        if wider := with_products(self._prepared):
-            yield Variant(wider, wider.plan(1, self._structure), self._structure, "products")
-
-    def _epigraph(self, order: int) -> Iterator[Variant]:
-        structure = replace(self._structure, method="epigraph")
-        yield Variant(self._prepared, self._prepared.plan(order, structure), structure, "epigraph")
+            yield heavier, structure, "weighted"
+        yield plan, structure, ""
 
     def _is_late(self) -> bool:
         return time.monotonic() > self._options.deadline
 
-    def is_idle(self) -> bool:
+    def _is_idle(self) -> bool:
         """Say whether the last orders have not raised the bound."""
-        earlier = self.ledger.rounds[:-MAX_IDLE_ORDERS]
+        earlier = self._state.rounds[:-MAX_IDLE_ORDERS]
         if not earlier:
             return False
-        before, now = self.ledger.best(earlier), self.ledger.best(self.ledger.rounds)
+        before, now = self._state.best(earlier), self._state.best(self._state.rounds)
         if now is None or before is None:
             return now is None
-        return self.ledger.within(now.value - before.value, 0.1)
+        return self._state.within(now.value - before.value, 0.1)
 
-    def solve(self, variant: Variant, before_retry: Callable[[Bound], bool] | None = None) -> None:
-        """Solve, and while accuracy is what holds the bound back, rescale and solve again.
-
-        `before_retry` may settle the problem some other way, and then says so. Without it, this is
-        the only relaxation.
-        """
-        alone = before_retry is None
-        self._solving, plan, structure, note = variant
-        rounds, start = self.ledger.rounds, time.monotonic()
-        self.ledger.round_at(plan.order).notes += [note] if note else []
+    def _with_retries(self, plan: Plan, structure: Structure, note: str) -> Steps:
+        """Solve, and while accuracy is what holds the bound back, rescale and solve again."""
+        state, alone = self._state, self._task.order is not None
+        state.round_at(plan.order).notes += [note] if note else []
         found = self._solve(plan, self._settings, is_brief=not alone)
-        retries: list[Retry] = [partial(self._refocused, variation) for variation in VARIATIONS]
+        retries: list[Callable[..., Bound | None]] = [
+            partial(self._refocused, v) for v in VARIATIONS
+        ]
         self._focused.clear()
         for retry in (*retries, self._elsewhere):
             if self._is_late() or not self._is_inaccurate(found, alone):
                 break
-            if before_retry and not self.ledger.is_closed() and before_retry(found):
-                break
+            if not (alone or state.is_closed()):
+                # A retry takes more iterations, and a thorough search for points.
+                self.gain = 0.0
+                yield 2 * (self._options.seconds(plan) + 2 * self._around)
             self.vet()
             if not self._is_inaccurate(found, alone):
                 break
             found = retry(found, structure) or found
         self._prove_empty(plan)
-        rounds[-1].value = self._hunt.best.value if self._hunt.best else None
-        rounds[-1].seconds += time.monotonic() - start
 
     def _solve(self, plan: Plan, settings: Settings, *, is_brief: bool = False) -> Bound:
-        """Solve one plan.
-
-        With `is_brief`, the hunt for points is put off if it outweighs the solve.
-        """
-        sizes = f"{plan.moments:,} moments, largest block {plan.largest_block}"
+        """Solve one plan. With `is_brief`, the thorough search for points is left to `vet`."""
+        sizes, start = (
+            f"{plan.moments:,} moments, largest block {plan.largest_block}",
+            time.monotonic(),
+        )
         self._reporter.begin(f"order {plan.order}", sizes)
         try:
             found = bound(plan, settings)
@@ -214,28 +231,41 @@ class Climb:
                 f"Order {plan.order} ran out of memory, with {sizes}. {SHRINK}"
             ) from None
         self._calibrate(found)
-        ledger = self.ledger
-        ledger.unvetted |= set() if found.checked else {found}
-        ledger.origins[found] = self._solving
-        ledger.rounds[-1].bounds.append(found)
+        state, pool, found = self._state, self._state.pool, self._noted(found)
         if found.checked and found.finding == Finding.BOUND:
-            ledger.finds.exclude_below(found.value - self._options.tol * abs(found.value))
+            pool.exclude_below(found.value - self._options.tol * abs(found.value))
         if found.finding == Finding.INFEASIBLE:
             # A point that only the floats' last digits keep from the set would refute it.
-            self._hunt.wander()
-            ledger.finds.exclude_doubtful()
+            self._heuristics.wander()
+            pool.exclude_doubtful()
         else:
             self._pending = found
-            self._hunt.follow(found, ledger.is_closed, is_thorough=False)
-        if ledger.is_closed():
+            self._heuristics.follow(found, state.is_closed, is_thorough=False)
+        if state.is_closed():
             self._pending = None
-        if not is_brief or plan.seconds > HUNT_SECONDS or ledger.needs_vetting():
+        if not is_brief or state.needs_vetting():
             self.vet()
-        sign, best = self._prepared.model.sign, self._hunt.best
+        sign, best, round_ = state.problem.sign, pool.best, state.rounds[-1]
+        round_.value, round_.seconds = (
+            best and best.value,
+            round_.seconds + time.monotonic() - start,
+        )
         self._reporter.say(
             f"order {plan.order}: {found.solution.outcome} after {found.solution.iterations} "
             f"iterations, bound {sign * found.value:.10g}, value {best and sign * best.value}"
         )
+        return found
+
+    def _noted(self, found: Bound) -> Bound:
+        """Add a bound to the state, as far as it can be trusted, and return it so."""
+        problem, state = self._task.problem, self._state
+        found = replace(found, checked=False) if problem.integers else found
+        if not (found.checked or problem.is_rational) and self._task.uses_tree:
+            # The probes know the poles of ratios, but not where a root or a kink may hide a point.
+            found = replace(found, finding=Finding.UNBOUNDED, value=-math.inf)
+        elif not found.checked:
+            state.unvetted.add(found)
+        state.rounds[-1].bounds.append(found)
         return found
 
     def _calibrate(self, found: Bound) -> None:
@@ -250,58 +280,58 @@ class Climb:
             self._slowness = found.seconds / estimate
 
     @property
-    def pace(self) -> float:
+    def _pace(self) -> float:
         """Return the factor by which the solves so far suggest that the next estimate is off."""
         return self._slowness * self._iterations / ITERATIONS
 
     def _is_inaccurate(self, found: Bound, alone: bool) -> bool:
-        ledger = self.ledger
-        if ledger.is_infeasible() or ledger.runs_away():
+        state = self._state
+        if state.is_infeasible() or state.runs_away():
             return False
-        if ledger.is_closed():
-            return ledger.is_closed_by_abs_tol() and found.plan.seconds < CHEAP_SECONDS
+        if state.is_closed():
+            return state.is_closed_by_abs_tol() and found.plan.seconds < CHEAP_SECONDS
         if found.finding == Finding.UNBOUNDED:
             # On a box the program is rarely unbounded. More often it is badly scaled.
             return found.solution.iterations > 0 and found.plan.program.is_limited
-        if found.finding == Finding.NOTHING or ledger.is_refuted(found):
+        if found.finding == Finding.NOTHING or state.is_refuted(found):
             return True
-        costly = not ledger.within(found.loss, 0.5)
-        return costly and (alone or found.loss > ledger.gap() / 10)
+        costly = not state.within(found.loss, 0.5)
+        return costly and (alone or found.loss > state.gap() / 10)
 
     def _prove_empty(self, plan: Plan) -> None:
         """Look for a certificate from the constraints alone, where nothing else has settled it.
 
         The block solver does this for every back end, since some return no ray.
         """
-        bounds = self.ledger.rounds[-1].bounds
-        has_witness = any(map(self.ledger.finds.is_witness, self.ledger.finds.found))
-        if has_witness or self.ledger.is_infeasible() or self._is_late():
+        bounds = self._state.rounds[-1].bounds
+        has_witness = any(map(self._state.pool.is_witness, self._state.pool.found))
+        if has_witness or self._state.is_infeasible() or self._is_late():
             return
         if all(bound.solution.outcome == Outcome.SOLVED for bound in bounds):
             return
         settings = replace(self._settings, solver="block", options={})
-        near_miss = self._hunt.descent.near_miss
+        near_miss = self._heuristics.descent.near_miss
         for focus in [None] if near_miss is None else [None, Focus(near_miss)]:
-            found = bound(self._prepared.feasibility_plan(plan.order, focus), settings)
+            found = bound(self._presolved.feasibility_plan(plan.order, focus), settings)
             if found.finding == Finding.INFEASIBLE:
-                bounds.append(found)
-                self.ledger.origins[found] = self._prepared
-                self.ledger.finds.exclude_doubtful()
+                self._noted(found)
+                self._state.pool.exclude_doubtful()
                 return
 
     def _refocused(self, variation: float, found: Bound, structure: Structure) -> Bound | None:
         """Solve again around the best point. Least squares lose their optimum in cancellation."""
-        self._hunt.refine()
-        plan, point, notes = found.plan, self._hunt.best, self.ledger.rounds[-1].notes
+        self._heuristics.refine()
+        plan, point, notes = found.plan, self._heuristics.best, self._state.rounds[-1].notes
         if point is None:
             return None
         flipped = {m.clique[place] for m in plan.measures for flip in m.flips for place in flip}
         flipped |= {variable for variable, grade in enumerate(plan.scaled.grading) if grade == 2}
         flipped |= {
-            v for h in self._prepared.problem.equalities if is_sphere(h.form) for v in h.variables
+            v for h in self._presolved.problem.equalities if is_sphere(h.form) for v in h.variables
         }
-        focus = Focus(point.x, frozenset(flipped), self._tolerance.small, variation)
-        focused = self._solving.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
+        x = self._presolved.expansion.completed(point.x)
+        focus = Focus(x, frozenset(flipped), self._state.tolerance.small, variation)
+        focused = self._presolved.plan(plan.order, replace(structure, pivot=plan.pivot), focus)
         if any(map(focused.scaled.resembles, self._focused)):
             return None
         self._focused.append(focused.scaled)
@@ -312,23 +342,10 @@ class Climb:
 
     def _elsewhere(self, found: Bound, structure: Structure) -> Bound | None:
         """Try another back end, as a last resort on programs that are small enough for it."""
-        plan, round_ = found.plan, self.ledger.rounds[-1]
+        plan, round_ = found.plan, self._state.rounds[-1]
         if self._options.solver != "block" or self._options.solver_options:
             return None
-        if self.ledger.best([round_]) or plan.largest_block > 30 or plan.seconds > 0.5:
+        if self._state.best([round_]) or plan.largest_block > 30 or plan.seconds > 0.5:
             return None
         round_.notes.append("Clarabel")
         return self._solve(plan, replace(self._settings, solver="clarabel"))
-
-
-def _seconds_if(plan: Plan, order: int, more_variables: int) -> float:
-    """Scale a plan's time to another order or to larger cliques, without planning that.
-
-    Equalities are ignored, since eliminating them takes about as long as it saves.
-    """
-    grading = max(([plan.scaled.grading[v] for v in clique] for clique in plan.cliques), key=len)
-    new = monomials.count((*grading, *[1] * more_variables), 2 * order)
-    growth = new / monomials.count(tuple(grading), 2 * plan.order)
-    sizes = [measure.layout.unreduced.size * growth for measure in plan.measures]
-    flops = math.fsum(size**3 / 5 + 150 * size**2 for size in sizes)
-    return ITERATIONS * flops / FLOPS_PER_SECOND

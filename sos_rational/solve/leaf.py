@@ -12,10 +12,10 @@ from sos_rational.checker import algebra, constants, steps
 from sos_rational.checker.boxes import factors_of
 from sos_rational.checker.limits import binary, entries
 from sos_rational.checker.proof import Proof
+from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
+from sos_rational.showing import from_tree
 from sos_rational.solve.certificate import GramBlock, Identity
-
-_FUNCTIONS = {"+": sp.Add, "*": sp.Mul, "^": sp.Pow, "abs": sp.Abs, "max": sp.Max, "min": sp.Min}
 
 
 def leaf_identities(proof: Proof, symbols: list[sp.Expr]) -> tuple[Identity, ...]:
@@ -30,24 +30,25 @@ def coordinates(proof: Proof) -> Sequence[Fraction]:
     return ()
 
 
+def meanings(statement: Statement, symbols: list[sp.Expr]) -> list[sp.Expr]:
+    """Return each variable of a statement in the user's symbols, with its constants rounded."""
+    known = [sp.Rational(constants.enclosure(tree)[0]) for tree in statement.constants]
+    values = [*symbols, *statement.definitions, *known]
+    for v, tree in enumerate(statement.definitions, len(symbols)):
+        values[v] = from_tree(tree, values)
+    return values
+
+
 class _Path:
     """This class follows a proof towards its point, and keeps what each variable stands for."""
 
     def __init__(self, proof: Proof, symbols: list[sp.Expr]) -> None:
         self._proof, self._region, statement = proof, proof.root(), proof.statement
-        known = [sp.Rational(constants.enclosure(tree)[0]) for tree in statement.constants]
-        self._values = [*symbols, *statement.definitions, *known]
-        for v, tree in enumerate(statement.definitions, len(symbols)):
-            self._values[v] = self._expression(tree)
-        self._objective = self._expression(["+", *statement.objective])
+        self._values = meanings(statement, symbols)
+        self._objective = from_tree(["+", *statement.objective], self._values)
         # In a fact, a constant's variable is the excess over its offset.
-        self._values[statement.first_constant :] = [sp.S.Zero] * len(known)
+        self._values[statement.first_constant :] = [sp.S.Zero] * len(statement.constants)
         self._point = dict(zip(symbols, map(sp.Rational, coordinates(proof)), strict=False))
-
-    def _expression(self, tree: Any) -> sp.Expr:
-        if isinstance(tree, str):
-            return self._values[int(tree[1:])] if tree[0] == "v" else sp.Rational(Fraction(tree))
-        return _FUNCTIONS[tree[0]](*map(self._expression, tree[1:]))
 
     def _polynomial(self, polynomial: algebra.Poly) -> sp.Expr:
         terms = polynomial.items()

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sos_rational.checker import algebra
+from sos_rational.checker import algebra, steps
 from sos_rational.checker.algebra import Poly
 from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region, unframed
 from sos_rational.solve.certificate import Certificate, GramBlock, Identity, nearest_float
-from sos_rational.solve.leaf import coordinates, leaf_identities
+from sos_rational.solve.leaf import coordinates, leaf_identities, meanings
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -51,14 +51,16 @@ class _Saved:
     def identities(self) -> tuple[Identity, ...]:
         """Return the lemmas that the last one adds up, in the region that has the best point."""
         self.saved.check()
-        if (statement := self.saved.statement).version > 1:
+        statement, root = self.saved.statement, self.saved.document["proof"]
+        is_relaxation = "split" not in root and [s["step"] for s in root["steps"][-1:]] == ["lemma"]
+        if statement.version > 1 and not is_relaxation:
             return leaf_identities(self.saved, list(map(sp.Symbol, statement.names)))
         region, node = self.saved.root(), self.saved.document["proof"]
         lemmas: dict[int, Any] = {}
         x = coordinates(self.saved)
         while True:
             for step in node["steps"]:
-                region.take(step)
+                steps.take(region, step)
                 lemmas |= {len(region.facts) - 1: step} if step["step"] == "lemma" else {}
             if "split" not in node:
                 break
@@ -82,7 +84,10 @@ class _Reader:
         self._region, statement = region, proof.statement
         self._size, self._bound = statement.size, region.bound
         added = (sp.Dummy(f"c{k + 1}") for k in range(len(region.box) - statement.size))
-        self._symbols = [*map(sp.Symbol, statement.names), *[0] * len(statement.constants), *added]
+        known = meanings(statement, list(map(sp.Symbol, statement.names)))[
+            : statement.first_constant
+        ]
+        self._symbols = [*known, *[0] * len(statement.constants), *added]
 
     def _sympy(self, polynomial: Poly) -> sp.Expr:
         terms = polynomial.items()

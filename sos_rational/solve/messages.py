@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sos_rational.model.problem import Model
+from sos_rational.model.problem import Problem
 from sos_rational.moment.bound import Bound
-from sos_rational.presolve.prepare import Prepared
+from sos_rational.presolve.presolved import Presolved
 from sos_rational.solve.result import Status
 
 
@@ -26,21 +26,21 @@ class Findings(NamedTuple):
     is_checked: bool
 
 
-def explain(model: Model, prepared: Prepared | None, findings: Findings, advice: str) -> str:
+def explain(problem: Problem, presolved: Presolved | None, findings: Findings, advice: str) -> str:
     if findings.status == Status.INFEASIBLE:
         return "No point satisfies the constraints with nonzero denominators."
-    sentences = [*_verdict(model, findings, advice), *_remarks(prepared, findings)]
-    return " ".join(filter(None, [*sentences, *model.notes]))
+    sentences = [*_verdict(problem, findings, advice), *_remarks(presolved, findings)]
+    return " ".join(filter(None, [*sentences, *problem.notes]))
 
 
-def _verdict(model: Model, findings: Findings, advice: str) -> list[str]:
+def _verdict(problem: Problem, findings: Findings, advice: str) -> list[str]:
     if findings.status == Status.OPTIMAL:
         return ["The point is a global optimizer to within tol."]
     if findings.status == Status.BOUNDED:
         found = "a gap remains" if findings.has_point else "no feasible point was found"
         return [f"The bound holds, but {found}.", advice]
     if findings.runs_away:
-        side = "below" if model.sign > 0 else "above"
+        side = "below" if problem.sign > 0 else "above"
         return [f"The objective seems unbounded {side}: see the value at the point found."]
     if findings.status == Status.NO_BOUND:
         return ["No finite bound was found.", advice]
@@ -51,18 +51,18 @@ def _verdict(model: Model, findings: Findings, advice: str) -> list[str]:
     ]
 
 
-def _remarks(prepared: Prepared | None, findings: Findings) -> Iterator[str]:
+def _remarks(presolved: Presolved | None, findings: Findings) -> Iterator[str]:
     if findings.is_searched and not findings.is_checked:
         yield "The bound was checked in floats, but its proof would not fit a file."
-    if findings.is_searched or prepared is None:
+    if findings.is_searched or presolved is None:
         return
-    bound, model = findings.bound, prepared.model
+    bound, expansion = findings.bound, presolved.expansion
     if findings.status == Status.BOUNDED and bound and findings.is_costly:
         yield f"The solver's limited accuracy costs the bound about {bound.loss:.1e}."
     if bound and bound.plan.pivot is not None:
-        q = model.show(model.problem.ratios[bound.plan.pivot].denominator)
+        q = expansion.show(expansion.polynomials.ratios[bound.plan.pivot].denominator)
         yield f"The pivot is the ratio over {q}."
-    if not (prepared.is_bounded or (bound and bound.checked)):
+    if not (presolved.is_bounded or (bound and bound.checked)):
         yield (
             "The set is not known to be bounded, so convergence is not promised and the "
             "residual cannot be checked: bounds on every variable would settle both."

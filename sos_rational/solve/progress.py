@@ -49,12 +49,10 @@ class Reporter:
                 sys.stderr.write(line + "\n")
             self._show(line)
 
-    def regions(
-        self, solved: int, left: int, bound: float, value: float | None, gap: float
-    ) -> None:
+    def nodes(self, solved: int, left: int, bound: float, value: float | None, gap: float) -> None:
         if self._bar is not None:
             shown = "none" if value is None else f"{value:.8g}"
-            counts = f"{solved:,} regions, {left:,} open"
+            counts = f"{solved:,} nodes, {left:,} open"
             self._show(f"{counts}, bound {bound:.8g}, value {shown}, gap {gap:.1e}")
 
     def _show(self, line: str) -> None:

@@ -9,7 +9,6 @@ from functools import partial
 
 from sos_rational.checker.algebra import Poly
 from sos_rational.checker.proof import Proof
-from sos_rational.checker.statement import Statement
 from sos_rational.errors import CertificateError
 from sos_rational.model.box import derive_box
 from sos_rational.moment import weight
@@ -21,7 +20,7 @@ from sos_rational.presolve import cutoff, epigraph
 from sos_rational.presolve.enclosure import prove_enclosure
 from sos_rational.presolve.facts import Facts
 from sos_rational.presolve.floors import POSITIVE
-from sos_rational.presolve.prepare import Prepared
+from sos_rational.presolve.presolved import Presolved
 from sos_rational.proofs.statement import statement_of
 from sos_rational.proofs.writer import EmptyRegion, Floor, Positive, Writer, lemma, term
 
@@ -31,7 +30,7 @@ _DECIMAL = Context(17, ROUND_FLOOR)
 
 
 def prove(
-    prepared: Prepared,
+    presolved: Presolved,
     bound: Bound | None,
     claimed: float,
     point: Sequence[float] | None,
@@ -41,12 +40,12 @@ def prove(
 
     Without a `bound`, intervals alone give it. `value` is that of the best `point`.
     """
-    attempt = partial(_attempt, prepared, claimed=claimed, point=point, value=value)
+    attempt = partial(_attempt, presolved, claimed=claimed, point=point, value=value)
     if bound is None or math.isinf(claimed):
         return attempt(bound)
 
     def retry() -> Proof:
-        return attempt(centred(bound, claimed - allowance(prepared, claimed) / 2))
+        return attempt(centred(bound, claimed - allowance(presolved, claimed) / 2))
 
     try:
         proof = attempt(bound)
@@ -55,28 +54,32 @@ def prove(
             return retry()
         except CertificateError:
             raise error from None
-    if prepared.model.sign * (proof.bound or 0) < claimed - allowance(prepared, claimed):
+    if presolved.expansion.original.sign * (proof.bound or 0) < claimed - allowance(
+        presolved, claimed
+    ):
         with suppress(CertificateError):
-            return max(proof, retry(), key=lambda own: prepared.model.sign * (own.bound or 0))
+            return max(
+                proof, retry(), key=lambda own: presolved.expansion.original.sign * (own.bound or 0)
+            )
     return proof
 
 
-def allowance(prepared: Prepared, bound: float) -> float:
+def allowance(presolved: Presolved, bound: float) -> float:
     """Return by how much a proved bound may fall short of a claimed one."""
-    return TOLERANCE * max(abs(bound), prepared.small_value)
+    return TOLERANCE * max(abs(bound), presolved.small_value)
 
 
 def _attempt(
-    prepared: Prepared,
+    presolved: Presolved,
     bound: Bound | None,
     claimed: float,
     point: Sequence[float] | None,
     value: float | None,
 ) -> Proof:
-    record, is_empty = statement_of(prepared.model), math.isinf(claimed)
-    writer = Writer(Statement(record), None if is_empty else Fraction(claimed))
+    statement, is_empty = statement_of(presolved.expansion.rational), math.isinf(claimed)
+    writer = Writer(statement, None if is_empty else Fraction(claimed))
     try:
-        floor = _Way(prepared, writer).back(bound, claimed, value)
+        floor = _Way(presolved, writer).back(bound, claimed, value)
     except EmptyRegion as empty:
         floor = Floor(empty.fact, Fraction(0 if is_empty else claimed))
     else:
@@ -85,8 +88,9 @@ def _attempt(
     cutoffs = [Fraction(step["value"]) for step in writer.steps if step["step"] == "cutoff"]
     level = Fraction(_DECIMAL.divide(*min([floor.level, *cutoffs]).as_integer_ratio()))
     return Proof.of(
-        record,
-        None if is_empty else prepared.model.sign * level,
+        statement.record,
+        None if is_empty else statement.sign * level,
+        statement.version,
         point=None if point is None else [str(Fraction(x)) for x in point],
         enclosures=writer.enclosures,
         proof={"steps": writer.steps, "closed_by": floor.fact},
@@ -96,48 +100,50 @@ def _attempt(
 class _Way:
     """This class writes the way back from a relaxation to the user's statement, as steps."""
 
-    def __init__(self, prepared: Prepared, writer: Writer) -> None:
-        self._prepared, self._writer = prepared, writer
-        self._facts = Facts(writer, prepared)
+    def __init__(self, presolved: Presolved, writer: Writer) -> None:
+        self._presolved, self._writer = presolved, writer
+        self._facts = Facts(writer, presolved.expansion, presolved.problem)
 
     def back(self, bound: Bound | None, claimed: float, value: float | None) -> Floor:
-        prepared, writer, facts = self._prepared, self._writer, self._facts
+        presolved, writer, facts = self._presolved, self._writer, self._facts
         if bound is None and math.isinf(claimed):
-            problem = prepared.model.problem
+            problem = presolved.expansion.polynomials
             facts.replay(derive_box(problem.size, problem.inequalities, problem.equalities))
             return Floor(-1, Fraction(0))
-        facts.replay(prepared.box)
+        facts.replay(presolved.box)
         if bound is None:
-            named = facts.objective(prepared.problem)
+            named = facts.objective(presolved.problem)
             return prove_enclosure(writer, [self._part(i, *own, False) for i, own in named.items()])
         plan, is_ray = bound.plan, bound.finding == Finding.INFEASIBLE
-        is_lifted, parts = plan.scaled.source.size > prepared.problem.size, {}
+        is_lifted, parts = plan.scaled.source.size > presolved.problem.size, {}
         if plan.scaled.source.ratios or is_lifted or not is_ray:
-            named = facts.objective(prepared.problem)
+            named = facts.objective(presolved.problem)
             parts = {i: self._part(i, *own, i in plan.guarded) for i, own in named.items()}
         has_floors = all(part.denominator.floor.level for part in parts.values())
-        if not is_ray and not (prepared.is_bounded and has_floors):
+        if not is_ray and not (presolved.is_bounded and has_floors):
             best = claimed if value is None else max(value, claimed)
             parts = self._cut_off(parts, Fraction(best))
-        numbers = list(range(prepared.problem.size))
+        numbers = list(range(presolved.problem.size))
         if is_lifted:
             numbers += epigraph.prove_lift(facts, plan.scaled.source, list(parts.values()))
         frame = frame_of(plan.scaled, numbers)
         measures = Measures(facts, bound, numbers, frame, {} if is_lifted else parts)
         target: Poly = {} if is_ray else writer.region.objective or {}
-        least = POSITIVE if is_ray else Fraction(claimed - 0.9 * allowance(prepared, claimed))
+        least = POSITIVE if is_ray else Fraction(claimed - 0.9 * allowance(presolved, claimed))
         return measures.total(target, least, weight.prove_positive(writer, plan, frame))
 
     def _part(self, index: int, variable: int, tie: int, is_guarded: bool) -> Part:
         """Prove a denominator positive, with about the floor that the relaxation has assumed."""
         writer, floors, q = self._writer, self._facts.floors, self._writer.fact(tie + 1)
-        assumed = Fraction(self._prepared.problem.ratios[index].floor)
+        assumed = Fraction(self._presolved.problem.ratios[index].floor)
         levels = [assumed * Fraction(GUARD if is_guarded else 0.5), POSITIVE] if assumed else []
         floor = next(
             filter(None, (floors.at_least(q, level) for level in [*levels, Fraction(0)])), None
         )
         if floor is None:
-            shown = self._prepared.model.show(self._prepared.problem.ratios[index].denominator)
+            shown = self._presolved.expansion.show(
+                self._presolved.problem.ratios[index].denominator
+            )
             raise CertificateError(
                 f"The sign of the denominator {shown} has no proof that the checker can follow. "
                 f"Adding the constraint {shown} >= 0 would give it one."
@@ -148,7 +154,7 @@ class _Way:
     def _cut_off(self, parts: dict[int, Part], value: Fraction) -> dict[int, Part]:
         """Keep the points up to a value, and give each denominator the floor that this allows."""
         facts, raised = self._facts, {}
-        cutoff.cut_off(facts, self._prepared.problem, parts, value)
+        cutoff.cut_off(facts, self._presolved.problem, parts, value)
         for index, part in parts.items():
             fact, floor = part.denominator
             if not floor.level:

@@ -12,8 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from sos_rational.solve import display
-from sos_rational.solve.certificate import Certificate
-from sos_rational.solve.evidence import Evidence, LateEvidence, SearchEvidence
+from sos_rational.solve.certificate import Certificate, Source
 
 SHOWN_VARIABLES = 12
 
@@ -104,7 +103,7 @@ class Result:
     order: int | None = None
     history: tuple[Attempt, ...] = ()
     nodes: int = 0
-    _evidence: Evidence | SearchEvidence | LateEvidence | None = field(default=None)
+    _evidence: Source | None = field(default=None)
 
     @property
     def gap(self) -> float:

@@ -7,36 +7,34 @@ from dataclasses import replace
 
 from sos_rational import clock
 from sos_rational.errors import BEYOND_FLOATS, CertificateError, ModelError
-from sos_rational.moment.plan import Plan
-from sos_rational.presolve.prepare import Prepared
+from sos_rational.presolve.presolved import Presolved
 from sos_rational.sdp.context import numerical_context
-from sos_rational.solve.evidence import Evidence
+from sos_rational.solve.evidence import Evidence, LateEvidence
 from sos_rational.solve.limits import INTERRUPTED, OUT_OF_TIME
 from sos_rational.solve.progress import Reporter
-from sos_rational.solve.restating import restated
 from sos_rational.solve.result import Result, Status
-from sos_rational.solve.scheduler import Driver, Task
+from sos_rational.solve.scheduler import Scheduler
+from sos_rational.solve.state import State
 from sos_rational.solve.summary import result_of
+from sos_rational.solve.task import Task
 
 
-def run(task: Task, prepared: Prepared | None = None, plan: Plan | None = None) -> Result:
-    """Solve a task. The caller may pass what it has already worked out."""
+def run(task: Task) -> Result:
     with numerical_context(), closing(Reporter(task.options.verbose)) as reporter:
-        driver = Driver(task, reporter, prepared)
+        state = State(task.problem, task.options)
         try:
             try:
                 with clock.until(task.options.last_moment):
-                    advice = driver.solve(plan)
+                    advice = Scheduler(task, state, reporter).solve()
             except TimeoutError:
                 advice = OUT_OF_TIME
-            if driver.prepared and driver.prepared.box.empty:
-                return _final(_contradiction(driver.prepared), task, driver, math.inf)
-            return _final(result_of(driver.ledger, advice), task, driver, task.options.deadline)
+            if state.presolved and state.is_contradiction:
+                return _confirmed(_contradiction(state.presolved), math.inf)
+            return _confirmed(result_of(state, advice), task.options.deadline)
         except ArithmeticError as error:
             raise ModelError(BEYOND_FLOATS) from error
         except KeyboardInterrupt as interrupt:
-            result = result_of(driver.ledger, INTERRUPTED)
-            vars(interrupt)["result"] = _final(result, task, driver, -math.inf)
+            vars(interrupt)["result"] = _confirmed(result_of(state, INTERRUPTED), -math.inf)
             raise
 
 
@@ -45,12 +43,6 @@ def before_any_work(sense: str, advice: str) -> Result:
     bound = -math.inf if sense == "min" else math.inf
     message = f"No finite bound was found. {advice}"
     return Result(status=Status.NO_BOUND, guarantee="numerical", bound=bound, message=message)
-
-
-def _final(result: Result, task: Task, driver: Driver, deadline: float) -> Result:
-    if task.original is None:
-        return _confirmed(result, deadline)
-    return restated(result, task.original, driver.ledger.tolerance, task.options)
 
 
 def _confirmed(result: Result, deadline: float) -> Result:
@@ -68,11 +60,13 @@ def _confirmed(result: Result, deadline: float) -> Result:
     return replace(result, guarantee="numerical", message=message)
 
 
-def _contradiction(prepared: Prepared) -> Result:
+def _contradiction(presolved: Presolved) -> Result:
+    problem = presolved.expansion.original
+    late = LateEvidence(problem, math.inf, 0.0, None) if problem.integers else None
     return Result(
         status=Status.INFEASIBLE,
-        guarantee="checked",
-        bound=prepared.model.sign * math.inf,
+        guarantee="numerical" if late else "checked",
+        bound=problem.sign * math.inf,
         message="The constraints contradict each other: no point satisfies them all.",
-        _evidence=Evidence(prepared, None, math.inf),
+        _evidence=late or Evidence(presolved, None, math.inf),
     )

@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sos_rational.model.problem import Model
+from sos_rational.model.problem import Problem
 from sos_rational.moment.bound import Bound, Finding
 from sos_rational.presolve.enclosure import Enclosure
-from sos_rational.presolve.prepare import Prepared
-from sos_rational.primal.pool import Finds
+from sos_rational.presolve.presolved import Presolved
+from sos_rational.primal.judge import Judge
+from sos_rational.primal.pool import SolutionPool
 from sos_rational.primal.probes import Probes
+from sos_rational.primal.tolerance import SLACK, Tolerance, sampled_small_value
 from sos_rational.sdp.program import Outcome
+from sos_rational.solve.limits import Options
 from sos_rational.solve.result import Attempt, Status
-from sos_rational.solve.tolerance import SLACK, Tolerance
 
 if TYPE_CHECKING:
-    from sos_rational.tree.engine import Branching
+    from sos_rational.tree.engine import BranchAndBound
     from sos_rational.tree.transcript import Searched
 
 # A value this many times the objective's usual size suggests that it has no bound.
@@ -37,29 +39,42 @@ class Round:
     seconds: float = 0.0
 
 
-@dataclass
-class Ledger:
-    """This class keeps what a run has found, and what of it stands.
+class State:
+    """What a run has found, and what of it stands.
 
     Values are those of the minimized problem. A later point can refute an earlier bound.
 
-    `prepared` and `probes` are there once the climb has begun, and `search` once that has.
-    `entries` has the rounds and the search's rows of the history, as they came. `origins` has the
-    problem behind each bound of the climb. The `unvetted` bounds are unchecked, and the hunt for a
-    point that refutes them is still to come, so no result may rest on them.
+    Attributes
+    ----------
+    presolved, probes, tree
+        Each is there once its engine has come so far.
+    entries : list
+        The rounds of the hierarchy and the tree's rows of the history, as they came.
+    unvetted : set of Bound
+        The unchecked bounds that no thorough search for points has tried to refute yet. No result
+        may rest on one.
     """
 
-    model: Model
-    finds: Finds
-    tolerance: Tolerance
-    prepared: Prepared | None = None
-    probes: Probes | None = None
-    search: "Branching | None" = None
-    enclosure: Enclosure | None = None
-    entries: list[Round | Attempt] = field(default_factory=list)
-    rounds: list[Round] = field(default_factory=list)
-    origins: dict[Bound, Prepared] = field(default_factory=dict)
-    unvetted: set[Bound] = field(default_factory=set)
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.pool = problem, SolutionPool(Judge(problem, options.feasibility_tol))
+        self.tolerance = Tolerance(self._small_value, options.tol, options.abs_tol)
+        self.presolved: Presolved | None = None
+        self.probes: Probes | None = None
+        self.tree: BranchAndBound | None = None
+        self.enclosure: Enclosure | None = None
+        self.entries: list[Round | Attempt] = []
+        self.rounds: list[Round] = []
+        self.unvetted: set[Bound] = set()
+
+    def _small_value(self) -> float:
+        if self.presolved and self.problem.is_rational and not self.is_contradiction:
+            return self.presolved.small_value
+        return sampled_small_value(self.problem)
+
+    @property
+    def is_contradiction(self) -> bool:
+        """Say whether presolve has shown the set to be empty."""
+        return self.presolved is not None and self.presolved.box.empty
 
     def round_at(self, order: int) -> Round:
         if not self.rounds or self.rounds[-1].order != order:
@@ -69,11 +84,11 @@ class Ledger:
 
     def within(self, difference: float, share: float = 1.0) -> bool:
         """Say whether a difference is within a share of the tolerance at the best value."""
-        value = self.finds.best.value if self.finds.best else 0.0
+        value = self.pool.best.value if self.pool.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
     def is_refuted(self, bound: "Bound | Searched | Enclosure") -> bool:
-        if (point := self.finds.best) is None or bound.value <= point.value:
+        if (point := self.pool.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
         slack = max(self.tolerance.tol, SLACK) if bound.checked and point.violation else SLACK
@@ -84,24 +99,24 @@ class Ledger:
         return self.probes is not None and self.probes.keeps_falling
 
     def best(self, rounds: list[Round] | None = None) -> "Bound | Searched | Enclosure | None":
-        """Return the best bound that stands: of some rounds, or else of all and of the search."""
+        """Return the best bound that stands: of some rounds, or else of all and of the tree."""
         found: list[Bound | Searched | Enclosure] = [
             b for r in rounds or self.rounds for b in r.bounds
         ]
         if self._keeps_falling or self._has_collapsed():
             found = [bound for bound in found if bound.checked]
-        found += [self.search.outcome] if self.search and not rounds else []
+        found += [self.tree.outcome] if self.tree and not rounds else []
         found += [self.enclosure] if self.enclosure and not rounds else []
         standing = [own for own in found if own.value > -math.inf and not self.is_refuted(own)]
         best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
-        if best is None or best.checked or (point := self.finds.best) is None:
+        if best is None or best.checked or (point := self.pool.best) is None:
             return best
         # A proof that closes the gap is worth more than a closer number without one.
         proved = [b for b in standing if b.checked and self.within(point.value - b.value)]
         return max(proved, key=lambda bound: bound.value, default=best)
 
     def gap(self) -> float:
-        bound, point = self.best(), self.finds.best
+        bound, point = self.best(), self.pool.best
         return math.inf if bound is None or point is None else point.value - bound.value
 
     def is_closed(self) -> bool:
@@ -109,7 +124,7 @@ class Ledger:
 
     def is_closed_by_abs_tol(self) -> bool:
         """Say whether only the default `abs_tol` closes the gap, at a value clearly not zero."""
-        value = abs(self.finds.best.value) if self.finds.best else 0.0
+        value = abs(self.pool.best.value) if self.pool.best else 0.0
         is_default = self.tolerance.given_abs_tol is None
         return is_default and self.tolerance.tol * value < self.gap() < value / 10
 
@@ -117,7 +132,11 @@ class Ledger:
         return (bound := self.best()) is not None and bound.finding == Finding.INFEASIBLE
 
     def is_settled(self) -> bool:
-        return self.is_closed() or self.is_infeasible() or self.runs_away()
+        bound, point = self.best(), self.pool.best
+        if bound is None:
+            return self.is_contradiction or self._has_collapsed()
+        is_closed = point is not None and self.within(point.value - bound.value)
+        return is_closed or bound.finding == Finding.INFEASIBLE or self.is_contradiction
 
     def needs_vetting(self) -> bool:
         """Say whether the problem seems settled, but only by a bound that is not vetted."""
@@ -125,12 +144,12 @@ class Ledger:
 
     def _has_collapsed(self) -> bool:
         """Say whether the best value is far below the usual ones, remotely or next to a pole."""
-        if (point := self.finds.best) is None or self.prepared is None or self.probes is None:
+        if (point := self.pool.best) is None or self.presolved is None or self.probes is None:
             return False
-        scaled = self.prepared.scaled()
+        scaled = self.presolved.scaled()
         if not point.value < -RUNAWAY * scaled.total * (1 + abs(float(scaled.problem.constant))):
             return False
-        shifts, scales = scaled.table[:2]
+        shifts, scales = scaled.table[:2, : len(point.x)]
         is_remote = np.abs(point.x - shifts) > REMOTE * np.maximum(scales, 1)
         return self.probes.reaches_pole or bool(is_remote.any())
 
@@ -157,5 +176,5 @@ class Ledger:
     def reported(self, bound: "Bound | Searched | Enclosure | None") -> float:
         """Return a bound as the user sees it: for their sense, and never past the best value."""
         value = -math.inf if bound is None else bound.value
-        best = self.finds.best.value if self.finds.best else math.inf
-        return self.model.sign * min(value, best) + 0.0
+        best = self.pool.best.value if self.pool.best else math.inf
+        return self.problem.sign * min(value, best) + 0.0

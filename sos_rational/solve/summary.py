@@ -1,4 +1,4 @@
-"""This module makes the result that a ledger adds up to."""
+"""This module makes the result that a state adds up to."""
 
 import math
 from dataclasses import replace
@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, cast
 
 from sos_rational.moment.bound import Bound
 from sos_rational.presolve.enclosure import Enclosure
-from sos_rational.presolve.prepare import Prepared
+from sos_rational.presolve.presolved import Presolved
+from sos_rational.solve.certificate import Source
 from sos_rational.solve.evidence import Evidence, LateEvidence, SearchEvidence
 from sos_rational.solve.messages import Findings, explain
 from sos_rational.solve.optimizers import FurtherPoints, distinct
+from sos_rational.solve.proving import allowance
 from sos_rational.solve.result import Attempt, Result, Status
-from sos_rational.solve.state import Ledger, Round
+from sos_rational.solve.state import Round, State
 
 if TYPE_CHECKING:
     from sos_rational.tree.transcript import Searched
@@ -20,12 +22,12 @@ if TYPE_CHECKING:
 JUST_BELOW_ZERO = 1e-50
 
 
-def _attempt(ledger: Ledger, round_: Round) -> Attempt:
-    plan, sign = round_.bounds[-1].plan, ledger.model.sign
-    refuted = ["a feasible point beat a bound"] * any(map(ledger.is_refuted, round_.bounds))
+def _attempt(state: State, round_: Round) -> Attempt:
+    plan, sign = round_.bounds[-1].plan, state.problem.sign
+    refuted = ["a feasible point beat a bound"] * any(map(state.is_refuted, round_.bounds))
     return Attempt(
         round_.order,
-        ledger.reported(ledger.best([round_])),
+        state.reported(state.best([round_])),
         None if round_.value is None else sign * round_.value,
         plan.largest_block,
         plan.moments,
@@ -34,51 +36,54 @@ def _attempt(ledger: Ledger, round_: Round) -> Attempt:
     )
 
 
-def _point_fields(ledger: Ledger) -> dict[str, Any]:
-    if (point := ledger.finds.best) is None:
+def _point_fields(state: State) -> dict[str, Any]:
+    if (point := state.pool.best) is None:
         return {}
-    alike = (p for p in ledger.finds.found if p.is_loose == point.is_loose)
-    close = [point.x, *(p.x for p in alike if ledger.within(p.value - point.value, 0.1))]
-    model, prepared = ledger.model, ledger.prepared
+    alike = (p for p in state.pool.found if p.is_loose == point.is_loose)
+    close = [point.x, *(p.x for p in alike if state.within(p.value - point.value, 0.1))]
+    problem, presolved = state.problem, state.presolved if state.problem.is_rational else None
     return {
-        "value": model.sign * point.value + 0.0,
-        "point": dict(zip(model.symbols, (point.x + 0.0).tolist(), strict=True)),
+        "value": problem.sign * point.value + 0.0,
+        "point": dict(zip(problem.symbols, (point.x + 0.0).tolist(), strict=True)),
         "violation": point.violation,
-        "vector": model.vector(point.x),
-        "points": FurtherPoints(prepared, close) if prepared else distinct(model, close),
+        "vector": problem.vector(point.x),
+        "points": FurtherPoints(presolved, close) if presolved else distinct(problem, close),
     }
 
 
-def _evidence(ledger: Ledger, bound: "Bound | Searched | Enclosure") -> Evidence | SearchEvidence:
-    claimed, point = ledger.model.sign * ledger.reported(bound), ledger.finds.best
-    x = None if point is None else point.x.tolist()
+def _evidence(state: State, bound: "Bound | Searched | Enclosure") -> Source:
+    problem, point = state.problem, state.pool.best
+    claimed, x = problem.sign * state.reported(bound), None if point is None else point.x.tolist()
+    if not isinstance(bound, Bound | Enclosure):
+        return SearchEvidence(problem, bound, claimed, x)
+    presolved = cast(Presolved, state.presolved)
+    if problem.integers:
+        allowed = allowance(presolved, claimed) if claimed < math.inf else 0.0
+        return LateEvidence(problem, claimed, allowed, x)
     if isinstance(bound, Enclosure):
-        return Evidence(cast(Prepared, ledger.prepared), None, claimed, x)
-    if not isinstance(bound, Bound):
-        return SearchEvidence(ledger.model, bound, claimed, x)
-    return Evidence(ledger.origins[bound], bound, claimed, x, point and point.value)
+        return Evidence(presolved, None, claimed, x)
+    return Evidence(presolved, bound, claimed, x, point and point.value)
 
 
-def result_of(ledger: Ledger, advice: str) -> Result:
+def result_of(state: State, advice: str) -> Result:
     """Return the result. Bounds that were never vetted are withdrawn first."""
-    for round_ in ledger.rounds:
+    for round_ in state.rounds:
         round_.bounds = [
-            replace(own, value=-math.inf) if own in ledger.unvetted else own
-            for own in round_.bounds
+            replace(own, value=-math.inf) if own in state.unvetted else own for own in round_.bounds
         ]
-    bound, status = ledger.best(), ledger.status()
+    bound, status = state.best(), state.status()
     history = tuple(
-        _attempt(ledger, own) if isinstance(own, Round) else own
-        for own in ledger.entries
+        _attempt(state, own) if isinstance(own, Round) else own
+        for own in state.entries
         if not isinstance(own, Round) or own.bounds
     )
     solved = bound if isinstance(bound, Bound) else None
     findings = Findings(
         status,
         solved,
-        has_point=ledger.finds.best is not None,
-        runs_away=ledger.runs_away(),
-        is_costly=solved is not None and not ledger.within(solved.loss),
+        has_point=state.pool.best is not None,
+        runs_away=state.runs_away(),
+        is_costly=solved is not None and not state.within(solved.loss),
         is_searched=bound is not solved,
         is_checked=bound is not None and bound.checked,
     )
@@ -86,30 +91,30 @@ def result_of(ledger: Ledger, advice: str) -> Result:
     result = Result(
         status=status,
         guarantee="checked" if findings.is_checked else "numerical",
-        bound=ledger.reported(bound),
-        message=explain(ledger.model, ledger.prepared, findings, advice),
+        bound=state.reported(bound),
+        message=explain(state.problem, state.presolved, findings, advice),
         order=order or (history[-1].order if history else None),
         history=history,
-        nodes=max(ledger.search.tree.count if ledger.search else 0, int(bool(history))),
-        _evidence=None if bound is None else _evidence(ledger, bound),
-        **_point_fields(ledger),
+        nodes=max(state.tree.tree.count if state.tree else 0, int(bool(history))),
+        _evidence=None if bound is None else _evidence(state, bound),
+        **_point_fields(state),
     )
-    return _as_loss(result, ledger, findings, advice) if ledger.model.summands else result
+    return _as_loss(result, state, findings, advice) if state.problem.is_loss else result
 
 
-def _as_loss(result: Result, ledger: Ledger, findings: Findings, advice: str) -> Result:
+def _as_loss(result: Result, state: State, findings: Findings, advice: str) -> Result:
     """Raise a fit's bound to zero. A search's cutoff is not strict, so it stops just below that."""
     if result.bound >= 0:
         return result
-    is_closed = result.value is not None and ledger.within(result.value)
+    is_closed = result.value is not None and state.within(result.value)
     status = Status.OPTIMAL if is_closed else Status.BOUNDED
     findings = findings._replace(status=status, is_checked=True)
-    x = ledger.finds.best and ledger.finds.best.x.tolist()
+    x = state.pool.best and state.pool.best.x.tolist()
     return replace(
         result,
         status=status,
         guarantee="checked",
         bound=0.0,
-        message=explain(ledger.model, None, findings, advice),
-        _evidence=LateEvidence(ledger.model, 0.0, JUST_BELOW_ZERO, x),
+        message=explain(state.problem, None, findings, advice),
+        _evidence=LateEvidence(state.problem, 0.0, JUST_BELOW_ZERO, x),
     )

@@ -40,9 +40,10 @@ class Splitter:
         columns, lifted = relaxation.columns, relaxation.lifted
         self.is_nonlinear = np.zeros(lifted.size + 1, bool)
         self.is_nonlinear[columns.factors[:, 1 + lifted.size :]] = True
-        self.is_nonlinear[relaxation.powers.bases] = True
-        if relaxation.rows:
-            self.is_nonlinear[relaxation.rows.variables] = True
+        for curves in lifted.curves:
+            self.is_nonlinear[curves.bases] = True
+        if squared := relaxation.facts.squared:
+            self.is_nonlinear[squared.variables] = True
         self.is_nonlinear = self.is_nonlinear[:-1] | lifted.is_integer
         self._blame = Blame(relaxation)
         # For each side of each variable, the gains of its splits and their number.

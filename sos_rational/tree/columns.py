@@ -26,6 +26,7 @@ class Frame(NamedTuple):
     scale: Array
     is_open: Array
     is_free: Array
+    box: Array
 
     @staticmethod
     def of(box: Array, lengths: Array) -> "Frame":
@@ -38,7 +39,7 @@ class Frame(NamedTuple):
         is_open, is_free = np.isinf(width), np.isinf(origin)
         origin[is_free] = 0
         width = np.where(is_open, np.maximum(np.abs(origin), lengths), width)
-        return Frame(origin, np.where(is_flipped, -width, width), is_open, is_free)
+        return Frame(origin, np.where(is_flipped, -width, width), is_open, is_free, box)
 
 
 def divisors(monomial: Monomial) -> Iterator[tuple[Monomial, Monomial, int]]:
@@ -116,14 +117,3 @@ class Shift:
 
     def values(self, origin: Array, scale: Array) -> Array:
         return self._binomials * np.concatenate([origin, scale, [1.0]])[self._factors].prod(axis=0)
-
-
-def end_products(monomial: Monomial) -> Iterator[tuple[Monomial, Monomial, dict[Monomial, int]]]:
-    """List the products of factors t and 1 - t that have a monomial as their leading term.
-
-    Each comes as the variables of its factors t, those of its factors 1 - t, and its terms.
-    """
-    for near, far, _ in divisors(monomial):
-        if far:
-            terms = {tuple(sorted(near + own)): (-1) ** len(own) * c for own, _, c in divisors(far)}
-            yield near, far, terms

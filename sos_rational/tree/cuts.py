@@ -1,65 +1,112 @@
-"""This module builds the tangents and secants that follow the solutions of a region's program."""
+"""Cuts, and the separators that make them.
 
-from collections.abc import Sequence
+A separator owns some rows of every node's linear program. Their columns are fixed, so that a basis
+carries over from node to node, and their coefficients follow the node's box and its solutions.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sos_rational.model.floats import LAST_DIGIT
+from sos_rational.proofs.writer import Step
 from sos_rational.sdp.program import Array
-from sos_rational.tree.lifted import Power
-from sos_rational.tree.propagation import HUGE, TINY
+from sos_rational.tree.columns import Frame
 
 # Each curve has this many tangents. Two may be active, so one is always free to move.
 TANGENTS = 3
+# A tangent moves to a solution that is this far from its curve, in units of the ranges.
+OFF_CURVE = 1e-7
+
+# Why a row is nonnegative, in the terms of a proof: the index of a lifted fact, a product of
+# factors as a `combine` step writes it, or a step that adds the row as a fact.
+Justification = int | str | Step
 
 
-def square_rows(first: Array, second: Array) -> Array:
-    """Return the coefficients of (t - first)(t - second) on 1, t and t^2."""
-    return np.stack([first * second, -first - second, np.ones_like(first)], axis=-1)
+class Cut(NamedTuple):
+    """A row that a bound rests on, with its weight there."""
+
+    row: int
+    weight: float
+    justification: Justification
 
 
-class Powers:
-    """This class holds the lines around variables u = x^e, where x is not negative.
+class Rows(NamedTuple):
+    """Some rows at one node, in its frame. Each row's first entry is its constant.
 
-    Each power has its tangents and then its secant. A line is given by two points (x, u), which are
-    equal for a tangent, and whose values are rounded to the safe side.
+    An entry's rounding error is a share of its size. A row that does not hold is left out.
     """
 
-    def __init__(self, powers: Sequence[Power]) -> None:
-        self.variables = np.array([power.variable for power in powers], np.int64)
-        self.bases = np.array([power.base for power in powers], np.int64)
-        self.exponents = np.array([float(power.exponent) for power in powers])
-        self.bends = np.where((self.exponents > 0) & (self.exponents < 1), -1.0, 1.0)
-        self._is_secant = np.arange(TANGENTS + 1) == TANGENTS
-        # A row says that its side times (u - line) is not negative.
-        self.sides = self.bends[:, None] * np.where(self._is_secant, -1, 1)
+    values: Array
+    sizes: Array
+    holds: Array
 
-    def lines(self, box: Array, points: Array) -> tuple[Array, Array]:
-        """Return each line's x0, u0, x1 and u1, and whether it exists."""
-        low, high = box[:, self.bases]
-        at = np.array([np.column_stack([points, low]), np.column_stack([points, high])])
-        exponents = self.exponents[:, None]
-        exact = at**exponents
-        # The error of pow, and that of the exponent's own rounding.
-        error = LAST_DIGIT * (1 + np.abs(exponents * np.log(np.where(at > 0, at, 1.0))))
-        values = exact * (1 - self.sides * error)
-        is_fair = ((exact > TINY) & (exact < HUGE)) | (
-            (at == 0) & (exponents > 0) & self._is_secant
-        )
-        exists = is_fair.all(axis=0) & (low >= 0)[:, None] & ((at[0] < at[1]) | ~self._is_secant)
-        return np.where(exists, [at[0], values[0], at[1], values[1]], 1.0), exists
 
-    def rows(self, lines: Array, origin: Array, scale: Array) -> tuple[Array, Array]:
-        """Return the coefficients on 1, on x and on u in a frame, and the sizes of their parts."""
-        x0, u0, x1, u1 = lines
-        secant = (u1 - u0) / np.where(x1 > x0, x1 - x0, 1.0)
-        slope = np.where(
-            self._is_secant, secant, u0 * self.exponents[:, None] / np.where(x0, x0, 1)
-        )
-        at_origin, drop = origin[self.variables, None], slope * (origin[self.bases, None] - x0)
-        along_x = -slope * scale[self.bases, None]
-        along_u = np.broadcast_to(scale[self.variables, None], slope.shape)
-        rows = np.stack([at_origin - u0 - drop, along_x, along_u], axis=-1)
-        sizes = np.abs(rows)
-        sizes[..., 0] = np.abs(at_origin) + u0 + np.abs(drop)
-        return rows * self.sides[..., None], sizes
+class Solution(NamedTuple):
+    """A solution of a node's program: the columns, the point, and the weights of some rows."""
+
+    columns: Array
+    x: Array
+    weights: Array
+
+
+class Separator(ABC):
+    """A family of rows that hold at every feasible point of a node below the cutoff.
+
+    A separator is shared by all nodes. What it has learnt at one is its `memory`, an array that the
+    node hands on to its children.
+
+    Attributes
+    ----------
+    patterns : list
+        The columns of each row, with the constant's column 0 first.
+    is_equation : sequence of bool, or bool
+        Whether each row is zero, and not only nonnegative.
+    """
+
+    patterns: list[list[int]]
+    is_equation: Sequence[bool] | bool = False
+
+    def start(self, guess: Array, lengths: Array) -> Array:
+        """Return the memory at the root, given a likely value and a length of each variable."""
+        return np.zeros(0)
+
+    @abstractmethod
+    def fill(self, rows: Rows, frame: Frame, memory: Array) -> Any:
+        """Write the rows for a node, and return their data for `notes`."""
+
+    def separate(self, solution: Solution, frame: Frame, memory: Array) -> bool:
+        """Change the memory so that the rows will cut off a solution. Say whether it changed."""
+        return False
+
+    def scales(self, frame: Frame) -> Array | float:
+        """Return what each row is multiplied by, when it is written in x instead of t."""
+        return 1.0
+
+    def notes(self, data: Any, members: Array) -> Any:
+        """Return the little that must be kept to justify some of the rows."""
+        return data[members]
+
+    @abstractmethod
+    def justify(self, members: list[int], notes: Any, bound: Fraction) -> Iterable[Justification]:
+        """Justify some of the rows, in the proof of a bound."""
+
+    def scores(self, solution: Solution) -> Array | float:
+        """Return what each variable's range costs the bound here, beyond its columns' errors."""
+        return 0.0
+
+
+def spread(guess: Array, lengths: Array, variables: Array) -> Array:
+    """Return the first points of the tangents, with a row for each of some variables."""
+    return guess[variables, None] + np.linspace(-0.5, 0.5, TANGENTS) * lengths[variables, None]
+
+
+def move_tangents(points: Array, weights: Array, at: Array, off: Array) -> bool:
+    """Move a spare tangent of each curve that a solution is `off`. Say whether any moved."""
+    if not len(moving := np.flatnonzero(off > OFF_CURVE)):
+        return False
+    distances = np.abs(points[moving] - at[moving, None])
+    points[moving, np.where(weights[moving], -1, distances).argmax(axis=1)] = at[moving]
+    return True

@@ -1,11 +1,12 @@
-"""This module bounds a sum of squared ratios P^2 / D, as in a least-squares fit.
+"""Bound a sum of squared ratios P^2 / D, as in a least-squares fit.
 
 For every multiplier m, P^2 / D >= 2 m P - m^2 D. The right side is linear in a region's columns,
 whatever the number of rows, and a pole in the region does it no harm. The best multipliers are
 P / D at the least point of the convex function sum(P^2 / D) of the columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from flint import fmpq_mat, fmpz_mat
 from sos_rational.checker.algebra import Monomial
 from sos_rational.checker.reforms import Row
 from sos_rational.model.polynomial import to_fmpq
+from sos_rational.proofs.writer import Step, binary
 from sos_rational.sdp.program import Array
 from sos_rational.sdp.residual import EPSILON
+from sos_rational.tree import newton
 from sos_rational.tree.columns import Columns, Frame, Shift, divisors
+from sos_rational.tree.lifted import Lifted
 
 
 def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
@@ -34,15 +38,14 @@ class FramedRows(NamedTuple):
     d_sizes: Array
 
 
-class Rows:
-    """This class holds the rows in floats.
-
-    They are shifted exactly to a centre, where their terms cancel most.
+class SquaredRatios:
+    """The rows in floats, shifted exactly to a centre, where their terms cancel most.
 
     The row k is scaled so that a multiplier here is 2^`powers`[k] times the checker's.
     """
 
-    def __init__(self, rows: Sequence[Row], columns: Columns, centre: Array) -> None:
+    def __init__(self, lifted: Lifted, columns: Columns, centre: Array) -> None:
+        rows, self._others = lifted.rows, lifted.others
         monomials = monomials_of(rows)
         self.columns = np.array([columns.number[monomial] for monomial in monomials], np.int64)
         self.variables = sorted({v for monomial in monomials for v in monomial})
@@ -95,6 +98,34 @@ class Rows:
         sizes = 2 * np.abs(multipliers) @ framed.p_sizes + squares @ framed.d_sizes
         depth = 20 + np.log2(len(self))
         return np.ascontiguousarray(terms).sum(axis=1), (self.rounding + depth * EPSILON) * sizes
+
+    def unready(self, frame: Frame) -> Array:
+        """Tell the variables with no end to count from, or that leave a denominator unbounded."""
+        is_unready = np.zeros(len(frame.scale), bool)
+        is_unready[self.variables] = frame.is_free[self.variables]
+        is_unready[self.splittable] = frame.is_open[self.splittable]
+        return is_unready
+
+    def convex(self, framed: FramedRows, cost: Array, facts: Array, frame: Frame) -> newton.Convex:
+        """Return the problem whose solution gives the best multipliers, under facts @ y >= 0."""
+        limits = facts / np.maximum(np.abs(facts[:, 1:]).max(axis=1), 1e-300)[:, None]
+        # The method needs some room between the two sides of an equation.
+        limits[:, 0] = np.minimum(limits[:, 0] + 1e-9, 1e3)
+        unit = np.eye(len(cost))
+        tops = (unit[0] - unit[1 : 1 + len(frame.scale)])[~frame.is_open]
+        p, d = np.zeros((2, len(self), len(cost)))
+        p[:, self.columns] = framed.p
+        d[:, self.columns] = framed.d + 4 * self.rounding * framed.d_sizes
+        return newton.Convex(cost, p, d, np.vstack([limits, unit[1:], tops]))
+
+    def tangent_step(self, multipliers: Array, cutoff: Fraction) -> Step:
+        return tangent_step(cutoff, self._others, map(binary, multipliers.tolist(), self.powers))
+
+
+def tangent_step(cutoff: Fraction, others: Sequence[int], multipliers: Iterable[str] = ()) -> Step:
+    """Return the proof's step for the cutoff, with a tangent in the place of each squared ratio."""
+    step = {"step": "tangents", "value": str(cutoff), "multipliers": " ".join(multipliers)}
+    return step | ({"others": list(others)} if others else {})
 
 
 def _floats(matrix: fmpz_mat, divisors: Sequence[int]) -> Array:

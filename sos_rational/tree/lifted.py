@@ -1,9 +1,8 @@
-"""This module defines a problem with so many new variables that its polynomials are quadratic."""
+"""A problem with so many new variables that its polynomials are quadratic."""
 
-import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +10,9 @@ import numpy as np
 
 from sos_rational.checker.algebra import Monomial
 from sos_rational.checker.reforms import Row
+from sos_rational.model.graph import Expr
+from sos_rational.model.operators.leaves import variables_in
+from sos_rational.model.operators.univariate import Univariate
 from sos_rational.model.tape import Tape
 from sos_rational.sdp.program import Array
 
@@ -18,25 +20,51 @@ from sos_rational.sdp.program import Array
 CUTOFF = 0
 
 
-class Power(NamedTuple):
-    """This is a variable that is defined as a power of another."""
+# Ends stay between these sizes, or are zero or infinite, so that no product leaves the floats.
+TINY, HUGE = 1e-60, 1e60
 
-    variable: int
-    base: int
-    exponent: Fraction
+
+class Curves(NamedTuple):
+    """Variables that are defined as one kind of function, each of a base and a parameter."""
+
+    kind: type[Univariate]
+    variables: Array
+    bases: Array
+    parameters: Array
+
+
+def by_kind(definitions: Iterable[tuple[int, Expr]]) -> list[Curves]:
+    """Group the variables that are defined as functions of one variable."""
+    groups = defaultdict(list)
+    for v, node in definitions:
+        if isinstance(op := node.op, Univariate):
+            groups[type(op)].append((v, *variables_in(node), op.parameter))
+    return [Curves(kind, *map(np.array, zip(*rows, strict=True))) for kind, rows in groups.items()]
 
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """This is a problem whose polynomials are all quadratic, with a box around its set.
+    """A problem whose polynomials are all quadratic, with a box around its set.
 
-    Each of the `facts` is at least zero, or zero where `is_equation` says so.
-
-    The fact `CUTOFF` is the negated objective, which lacks the cutoff and the squared ratios in
-    `rows`. The first `originals` variables are the user's, and the facts `ties` define the
-    others. The `nonzero` ones are denominators.
-    `box` has a row of lower and a row of upper ends. `sources` has the user's variables that each
-    variable is a function of. `named` gives the values of the user's and the defined variables.
+    Attributes
+    ----------
+    originals : int
+        How many of the variables are the user's. They come first.
+    box : array
+        A row of lower and a row of upper ends.
+    facts, is_equation : sequences
+        Each fact is at least zero, or zero. `CUTOFF` is the negated objective, which lacks the
+        cutoff and the squared ratios in `rows`. It has the summands with the places `others`.
+    ties : sequence of int
+        The facts that define the new variables.
+    nonzero : set
+        The variables that are denominators.
+    curves : sequence of Curves
+        The variables that are functions of another. Some are `irrational`.
+    sources : sequence of sets
+        The user's variables that each variable is a function of.
+    named : Tape
+        The values of the user's and the defined variables.
     """
 
     originals: int
@@ -45,8 +73,10 @@ class Lifted:
     is_equation: Sequence[bool]
     ties: Sequence[int]
     nonzero: frozenset[int]
-    powers: Sequence[Power]
+    curves: Sequence[Curves]
+    irrational: Sequence[Curves]
     rows: Sequence[Row]
+    others: Sequence[int]
     sources: Sequence[frozenset[int]]
     integers: frozenset[int]
     named: Tape
@@ -68,10 +98,3 @@ class Lifted:
 def is_bound(fact: dict[Monomial, float]) -> bool:
     """Say whether a fact is linear in a single variable, so that a box says all that it does."""
     return [len(monomial) for monomial in fact if monomial] in ([], [1])
-
-
-def outward(end: Fraction | float, side: int) -> float:
-    """Round the lower (0) or the upper (1) end of a range to a float that loses no point."""
-    rounded = float(end)
-    is_inside = rounded < end if side else rounded > end
-    return math.nextafter(rounded, math.inf if side else -math.inf) if is_inside else rounded

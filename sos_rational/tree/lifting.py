@@ -1,11 +1,12 @@
-"""This module lifts a statement to a quadratic problem, by steps that also start its proof.
+"""Lift a problem to a quadratic one, by steps that also start its proof.
 
-The search works on the checker's own facts, rounded to floats. So whatever it derives from them
-with outward rounding, the checker can follow.
+The tree works on the checker's facts, rounded to floats. So whatever it derives from them with
+outward rounding, the checker can follow.
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
+from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -17,12 +18,21 @@ from sos_rational.checker import algebra, limits, reforms
 from sos_rational.checker.algebra import Monomial, Poly
 from sos_rational.checker.limits import UnreadableError
 from sos_rational.checker.reforms import Row
-from sos_rational.checker.statement import Statement, defining, is_root, leaves
-from sos_rational.errors import TooLargeError
+from sos_rational.checker.statement import defining
+from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.model import residuals
 from sos_rational.model.box import derive_box
+from sos_rational.model.graph import Expr
+from sos_rational.model.intervals import outward
+from sos_rational.model.operators.extreme import Extreme
+from sos_rational.model.operators.leaves import variable, variables_in
+from sos_rational.model.operators.power import exponent_of
+from sos_rational.model.operators.univariate import Univariate
+from sos_rational.model.problem import Problem
 from sos_rational.model.tape import Tape
-from sos_rational.presolve.definitions import with_definitions
+from sos_rational.presolve.definitions import as_polynomial
 from sos_rational.presolve.facts import replay_box
+from sos_rational.proofs.statement import statement_of
 from sos_rational.proofs.writer import (
     EmptyRegion,
     Step,
@@ -34,16 +44,17 @@ from sos_rational.proofs.writer import (
     within_limits,
 )
 from sos_rational.sdp.program import Array
-from sos_rational.tree import quadratic, residuals
-from sos_rational.tree.lifted import Lifted, Power, outward
-from sos_rational.tree.propagation import Completion
+from sos_rational.tree import quadratic
+from sos_rational.tree.least_squares import tangent_step
+from sos_rational.tree.lifted import Lifted, by_kind
+from sos_rational.tree.propagators.facts import Completion
 
 # Coefficients stay within these sizes, so that their products with a range's ends are floats.
 SMALLEST, LARGEST = 1e-100, 1e100
 # An end from exact arithmetic moves out by this share, to cover the data's last digits.
 WIDENING = Fraction(1, 10**6)
-# A root whose equation has a higher degree is bounded by its tangents and secants alone.
-MAX_ROOT_DEGREE = 2
+# Squared ratios with more monomials are cheaper to bound by naming their parts.
+MAX_MONOMIALS, SAMPLE = 400, 20
 # Lower than any cutoff, for the steps that are written before the bound is known.
 _NO_BOUND = Fraction(-(2**1100))
 
@@ -58,21 +69,22 @@ class Lifting:
     """
 
     def __init__(
-        self, record: dict[str, Any], cutoff: float = math.inf, wide: Collection[int] = ()
+        self, problem: Problem, cutoff: float = math.inf, wide: Collection[int] = ()
     ) -> None:
         token = limits.pulse.set(clock.check)
         try:
             with within_limits():
-                self._lift(record, cutoff, wide)
+                self._lift(problem, cutoff, wide)
         except UnreadableError as error:
             raise TooLargeError(f"The problem is too large for the search. {error}") from None
         finally:
             limits.pulse.reset(token)
 
-    def _lift(self, record: dict[str, Any], cutoff: float, wide: Collection[int]) -> None:
-        places = frozenset(residuals.row_places(record, is_open=bool(wide)))
-        self.record, pushed = with_definitions(record, places)
-        self.writer = writer = Writer(Statement(self.record, 2), _NO_BOUND)
+    def _lift(self, problem: Problem, cutoff: float, wide: Collection[int]) -> None:
+        places = _row_places(problem, is_open=bool(wide))
+        self._named, pushed = as_polynomial(problem, places)
+        self._definitions = list(enumerate(self._named.definitions, len(problem.symbols)))
+        self.writer = writer = Writer(statement_of(self._named, is_for_tree=True), _NO_BOUND)
         statement, region = writer.statement, writer.region
         given = [{"step": "constraint", "index": k} for k in range(len(statement.given))]
         self.numbers = [-1, *map(writer.take, given)]
@@ -82,7 +94,9 @@ class Lifting:
         summands = list(enumerate(statement.objective))
         self._others = [place for place, _ in summands if place not in places]
         found = reforms.rows_of(region, (tree for place, tree in summands if place in places))
-        rows, spread = found or ([], Fraction(0))
+        if found is None:
+            raise CertificateError("The checker does not take the objective's squares as such.")
+        rows, spread = found
         self.has_rows = bool(rows)
         objective = region.quotient(statement.objective[place] for place in self._others)[0]
         objective = algebra.add(objective, algebra.constant(spread))
@@ -98,6 +112,7 @@ class Lifting:
             self._bound_exactly(cutoff)
         # The tie q z - n of a new variable comes just before the fact q != 0.
         denominators = {k for k, fact in enumerate(region.facts) if fact.relation == "!="}
+        curves = [(v, node) for v, node in self._definitions if _is_curve(node)]
         self.lifted = Lifted(
             len(statement.names),
             np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
@@ -107,11 +122,13 @@ class Lifting:
             [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
             [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
             frozenset(region.nonzero_variables()),
-            list(self._powers()),
+            by_kind(curves),
+            by_kind((v, node) for v, node in curves if not node.op.is_rational),
             [Row(*(self._replaced(side) for side in row)) for row in rows],
+            self._others,
             self._sources(),
             frozenset(statement.integers),
-            self._tape(),
+            Tape.of(map(variable, range(self._named.size)), problem.size, self._named.definitions),
         )
 
     def completed(self, x: Array) -> Array:
@@ -123,35 +140,27 @@ class Lifting:
     def facts(self) -> list[Poly]:
         return list(map(self.writer.fact, self.numbers[1:]))
 
-    def cutoff_step(self, value: Fraction, multipliers: Iterable[str] = ()) -> Step:
-        """Return the step for the cutoff, with the rows' multipliers or else without the rows."""
-        if not self.has_rows:
-            return {"step": "cutoff", "value": str(value)}
-        step = {"step": "tangents", "value": str(value), "multipliers": " ".join(multipliers)}
-        return step | ({"others": self._others} if self._others else {})
+    def cutoff_step(self, value: Fraction) -> Step:
+        """Return the step for the cutoff, in which any squared ratios count as zero."""
+        plain = {"step": "cutoff", "value": str(value)}
+        return tangent_step(value, self._others) if self.has_rows else plain
 
     def _define(self, pushed: set[int]) -> None:
         """Take those constraints of the definitions that are needed, and have a low degree."""
         writer, index = self.writer, len(self.writer.statement.given)
-        for v, tree in enumerate(writer.statement.definitions, len(writer.statement.names)):
-            last = index + len(defining(f"v{v}", tree)) - 1
+        for (v, node), tree in zip(self._definitions, writer.statement.definitions, strict=True):
+            op, last = node.op, index + len(defining(f"v{v}", tree)) - 1
             signs = [writer.take({"step": "constraint", "index": k}) for k in range(index, last)]
             self.numbers += signs
             index = last + 1
-            if tree[:1] == ["abs"]:
+            if isinstance(op, Extreme) and not op.is_monotone:
                 halves = [term([sign], Fraction(1, 2)) for sign in signs]
                 self.numbers.append(writer.take(lemma(algebra.variable(v), halves)))
             if v in pushed:
                 product = writer.take({"step": "constraint", "index": last})
                 self.numbers += quadratic.either_zero(writer, signs[0], signs[-1], product)
-            elif not signs or (is_root(tree) and _is_low(Fraction(tree[2]))):
+            elif op.is_rational or (isinstance(op, Univariate) and op.has_quadratic_equation):
                 self.numbers.append(writer.take({"step": "clear", "index": last}) - 1)
-
-    def _tape(self) -> Tape:
-        statement = self.writer.statement
-        offsets = [float(Fraction(own["low"])) for own in self.writer.enclosures]
-        names = [f"v{v}" for v in range(statement.first_constant)]
-        return Tape.of_trees(names, len(statement.names), [*statement.definitions, *offsets])
 
     def _normalize(self) -> int | None:
         """Fix the scale of a problem that depends only on the ratios of its variables.
@@ -222,9 +231,8 @@ class Lifting:
     def _sources(self) -> list[frozenset[int]]:
         statement, region = self.writer.statement, self.writer.region
         sources = [frozenset([v]) for v in range(len(statement.names))]
-        for tree in statement.definitions:
-            numbers = (v for name in leaves(tree) if (v := statement.index(name)) < len(sources))
-            sources.append(frozenset[int]().union(*map(sources.__getitem__, numbers)))
+        for _, node in self._definitions:
+            sources.append(frozenset[int]().union(*map(sources.__getitem__, variables_in(node))))
         sources += [frozenset()] * len(statement.constants)
         # The tie of a variable that a step has added comes just before the fact 1 != 0.
         for (tie, _), below in pairwise(region.facts):
@@ -233,15 +241,26 @@ class Lifting:
                 sources.append(frozenset[int]().union(*map(sources.__getitem__, others)))
         return sources + [frozenset()] * (len(region.box) - len(sources))
 
-    def _powers(self) -> Iterable[Power]:
-        statement = self.writer.statement
-        for v, tree in enumerate(statement.definitions, len(statement.names)):
-            if isinstance(tree, list) and tree[0] == "^" and tree[2] not in ("0", "1", "2"):
-                yield Power(v, statement.index(tree[1]), Fraction(tree[2]))
+
+def _is_curve(node: Expr) -> bool:
+    is_low_power = node.op.is_rational and exponent_of(node) in (0, 1, 2)
+    return isinstance(node.op, Univariate) and not is_low_power
 
 
-def _is_low(exponent: Fraction) -> bool:
-    return max(abs(exponent.numerator), exponent.denominator) <= MAX_ROOT_DEGREE
+def _row_places(problem: Problem, *, is_open: bool) -> frozenset[int]:
+    """Return the places of the summands that are kept as squared ratios.
+
+    On an open set, squared polynomials are better named, since the cutoff then bounds each.
+    """
+    places, has_ratios = residuals.squared_ratios(problem)
+    if not places or (is_open and not has_ratios):
+        return frozenset()
+    sample = [problem.summands[place] for place in places[:: 1 + len(places) // SAMPLE]]
+    few, _ = as_polynomial(replace(problem, summands=sample, constraints=()), range(len(sample)))
+    writer = Writer(statement_of(few, is_for_tree=True), None)
+    rows, _ = reforms.rows_of(writer.region, writer.statement.objective) or ([], 0)
+    monomials = {monomial for row in rows for side in row for monomial in side}
+    return frozenset(places if 0 < len(monomials) <= MAX_MONOMIALS else ())
 
 
 def _rounded(polynomial: Poly) -> dict[Monomial, float]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from sos_rational.sdp.program import Array
 from sos_rational.tree.branching import Split, Splitter
-from sos_rational.tree.cuts import TANGENTS
-from sos_rational.tree.least_squares import Rows
+from sos_rational.tree.least_squares import SquaredRatios
 from sos_rational.tree.lifted import Lifted
 from sos_rational.tree.program import Combination, RegionProgram, Shared, Solved
-from sos_rational.tree.propagation import Ends, Propagation, is_progress
+from sos_rational.tree.propagation import is_progress
+from sos_rational.tree.propagators import Narrowed, Propagation
 from sos_rational.tree.relaxation import LinearRelaxation
 
-Event = Ends | Combination
+Event = Narrowed | Combination
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Effort:
     """
 
     passes: int
-    tangent_rounds: int
+    cut_rounds: int
     variables: int
 
 
@@ -49,7 +49,7 @@ class Region:
     """
 
     box: Array
-    points: Array
+    memories: list[Array]
     basis: Any = None
     bound: float = -math.inf
     moved: int | None = None
@@ -60,7 +60,8 @@ class Region:
         for side in (1, 0):
             box = self.box.copy()
             box[side, split.variable] = split.point + split.is_integer * (0.5 - side)
-            yield Region(box, self.points.copy(), self.basis, self.bound, split.variable, side)
+            memories = [memory.copy() for memory in self.memories]
+            yield Region(box, memories, self.basis, self.bound, split.variable, side)
 
 
 @dataclass
@@ -88,10 +89,10 @@ class Explorer:
 
     def __init__(self, lifted: Lifted, guess: Array, deadline: float) -> None:
         self.relaxation, self._deadline = LinearRelaxation(lifted, guess), deadline
-        self._propagate, self._guess = Propagation(lifted), guess
+        self.propagation, self._guess = Propagation(lifted), guess
         self._is_denominator = np.isin(np.arange(lifted.size), list(lifted.nonzero))
         box = lifted.box.copy()
-        self._propagate(box, math.inf)
+        self.propagation(box, math.inf)
         widths = np.nan_to_num(box[1] - box[0], posinf=1.0)
         self._lengths = np.where(
             np.abs(guess) > 1e-6 * np.minimum(widths, 1), np.abs(guess), np.clip(widths, 1e-30, 1)
@@ -104,21 +105,19 @@ class Explorer:
 
     def recentre(self, guess: Array) -> None:
         """Shift the squared ratios to a new best point, so that floats resolve them there."""
-        relaxation = self.relaxation
-        if relaxation.rows:
-            relaxation.rows = Rows(relaxation.lifted.rows, relaxation.columns, guess)
+        if (facts := self.relaxation.facts).squared:
+            facts.squared = SquaredRatios(self.relaxation.lifted, facts.columns, guess)
 
     def rescale(self, box: Array) -> None:
         """Measure ranges against this box from now on."""
         self.splitter = Splitter(self.relaxation, box, self._lengths)
 
     def root(self) -> Region:
-        curves = self.relaxation.curves
-        steps = np.linspace(-0.5, 0.5, TANGENTS) * self._lengths[curves, None]
-        return Region(self.relaxation.lifted.box.copy(), self._guess[curves, None] + steps)
+        memories = [s.start(self._guess, self._lengths) for s in self.relaxation.separators]
+        return Region(self.relaxation.lifted.box.copy(), memories)
 
     def explore(self, region: Region, cutoff: float, effort: Effort) -> Explored:
-        """Work on one region. Its own box and points change in place."""
+        """Work on one region. Its box and memories change in place."""
         found = Explored(region)
         moved = None if region.moved is None else np.array([region.moved])
         if self._narrow(found, cutoff, moved):
@@ -148,21 +147,21 @@ class Explorer:
         return found.seconds > REGION_SECONDS or self._is_late()
 
     def _program(self, region: Region, cutoff: float) -> RegionProgram:
-        return RegionProgram(self._shared, region.box, region.points, cutoff, region.basis)
+        return RegionProgram(self._shared, region.box, region.memories, cutoff, region.basis)
 
     def _narrow(self, found: Explored, cutoff: float, moved: Array | None) -> bool:
-        ends, found.is_closed = self._propagate(found.region.box, cutoff, moved)
-        found.events += [ends] if len(ends.values) else []
+        events, found.is_closed = self.propagation(found.region.box, cutoff, moved)
+        found.events += events
         found.seconds += 1e-4
         return found.is_closed
 
     def _lowest(self, program: RegionProgram, cutoff: float, effort: Effort) -> Solved:
         solved = program.lowest()
-        for _ in range(effort.tangent_rounds):
+        for _ in range(effort.cut_rounds):
             before = solved
             if solved.level > cutoff or self._is_late():
                 break
-            if not program.move_tangents(solved):
+            if not program.separate(solved):
                 break
             solved = program.lowest()
             gap = cutoff - before.level if cutoff < math.inf else abs(before.level)
@@ -195,10 +194,10 @@ class Explorer:
             solved = program.extreme(v, side)
             # A denominator that is kept off zero bounds its ratio, which is worth more tangents.
             is_pole = self._is_denominator[v] and box[0, v] <= 0 <= box[1, v]
-            for _ in range(effort.tangent_rounds * is_pole):
+            for _ in range(effort.cut_rounds * is_pole):
                 if solved.values is None or (1 - 2 * side) * program.at(solved.values)[v] > 0:
                     break
-                if not program.move_tangents(solved):
+                if not program.separate(solved):
                     break
                 solved = program.extreme(v, side)
             region.basis = program.basis

@@ -1,4 +1,4 @@
-"""This module solves one region's linear program, and works out what its duals prove.
+"""Solve one node's linear program, and work out what its duals prove.
 
 The duals weigh the rows into one polynomial that is nonnegative at every point below the cutoff.
 Its terms are bounded on the box, with all rounding errors. If it is negative there, the region is
@@ -14,31 +14,26 @@ from sos_rational.sdp.program import Array
 from sos_rational.sdp.residual import EPSILON
 from sos_rational.tree import newton
 from sos_rational.tree.columns import Frame
-from sos_rational.tree.cuts import TANGENTS
+from sos_rational.tree.cuts import Solution
 from sos_rational.tree.propagation import is_progress
 from sos_rational.tree.relaxation import LinearRelaxation
 from sos_rational.tree.simplex import Simplex, Vertex
 
 # The shares by which the entries of open columns are loosened, to give their sums a sure sign.
 LOOSENINGS = 1e-10, 1e-8, 1e-6
-# A tangent moves to a solution that is this far from its curve, in units of the ranges.
-OFF_CURVE = 1e-7
 # What a call of the solver, one of its iterations for each entry, and a Newton step take.
 CALL_SECONDS, ENTRY_SECONDS, NEWTON_SECONDS = 4e-4, 1e-8, 1.5e-4
 
 
 class Combination(NamedTuple):
-    """This is a sum of weighted rows, which proves the bound `level` and gives new ends.
+    """A sum of weighted rows, which proves the bound `level` and gives new ends.
 
-    `data` has a row of four numbers for each of `rows`: a tangent's point or a line's two points.
-    `is_flipped` tells the variables whose origin is their upper end.
+    `notes` has what the rows' separators need to justify them.
     """
 
     rows: Array
     weights: Array
-    data: Array
-    is_flipped: Array
-    multipliers: Array | None
+    notes: tuple[Any, ...]
     level: float
     variables: Array
     sides: Array
@@ -72,33 +67,31 @@ class Shared:
 
 
 class RegionProgram:
-    """This is the linear program of one region.
+    """The linear program of one node.
 
-    `points` are those of the tangents, and move in place. `seconds` estimates the work done.
+    The separators' `memories` change in place. `seconds` estimates the work done.
     """
 
     def __init__(
-        self, shared: Shared, box: Array, points: Array, cutoff: float, basis: Any
+        self, shared: Shared, box: Array, memories: list[Array], cutoff: float, basis: Any
     ) -> None:
-        self._shared, self._relaxation = shared, shared.relaxation
-        self.box, self.points, self._cutoff, self.basis = box.copy(), points, cutoff, basis
-        self.frame = frame = Frame.of(box, shared.lengths)
-        self.entries = self._relaxation.entries(box, frame)
-        self._ranges = self._relaxation.columns.ranges(frame)
-        self._is_open = np.isinf(self._ranges[1])
-        self._relaxation.set_tangents(self.entries, box, frame, points)
+        self._shared, relaxation = shared, shared.relaxation
+        self._relaxation, self._memories, self._cutoff = relaxation, memories, cutoff
+        self.box, self.basis, self.seconds = box.copy(), basis, CALL_SECONDS
+        self.frame = frame = Frame.of(self.box, shared.lengths)
+        self._ranges = relaxation.columns.ranges(frame)
+        self._is_open, self.rows = np.isinf(self._ranges[1]), relaxation.blank()
         self._loaded: bool | None = None
-        self._multipliers: Array | None = None
+        self._data = list(map(self._fill, range(len(memories))))
         self.least: newton.Least | None = None
-        self.seconds = CALL_SECONDS
-        rows = self._relaxation.rows
-        # With no end to count from, or a denominator with no bound, the rows show nothing.
-        self.unready = np.zeros(len(frame.scale), bool)
-        if rows:
-            self.unready[rows.variables] = frame.is_free[rows.variables]
-            self.unready[rows.splittable] = frame.is_open[rows.splittable]
-        self.framed = rows.framed(frame) if rows and not self.unready.any() else None
-        self._plain_cutoff = [own[: self._relaxation.starts[1]].copy() for own in self.entries[:2]]
+        squared = relaxation.facts.squared
+        self.unready = squared.unready(frame) if squared else np.zeros(len(frame.scale), bool)
+        self.framed = squared.framed(frame) if squared and not self.unready.any() else None
+
+    def _fill(self, number: int) -> Any:
+        relaxation, self._loaded = self._relaxation, None
+        rows = relaxation.part(self.rows, number)
+        return relaxation.separators[number].fill(rows, self.frame, self._memories[number])
 
     def at(self, values: Array) -> Array:
         """Return the point that the columns' values suggest."""
@@ -123,76 +116,49 @@ class RegionProgram:
             self._follow_rows(goal)
         return self._solve(goal)
 
-    def move_tangents(self, solved: Solved) -> bool:
-        """Move a spare tangent of each curve that a solution is off. Say whether any moved."""
-        relaxation, values = self._relaxation, solved.values
-        if values is None or solved.weights is None or not len(relaxation.curves):
+    def separate(self, solved: Solved) -> bool:
+        """Have the separators cut off a solution. Say whether any row has changed."""
+        if solved.values is None or solved.weights is None:
             return False
-        x, powers, (_, _, tangents, lines, _) = self.at(values), relaxation.powers, relaxation.kinds
-        off = values[1 + relaxation.squares] ** 2 - values[relaxation.square_columns]
-        if relaxation.lifted.integers:
-            part = x[relaxation.squares] % 1 * relaxation.lifted.is_integer[relaxation.squares]
-            off += part * (1 - part) / np.maximum(self.frame.scale[relaxation.squares] ** 2, 1)
-        weights, at = solved.weights[tangents:lines].reshape(-1, TANGENTS), x[relaxation.curves]
-        if len(powers.bases):
-            own = solved.weights[lines:].reshape(-1, TANGENTS + 1)[:, :TANGENTS]
-            # A power has no tangent at zero.
-            base = np.maximum(x[powers.bases], 1e-6 * np.abs(self.frame.scale[powers.bases]))
-            gap = powers.bends * (base**powers.exponents - x[powers.variables])
-            gap *= (self.box[0, powers.bases] >= 0) / np.abs(self.frame.scale[powers.variables])
-            off, weights, at[-len(base) :] = np.r_[off, gap], np.vstack([weights, own]), base
-        if not len(moving := np.flatnonzero(off > OFF_CURVE)):
-            return False
-        distances = np.abs(self.points[moving] - at[moving, None])
-        self.points[moving, np.where(weights[moving], -1, distances).argmax(axis=1)] = at[moving]
-        relaxation.set_tangents(self.entries, self.box, self.frame, self.points)
-        self._loaded = None
-        return True
+        has_changed, relaxation, x = False, self._relaxation, self.at(solved.values)
+        for number, separator in enumerate(relaxation.separators):
+            solution = Solution(solved.values, x, solved.weights[relaxation.spans[number]])
+            if separator.separate(solution, self.frame, self._memories[number]):
+                has_changed, self._data[number] = True, self._fill(number)
+        return has_changed
 
     def _follow_rows(self, goal: Array | None) -> newton.Least:
         """Put the best tangent of the squared ratios into the cutoff's row."""
-        relaxation, entries, framed = self._relaxation, self.entries, self.framed
-        rows, count, length = relaxation.rows, len(self._is_open), relaxation.starts[1]
-        if rows is None or framed is None:
-            raise TypeError("the problem has no rows")
-        entries.values[:length], entries.errors[:length] = self._plain_cutoff
-        matrix, negated = both = np.zeros((2, len(entries.holds), count))
-        loosened = entries.errors + np.outer([1, -1], entries.values)
+        relaxation, rows, framed = self._relaxation, self.rows, self.framed
+        if (squared := relaxation.facts.squared) is None or framed is None:
+            raise TypeError("the problem has no squared ratios")
+        if self._data[0] is not None:
+            self._fill(0)
+        matrix, negated = both = np.zeros((2, len(rows.holds), count := len(self._is_open)))
+        loosened = relaxation.rounding * rows.sizes + np.outer([1, -1], rows.values)
         both[:, relaxation.entry_rows, relaxation.entry_columns] = loosened
-        cost, facts = -matrix[0], matrix[1:][entries.holds[1:]]
-        limits = np.vstack([facts, negated[relaxation.is_equation]])
-        limits /= np.maximum(np.abs(limits[:, 1:]).max(axis=1), 1e-300)[:, None]
-        # The method needs some room between the two sides of an equation.
-        limits[:, 0] = np.minimum(limits[:, 0] + 1e-9, 1e3)
-        unit = np.eye(count)
-        tops = (unit[0] - unit[1 : 1 + len(self.box[0])])[~self.frame.is_open]
-        p, d = np.zeros((2, len(rows), count))
-        p[:, rows.columns], d[:, rows.columns] = (
-            framed.p,
-            framed.d + 4 * rows.rounding * framed.d_sizes,
-        )
-        problem = newton.Convex(cost, p, d, np.vstack([limits, unit[1:], tops]))
+        facts = np.vstack([matrix[1:][rows.holds[1:]], negated[relaxation.is_equation]])
+        problem = squared.convex(framed, -matrix[0], facts, self.frame)
         found = newton.least(problem, relaxation.columns.uniform, self._cutoff, goal)
-        self.seconds += found.iterations * (
-            NEWTON_SECONDS + 4e-10 * (len(rows) + len(limits)) * count * (count + 20)
-        )
-        self._multipliers = np.nan_to_num(found.multipliers, posinf=0, neginf=0)
-        values, errors = rows.tangent(framed, self._multipliers)
-        entries.values[relaxation.row_entries] -= values
-        entries.errors[relaxation.row_entries] += errors + relaxation.rounding * np.abs(values)
+        flops = (len(squared) + len(facts)) * count * (count + 20)
+        self.seconds += found.iterations * (NEWTON_SECONDS + 4e-10 * flops)
+        self._data[0] = multipliers = np.nan_to_num(found.multipliers, posinf=0, neginf=0)
+        values, errors = squared.tangent(framed, multipliers)
+        rows.values[: len(values)] -= values
+        rows.sizes[: len(values)] += errors / relaxation.rounding + np.abs(values)
         self._loaded = None
         return found
 
     def _load(self, values: Array, with_cutoff: bool) -> None:
         relaxation, shared, starts = self._relaxation, self._shared, self._relaxation.starts[:-1]
         norms = np.maximum.reduceat(np.abs(values) * shared.is_varying, starts)
-        constants, errors = values[starts], self.entries.errors[starts]
+        constants, errors = values[starts], relaxation.rounding * self.rows.sizes[starts]
         self._norms = norms = np.maximum(norms, np.maximum(1e3 * errors, 1e-200))
         ends = np.array(
             [-constants - errors, np.where(relaxation.is_equation, errors - constants, np.inf)]
         )
         ends[0, 0] -= self._cutoff if with_cutoff else np.inf
-        ends[0, ~self.entries.holds] = -np.inf
+        ends[0, ~self.rows.holds] = -np.inf
         ends /= norms
         ends[0], ends[1] = np.minimum(ends[0], 1e15), np.maximum(ends[1], -1e15)
         self._scaled = np.nan_to_num(values / norms[relaxation.entry_rows], posinf=0, neginf=0)
@@ -212,14 +178,14 @@ class RegionProgram:
         if vertex.duals is None:
             return vertex, None
         duals = np.where(relaxation.is_equation | (vertex.duals > 0), vertex.duals, 0.0)
-        duals[~self.entries.holds | (np.abs(duals) < 1e-13 * np.abs(duals).max())] = 0
+        duals[~self.rows.holds | (np.abs(duals) < 1e-13 * np.abs(duals).max())] = 0
         if goal is None or self._cutoff == math.inf:
             duals[0] = goal is None and vertex.values is not None
         return vertex, duals / self._norms
 
     def _solve(self, goal: Array | None) -> Solved:
         if self._loaded != (goal is not None):
-            self._load(self.entries.values, goal is not None)
+            self._load(self.rows.values, goal is not None)
             self._loaded = goal is not None
         vertex, weights = self._vertex(goal)
         values = None if vertex.values is None else np.append(1.0, vertex.values)
@@ -228,13 +194,10 @@ class RegionProgram:
             return solved
         relaxation, self._loaded = self._relaxation, None
         one_sided = (self._is_open & (self._ranges[0] == 0))[relaxation.entry_columns]
-        sizes, signs = (
-            one_sided * self.entries.errors / relaxation.rounding,
-            1.0 - relaxation.is_equation,
-        )
+        sizes, signs = one_sided * self.rows.sizes, 1.0 - relaxation.is_equation
         for share in LOOSENINGS:
             signs = np.where(weights, np.sign(weights), signs)
-            loosened = self.entries.values + share * sizes * signs[relaxation.entry_rows]
+            loosened = self.rows.values + share * sizes * signs[relaxation.entry_rows]
             self._load(loosened, goal is not None)
             if (weights := self._vertex(goal)[1]) is None:
                 break
@@ -244,10 +207,10 @@ class RegionProgram:
 
     def _combination(self, weights: Array) -> Combination | None:
         """Return what some weights prove, if anything."""
-        relaxation, entries, count = self._relaxation, self.entries, len(self._is_open)
+        relaxation, entries, count = self._relaxation, self.rows, len(self._is_open)
         spread, columns = weights[relaxation.entry_rows], relaxation.entry_columns
         sums = np.bincount(columns, entries.values * spread, count)
-        errors = np.bincount(columns, entries.errors * np.abs(spread), count)
+        errors = relaxation.rounding * np.bincount(columns, entries.sizes * np.abs(spread), count)
         highs = np.maximum(sums + errors, 0)
         highs[0] = sums[0] + errors[0]
         if self._is_open.any():
@@ -266,10 +229,10 @@ class RegionProgram:
         if share:
             most += share * self._cutoff + 4 * EPSILON * (abs(share * self._cutoff) + abs(most))
 
-        own = slice(1, 1 + len(self.box[0]))
-        slopes, doubts = sums[own], errors[own]
+        linear = slice(1, 1 + len(self.box[0]))
+        slopes, doubts = sums[linear], errors[linear]
         # The term of each variable must make up for the most that all others can come to.
-        others = np.where(is_infinite[own] | (not infinite), most - finite[own], np.inf)
+        others = np.where(is_infinite[linear] | (not infinite), most - finite[linear], np.inf)
         t = -others / slopes
         t -= np.sign(slopes) * np.abs(t) * (3 * doubts / np.abs(slopes) + 8 * EPSILON)
         origin, scale = self.frame[:2]
@@ -287,20 +250,18 @@ class RegionProgram:
             return None
 
         rows = np.flatnonzero(weights)
-        raw = weights[rows] / relaxation.product_scales(self.frame)[rows]
+        raw, notes = weights[rows], []
+        for number, places, members in relaxation.members(rows):
+            separator = relaxation.separators[number]
+            scales = separator.scales(self.frame)
+            raw[places] /= scales if isinstance(scales, float) else scales[members]
+            notes.append(separator.notes(self._data[number], members))
         if not (np.isfinite(raw).all() and np.abs(raw).min(initial=1) > 1e-290):
             return None
-        _, _, tangents, lines, last = relaxation.kinds
-        data = np.zeros((last - tangents, 4))
-        data[: lines - tangents, 0] = self.points[: len(relaxation.squares)].ravel()
-        data[lines - tangents :] = entries.lines.reshape(4, -1).T
-        multipliers = self._multipliers if share else None
         return Combination(
             rows.astype(np.int32),
             raw,
-            data[rows[rows >= tangents] - tangents],
-            np.signbit(scale),
-            multipliers,
+            tuple(notes),
             level,
             variables,
             sides[variables].astype(np.int64),

@@ -10,7 +10,7 @@ import numpy as np
 from sos_rational.tree.branching import Split
 from sos_rational.tree.lifted import Lifted
 from sos_rational.tree.nodes import Event, Explored, Region
-from sos_rational.tree.propagation import Ends
+from sos_rational.tree.propagators import Narrowed
 
 # A proof file nests one level for each split, and may have 400.
 MAX_DEPTH = 380
@@ -21,7 +21,7 @@ MAX_OPEN_BYTES = 200e6
 
 
 @dataclass
-class Node:
+class Record:
     """This class holds what a proof needs of one region.
 
     Its two parts are `below` and the node after that.
@@ -45,18 +45,20 @@ class Open(NamedTuple):
 class Tree:
     """This class holds the open regions of a search, and the record of those that were explored.
 
-    `nodes` is None once the record has outgrown a proof file. `count` regions were explored.
+    `records` is None once the record has outgrown a proof file. `count` regions were explored.
     """
 
     def __init__(self, root: Region, lifted: Lifted) -> None:
-        self.nodes: list[Node] | None = [Node()]
+        self.records: list[Record] | None = [Record()]
         self.count, self.cutoff = 0, math.inf
         self._heap, self._stack = [Open(-math.inf, 0, 0, root)], list[Open]()
         self._taken: dict[int, Open] = {}
         self._numbers, self._recorded, self._stuck = 1, 10.0 * len(lifted.rows), math.inf
         # A file is padded to pay for the work of checking long facts.
         self._weight = 1 + max(map(len, lifted.facts)) / 100
-        self._room = MAX_OPEN_BYTES / (1500 + 4 * root.box.nbytes + root.points.nbytes)
+        self._room = MAX_OPEN_BYTES / (
+            1500 + 4 * root.box.nbytes + sum(200 + memory.nbytes for memory in root.memories)
+        )
 
     def __len__(self) -> int:
         return len(self._heap) + len(self._stack)
@@ -93,13 +95,13 @@ class Tree:
 
     def _record(self, taken: Open, found: Explored) -> list[Explored]:
         region, split = found.region, found.split if -taken.height < MAX_DEPTH else None
-        node = Node(found.events, found.is_closed, split, self._numbers)
+        record = Record(found.events, found.is_closed, split, self._numbers)
         self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
         if self._recorded > MAX_RECORD:
-            self.nodes = None
-        if self.nodes is not None:
-            self.nodes += [Node(), Node()] * (split is not None)
-            self.nodes[taken.number] = node
+            self.records = None
+        if self.records is not None:
+            self.records += [Record(), Record()] * (split is not None)
+            self.records[taken.number] = record
         if split is None and not found.is_closed:
             self._stuck = min(self._stuck, region.bound)
         explored, first = [found], self._numbers
@@ -117,7 +119,7 @@ class Tree:
 
 
 def _numbers_in(event: Event) -> int:
-    if isinstance(event, Ends):
-        return len(event.values)
-    multipliers = 0 if event.multipliers is None else int(np.count_nonzero(event.multipliers))
-    return len(event.rows) + len(event.values) + 6 * len(event.data) + multipliers
+    if isinstance(event, Narrowed):
+        return len(event.ends.values)
+    noted = (notes for notes in event.notes if notes is not None and notes.dtype == float)
+    return len(event.rows) + len(event.values) + sum(2 * int(np.count_nonzero(n)) for n in noted)

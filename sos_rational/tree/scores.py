@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from sos_rational.sdp.program import Array
-from sos_rational.tree.cuts import TANGENTS
+from sos_rational.tree.cuts import Solution
 from sos_rational.tree.program import RegionProgram
-from sos_rational.tree.propagation import Completion
+from sos_rational.tree.propagators.facts import Completion
 from sos_rational.tree.relaxation import LinearRelaxation
 
 # How much a missed constraint counts beside the duals, which are zero where the bound is flat.
@@ -47,8 +47,10 @@ class Blame:
         def inherited(own: Array) -> Array:
             return np.bincount(self._sources, parts * own[self._heirs], self._size)
 
-        x = program.at(values)
-        by_duals += self._of_secants(x, weights) + inherited(self._of_ends(program, x, weights))
+        x, relaxation = program.at(values), self._relaxation
+        by_duals += inherited(self._of_ends(program, x, weights))
+        for separator, span in zip(relaxation.separators, relaxation.spans, strict=True):
+            np.add(by_duals, separator.scores(Solution(values, x, weights[span])), out=by_duals)
         # The duals' estimate is in the objective's units, so it counts as a share of the gap.
         unit = max(weights[0] * gap if math.isfinite(gap) else 0.0, by_duals.max(), 1e-9)
         total = by_duals / unit + VIOLATION_SHARE * by_misses / max(by_misses.max(), 1e-9)
@@ -67,9 +69,11 @@ class Blame:
         """Weigh each column's distance from its product: by the duals, and by the facts' misses."""
         relaxation = self._relaxation
         true = relaxation.columns.at(values[1 : 1 + self._size])
-        errors, own = np.abs(values - true), slice(relaxation.starts[relaxation.kinds[1]])
-        rows, places = relaxation.entry_rows[own], relaxation.entry_columns[own]
-        entries = program.entries.values[own]
+        errors, entries = np.abs(values - true), relaxation.part(program.rows, 0).values
+        rows, places = (
+            relaxation.entry_rows[: len(entries)],
+            relaxation.entry_columns[: len(entries)],
+        )
         effects = np.abs(entries) * errors[places]
         by_duals = np.bincount(places, effects * np.abs(weights[rows]), len(true))
         if program.least is not None:
@@ -86,7 +90,7 @@ class Blame:
 
         Where that is large the relaxation can fit any data, and its duals say nothing.
         """
-        if program.framed is None or (rows := self._relaxation.rows) is None:
+        if program.framed is None or (rows := self._relaxation.facts.squared) is None:
             return np.zeros(self._size)
         sizes = np.abs(program.framed.d[:: 1 + len(rows) // 200])
         by_column = (sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)).mean(axis=0)
@@ -94,16 +98,10 @@ class Blame:
         each = by_column / np.maximum((factors < self._size).sum(axis=0), 1)
         return np.bincount(factors.ravel(), np.tile(each, len(factors)), self._size + 1)[:-1] ** 2
 
-    def _of_secants(self, x: Array, weights: Array) -> Array:
-        powers = self._relaxation.powers
-        secants = weights[self._relaxation.kinds[3] + TANGENTS :: TANGENTS + 1]
-        gaps = np.abs(x[powers.bases] ** powers.exponents - x[powers.variables])
-        return np.bincount(powers.bases, np.where(secants, secants * gaps, 0), self._size)
-
     def _of_ends(self, program: RegionProgram, x: Array, weights: Array) -> Array:
         """Price the new variables that rest on an end of their range, far from their value."""
         relaxation = self._relaxation
-        weighted = program.entries.values * weights[relaxation.entry_rows]
+        weighted = program.rows.values * weights[relaxation.entry_rows]
         prices = np.bincount(relaxation.entry_columns, weighted, 1 + self._size)[1 : 1 + self._size]
         away = np.abs((self._complete(x[: relaxation.lifted.originals]) - x) / program.frame.scale)
         return np.abs(prices) * np.where(np.isfinite(away), np.minimum(away, 1), 0)

@@ -90,10 +90,7 @@ class _Helper:
 
 
 class Team:
-    """This class holds the helpers of one stretch of a search.
-
-    Leaving it joins the threads that talk to them.
-    """
+    """The helpers of one tree."""
 
     def __init__(self, size: int) -> None:
         self._size = min(size, MAX_HELPERS)
@@ -104,10 +101,8 @@ class Team:
         """Return the number of jobs that have not been collected."""
         return len(self._jobs)
 
-    def __enter__(self) -> "Team":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def release(self) -> None:
+        """Join the threads that talk to the helpers. A helper that is still busy is killed."""
         busy = {helper for helper, _ in self._jobs.values()}
         for helper in busy:
             helper.process.kill()
@@ -116,6 +111,7 @@ class Team:
             helper.known, helper.last_used = None, time.monotonic()
         with _lock:
             _idle.extend(self._members)
+        self._members, self._jobs = {}, {}
 
     def recruit(self, *, may_start: bool) -> None:
         """Take on idle helpers, and if it `may_start` new ones."""
@@ -179,7 +175,7 @@ def serve(stage: jit.Stage) -> None:
     # Nothing that a library prints may get between the answers.
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     with numerical_context():
-        Tape.of_trees(["1"], 0, ()).values(np.zeros(0))
+        Tape([], 0).values(np.zeros(0))
         for stream in (answers, sys.stderr.buffer):
             stream.write(READY)
             stream.flush()

@@ -9,7 +9,7 @@ import sympy as sp
 from support import x
 
 from sos_rational.checker import constants, ranges
-from sos_rational.proofs.statement import _constant
+from sos_rational.reading.numbers import constant_tree
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -44,7 +44,7 @@ def test_signs_of_one_variable(seed):
     ids=str,
 )
 def test_enclosures(number):
-    low, high = constants.enclosure(_constant(number))
+    low, high = constants.enclosure(constant_tree(number))
     with mpmath.workdps(400):
         exact = Fraction(str(number.evalf(390)))
     assert low <= exact <= high < low + Fraction(1, 10**100)

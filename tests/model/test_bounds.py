@@ -7,10 +7,11 @@ import sympy as sp
 from support import x, y, z
 
 from sos_rational import minimize
-from sos_rational.model.box import derive_box
-from sos_rational.model.intervals import supremum
+from sos_rational.model.box import Box, derive_box
+from sos_rational.model.intervals import LINE, supremum
 from sos_rational.model.polynomial import Form
-from sos_rational.presolve.signs import cheap_sign
+from sos_rational.model.signs import Signs
+from sos_rational.presolve.expansion import expand
 from sos_rational.reading.problem import read
 
 
@@ -26,7 +27,7 @@ from sos_rational.reading.problem import read
     ],
 )
 def test_box_holds_the_set_tightly_and_the_checker_follows_it(constraints, low, high):
-    problem = read(x, constraints).problem
+    problem = expand(read(x, constraints)).polynomials
     found = derive_box(problem.size, problem.inequalities, problem.equalities).intervals[0]
     assert list(map(float, found)) == pytest.approx([low, high], abs=1e-9)
     assert low - 1e-5 < minimize(x + 10, constraints).certificate.verify() - 10 <= low + 1e-15
@@ -53,15 +54,17 @@ def test_no_point_of_the_box_is_under_a_denominators_floor(seed):
     a, b, c, d, e = generator.integers(-2, 3, 5).tolist()
     q = (-1) ** (seed // 6) * ((u + a * v + b) ** 2 + c * (v - d) ** 2 + e + 3)
     lows = generator.integers(-3, 2, 2).tolist()
-    model = read([(x * y, q)], [x >= lows[0], x <= lows[0] + 2, y >= lows[1], y <= lows[1] + 3])
-    box = derive_box(2, model.problem.inequalities, ())
-    sign = cheap_sign(model.problem.ratios[0].denominator, box)
-    assert sign or c < 0
-    if sign:
-        value = sp.lambdify((x, y), sign.sign * q)
+    ranges = {x: (lows[0], lows[0] + 2), y: (lows[1], lows[1] + 3)}
+    problem = expand(read([(x * y, q)], bounds=ranges)).polynomials
+    box, denominator = derive_box(2, problem.inequalities, ()), problem.ratios[0].denominator
+    found = Signs(box).signed(denominator)
+    assert found or c < 0
+    if found:
+        value = sp.lambdify((x, y), q if found.g == denominator else -q)
         grid = np.meshgrid(*(np.linspace(*map(float, ends), 61) for ends in box.intervals))
-        assert value(*grid).min() >= sign.floor - 1e-12
-        assert not sign.everywhere or value(*generator.uniform(-9, 9, (2, 5000))).min() >= 0
+        assert value(*grid).min() >= found.level - 1e-12
+        anywhere = Signs(Box([LINE] * 2)).bound(found.g).level
+        assert value(*generator.uniform(-9, 9, (2, 5000))).min() >= anywhere - 1e-12
 
 
 @pytest.mark.parametrize(
@@ -74,6 +77,6 @@ def test_no_point_of_the_box_is_under_a_denominators_floor(seed):
     ],
 )
 def test_floor_is_the_vertex_only_where_the_box_holds_it(q, low, floor):
-    problem = read(1 / q, [x >= low, x <= 4, y >= low, y <= 4]).problem
+    problem = expand(read(1 / q, [x >= low, x <= 4, y >= low, y <= 4])).polynomials
     box = derive_box(2, problem.inequalities, ())
-    assert cheap_sign(problem.ratios[0].denominator, box) == (1, floor, True)
+    assert Signs(box).bound(problem.ratios[0].denominator).level == floor

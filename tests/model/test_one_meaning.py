@@ -98,7 +98,7 @@ def test_number_that_no_proof_holds(number, cause):
     with pytest.raises(CertificateError, match=cause):
         result.certificate.verify()
     with pytest.raises(ModelError, match=cause):
-        minimize(abs(x - number))
+        minimize(abs(x - number), engine="tree")
 
 
 def test_message_visits_little_of_a_huge_expression(monkeypatch):

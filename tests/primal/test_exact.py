@@ -1,13 +1,11 @@
-"""The exact test of a point on a statement's expressions."""
+"""The exact test of a point on the user's expressions."""
 
 import numpy as np
 import pytest
 import sympy as sp
 
-from sos_rational.checker.statement import Statement
-from sos_rational.primal.exact import WrittenJudge
-from sos_rational.proofs.statement import statement_of
-from sos_rational.reading.problem import read_any
+from sos_rational.primal.judge import Judge
+from sos_rational.reading.problem import read
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -16,8 +14,7 @@ def test_far_point_on_many_planes_does_not_profit_from_its_last_digits(seed):
     normals = generator.integers(-20, 21, (5, 6))
     planes = [sp.Add(*map(sp.Mul, row.tolist(), x)) / 10 + sp.Rational(1, 3) for row in normals]
     objective = sp.expand(sum(planes) * sum(v**2 for v in x))
-    statement = Statement(statement_of(read_any(objective, planes, "min", None)), 2)
-    judge = WrittenJudge(statement, np.array([[-np.inf] * 6, [np.inf] * 6]), 1e-8)
+    judge = Judge(read(objective, planes), 1e-8)
     on_all = np.linalg.lstsq(normals / 10, np.full(5, -1 / 3))[0]
     far = on_all + 1e7 * np.linalg.svd(normals)[2][-1]
     point = judge(far, np.abs(far))

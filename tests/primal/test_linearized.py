@@ -26,6 +26,6 @@ def test_long_chain_of_equations_gets_its_point():
     x = sp.symbols("x:160")
     steps = [sp.Eq(b * (1 + a / 100), a) for a, b in itertools.pairwise(x)]
     result = maximize(
-        sum(x), steps, bounds=dict.fromkeys(x, (0, 1)), memory_limit=1, max_nodes=1, threads=1
+        sum(x), steps, bounds=dict.fromkeys(x, (0, 1)), engine="tree", max_nodes=1, threads=1
     )
     assert result.value == pytest.approx(sum(1 / (1 + k / 100) for k in range(160)))

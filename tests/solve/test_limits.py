@@ -7,10 +7,9 @@ import pytest
 import sympy as sp
 from support import THREE_RATIOS, x, y
 
-from sos_rational import clock, fit, maximize, minimize, problems, relax
-from sos_rational.solve import hierarchy as climb
+from sos_rational import clock, fit, maximize, minimize, problems
+from sos_rational.primal.probes import Probes
 from sos_rational.solve.limits import Options
-from sos_rational.solve.scheduler import Driver
 
 PROBLEMS = {
     "ratios": (lambda: minimize(*problems.three_ratios()), THREE_RATIOS, 1),
@@ -58,23 +57,12 @@ def test_an_unchecked_bound_is_not_reported_before_its_probes(monkeypatch):
         raise KeyboardInterrupt
 
     assert minimize(*problems.reznick(3, 1)).guarantee == "numerical"
-    monkeypatch.setattr(climb.Climb, "vet", interrupt)
+    monkeypatch.setattr(Probes, "run", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
         minimize(*problems.reznick(3, 1))
     assert (caught.value.result.status, caught.value.result.bound) == ("no_bound", -math.inf)
 
 
-def test_few_iterations_at_one_order_let_the_next_one_start(monkeypatch):
-    problem = problems.three_ratios()
-    estimate = relax(*problem, order=3)._plan.seconds
-    monkeypatch.setattr("sos_rational.solve.limits.PATIENCE_SECONDS", 0.9 * estimate)
-    assert minimize(*problem, max_order=3, threads=1).status == "optimal"
-    monkeypatch.setattr(climb.Climb, "pace", 1.0)
-    assert "Order 3 would take" in minimize(*problem, max_order=3, threads=1).message
-
-
-def test_the_search_gets_no_turn_that_is_too_short_to_set_it_up(monkeypatch):
-    starts = []
-    monkeypatch.setattr(Driver, "_begin_search", lambda driver: starts.append(driver))
+def test_a_long_chain_closes_at_one_order():
     result = minimize(*problems.motzkin_chain(40))
-    assert (result.status, result.value, starts) == ("optimal", pytest.approx(160), [])
+    assert (result.status, result.value, result.nodes) == ("optimal", pytest.approx(160), 1)

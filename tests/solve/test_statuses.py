@@ -8,8 +8,7 @@ from support import BALL, THREE_RATIOS, assert_optimal, box, x, y, z
 
 from sos_rational import Status, maximize, minimize, problems
 from sos_rational.moment import bound
-from sos_rational.solve import hierarchy as climb
-from sos_rational.solve import limits
+from sos_rational.solve import hierarchy, limits
 
 MOTZKIN = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1
 
@@ -97,15 +96,15 @@ def test_a_lying_solver_is_charged_on_a_box_and_refused_off_it(monkeypatch):
 
 
 def test_a_bound_that_a_point_beats_is_never_returned(monkeypatch):
-    monkeypatch.setattr(climb, "bound", lambda *args: replace(bound.bound(*args), value=0.0))
+    monkeypatch.setattr(hierarchy, "bound", lambda *args: replace(bound.bound(*args), value=0.0))
     result = minimize(*problems.three_ratios(), order=3)
     assert (result.status, result.bound) == ("inaccurate", -math.inf)
     assert result.value == pytest.approx(THREE_RATIOS)
 
 
-def test_history_and_the_limits_of_the_climb(monkeypatch):
+def test_history_and_the_limits_of_the_hierarchy(monkeypatch):
     problem = problems.three_ratios()
-    history = minimize(*problem).history
+    history = minimize(*problem, engine="hierarchy").history
     assert [(row.order, row.largest_block, row.moments) for row in history] == [
         (2, 10, 105),
         (3, 20, 252),
@@ -124,11 +123,10 @@ def test_history_and_the_limits_of_the_climb(monkeypatch):
 
 
 def test_per_ratio_is_tried_first_where_it_is_far_smaller(monkeypatch):
-    monkeypatch.setattr(climb, "CHEAP_SECONDS", 0)
+    monkeypatch.setattr(hierarchy, "CHEAP_SECONDS", 0)
     v = sp.symbols("v:9")
     pairs = [(-1, 1 + (v[i] + v[i - 1]) ** 2) for i in range(9)]
-    # max_order rules out the search, which would close this in its first region.
-    result = minimize([*pairs, (v[0] ** 4, 1)], [sum(w**2 for w in v) <= 1], max_order=2)
+    result = minimize([*pairs, (v[0] ** 4, 1)], [sum(w**2 for w in v) <= 1], engine="hierarchy")
     assert_optimal(result, -9)
     assert result.history[0].note == "per-ratio first"
 

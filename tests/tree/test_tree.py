@@ -20,11 +20,9 @@ from sos_rational import (
     minimize,
     problems,
 )
-from sos_rational.solve import scheduler as driver
-from sos_rational.tree import queue as tree
+from sos_rational.tree import queue
 
-# No order fits one byte, so the search has to do it all.
-ALONE = {"memory_limit": 1, "threads": 1}
+ALONE = {"engine": "tree", "threads": 1}
 
 
 def linear_ratios(size, count, seed):
@@ -75,24 +73,12 @@ def test_sums_of_linear_ratios_match_multistart(seed):
     assert_proved(minimize(objective, constraints, **ALONE), best)
 
 
-def test_products_of_linear_constraints_close_what_order_one_cannot(monkeypatch):
-    monkeypatch.setattr("sos_rational.solve.hierarchy.DEAR_SECONDS", 0)
-    monkeypatch.setattr(driver.Driver, "_search", lambda *_: None)
+def test_products_of_linear_constraints():
     v = sp.symbols("v:5")
     tight = [v[i] + 2 * v[i - 1] - 3 for i in range(5)]
     loose = [7 - v[i] - v[i - 2] for i in range(5)]
     objective = sum((i + 1) * g * loose[i - 1] for i, g in enumerate(tight)) + 2
-    result = minimize(objective, [*tight, *loose])
-    assert (result.status, result.order, result.history[0].note) == ("optimal", 1, "products")
-    assert 2 - 1e-5 < result.certificate.verify() <= 2
-
-
-def test_epigraph_is_tried_where_the_next_order_is_dear(monkeypatch):
-    monkeypatch.setattr("sos_rational.solve.hierarchy.DEAR_SECONDS", 0)
-    monkeypatch.setattr("sos_rational.solve.hierarchy.DEARER", 1)
-    result = minimize(*problems.three_ratios())
-    assert (result.status, result.order, result.history[0].note) == ("optimal", 2, "epigraph")
-    assert result.certificate.verify() == pytest.approx(-0.34651012, rel=1e-5)
+    assert_proved(minimize(objective, [*tight, *loose]), 2)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +172,7 @@ def test_history_has_a_row_when_the_bound_or_the_value_moves(spread):
     _, bounds, values, _, _, _, notes = zip(*spread.history, strict=True)
     assert list(bounds) == sorted(bounds, reverse=True) and 2 < len(bounds) < spread.nodes
     assert (bounds[-1], values[-1]) == (spread.bound, spread.value)
-    assert notes[-1].endswith("regions")
+    assert notes[-1].endswith("nodes")
 
 
 def test_one_thread_repeats_itself(spread):
@@ -217,30 +203,30 @@ def test_an_order_or_a_pivot_is_never_split():
 
 
 def test_search_ends_by_itself_and_says_how_to_go_on(monkeypatch):
-    monkeypatch.setattr(driver, "SEARCH_SECONDS", 0.5)
+    monkeypatch.setattr("sos_rational.solve.tree.MAX_SECONDS", 0.5)
     result = maximize(*points_in_square(8), **ALONE)
     assert result.status == "bounded" and "Pass a time_limit" in result.message
 
 
 def test_memory_stays_bounded_as_regions_pile_up(monkeypatch):
-    monkeypatch.setattr(tree, "MAX_OPEN_BYTES", 1)
-    monkeypatch.setattr(tree, "MAX_RECORD", 100)
+    monkeypatch.setattr(queue, "MAX_OPEN_BYTES", 1)
+    monkeypatch.setattr(queue, "MAX_RECORD", 100)
     result = maximize(*points_in_square(5), **ALONE)
     assert (result.status, result.guarantee) == ("optimal", "numerical")
     assert result.bound == pytest.approx(0.5, rel=1e-5) and "would not fit" in result.message
-    with pytest.raises(CertificateError, match="more regions"):
+    with pytest.raises(CertificateError, match="more nodes"):
         result.certificate.verify()
 
 
 def test_interrupt_leaves_a_proved_bound(monkeypatch):
-    settle = tree.Tree.settle
+    settle = queue.Tree.settle
 
     def interrupted(self, *args):
         if self.count == 5:
             raise KeyboardInterrupt
         return settle(self, *args)
 
-    monkeypatch.setattr(tree.Tree, "settle", interrupted)
+    monkeypatch.setattr(queue.Tree, "settle", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         maximize(*points_in_square(6), **ALONE)
     result = caught.value.result
@@ -250,7 +236,7 @@ def test_interrupt_leaves_a_proved_bound(monkeypatch):
 def test_log_has_regions_bound_value_and_gap(caplog):
     with caplog.at_level(logging.INFO, "sos_rational"):
         maximize(*points_in_square(4), **ALONE)
-    assert all(word in caplog.messages[-1] for word in ("region", "bound", "value", "gap"))
+    assert all(word in caplog.messages[-1] for word in ("node", "bound", "value", "gap"))
 
 
 def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):

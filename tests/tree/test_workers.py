@@ -14,7 +14,7 @@ from sos_rational import maximize
 from sos_rational.tree import engine as branching
 from sos_rational.tree import workers as helpers
 
-SHARED = {"memory_limit": 1, "threads": 2}
+SHARED = {"engine": "tree", "threads": 2}
 
 
 @pytest.fixture
@@ -77,6 +77,6 @@ def test_max_nodes_holds_with_helpers(answers):
 
 def test_search_goes_on_alone_where_no_process_can_start(monkeypatch):
     helpers._dismiss()
-    monkeypatch.setattr(branching, "HELPER_SECONDS", 0)
+    monkeypatch.setattr(branching, "WORKER_SECONDS", 0)
     monkeypatch.setattr(sys, "executable", os.devnull)
     assert_proved(maximize(*points_in_square(5), **SHARED), 0.5, sign=-1)

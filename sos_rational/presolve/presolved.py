@@ -1,6 +1,5 @@
-"""This module works out what is the same at every order: the box, the signs and the scaling."""
+"""What is the same at every order of the hierarchy: the box, the signs and the scaling."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -10,8 +9,7 @@ import numpy as np
 from sos_rational.model.balance import balance
 from sos_rational.model.box import Box, bounded_by, derive_box, within
 from sos_rational.model.intervals import LINE
-from sos_rational.model.polynomial import Polynomial
-from sos_rational.model.problem import Model, Problem
+from sos_rational.model.polynomial_problem import PolynomialProblem
 from sos_rational.model.scaling import Focus, Scaled, scale
 from sos_rational.moment import hierarchy
 from sos_rational.moment.hierarchy import Structure
@@ -19,24 +17,21 @@ from sos_rational.moment.layout import check_size
 from sos_rational.moment.plan import Plan
 from sos_rational.presolve.denominators import prove_signs
 from sos_rational.presolve.epigraph import lift
+from sos_rational.presolve.expansion import Expansion
+from sos_rational.primal.tolerance import SMALL_SHARE
 from sos_rational.sdp.program import Array, Settings
-
-SMALL_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
-    """This is a model with a box around its set, and with the signs of its denominators proved.
+class Presolved:
+    """An expansion with a box around its set, and with the signs of its denominators proved.
 
-    `problem` is the model's, with nonnegative denominators and the implied box constraints.
-
-    `factors` has the two factors of each constraint that was added as their product.
+    `problem` has its polynomials, with nonnegative denominators and the implied box constraints.
     """
 
-    model: Model
-    problem: Problem
+    expansion: Expansion
+    problem: PolynomialProblem
     box: Box
-    factors: Mapping[Polynomial, tuple[Polynomial, Polynomial]] = field(default_factory=dict)
     _scalings: dict[tuple[str, bool], Scaled] = field(default_factory=dict)
 
     @cached_property
@@ -94,20 +89,20 @@ class Prepared:
         return SMALL_SHARE * (min(scaled.total, natural) or scaled.total or 1.0)
 
 
-def prepare(model: Model, settings: Settings, order: int | None = None) -> Prepared:
+def presolve(expansion: Expansion, settings: Settings, order: int | None = None) -> Presolved:
     """Derive the box and prove the signs. `order` is the one to be built, where that is known."""
-    problem = model.problem
+    problem = expansion.polynomials
     # Refuse a hopeless size before the exact work, by the count that symmetry could at best leave.
     fixed = {h.variables[0] for h in problem.equalities if h.form.degree == len(h.variables) == 1}
     widest = max((len(set(edge) - fixed) for edge in problem.edges()), default=0)
-    check_size((2,) * widest, order or problem.least_order)
+    check_size((2,) * widest, order or problem.least_order())
     box = derive_box(problem.size, problem.inequalities, problem.equalities)
     if box.empty:
-        return Prepared(model, problem, Box([LINE] * problem.size, empty=True))
-    return Prepared(model, prove_signs(model, _with_box(problem, box), box, settings), box)
+        return Presolved(expansion, problem, Box([LINE] * problem.size, empty=True))
+    return Presolved(expansion, prove_signs(expansion, _with_box(problem, box), box, settings), box)
 
 
-def _with_box(problem: Problem, box: Box) -> Problem:
+def _with_box(problem: PolynomialProblem, box: Box) -> PolynomialProblem:
     """Add (high - x)(x - low) >= 0 where no constraint of even degree bounds x.
 
     Only those control a relaxation's top moments. The product implies x >= low at the same order,

@@ -4,7 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from sos_rational.model import residuals
+from sos_rational.model.problem import Problem
+from sos_rational.model.tape import Tape
+from sos_rational.primal.starts import random_point
+
 MAX_DEFAULT_ABS_TOL = 1e-7
+# A value is small at this share of the usual size of the objective, as so many samples show it.
+SMALL_SHARE, SAMPLES = 1e-4, 40
 # A point may undercut a bound by this share of its value before it refutes it.
 SLACK = 1e-7
 
@@ -55,3 +64,20 @@ class Tolerance:
     def refutes(self, value: float, bound: float, slack: float = SLACK) -> bool:
         """Say whether a point's value is under a bound by more than its rounding explains."""
         return bound - value > slack * abs(value) and bound - value > slack * self.small
+
+
+def sampled_small_value(problem: Problem) -> float:
+    """Return a share of the objective's usual size, on the box or near the origin if that is less.
+
+    For a fit it is the size of the data, which shows where some factor of the model is zero.
+    """
+    is_fit = problem.is_loss or residuals.is_least_squares(problem)
+    tape, generator = Tape.of(problem.summands, problem.size), np.random.default_rng(3)
+    nearest, sizes = np.clip(0, *problem.bounds), []
+    for box in (problem.bounds, np.clip([nearest - 1, nearest + 1], *problem.bounds)):
+        points = [random_point(box, generator) for _ in range(SAMPLES)]
+        if is_fit:
+            points += [np.where(generator.random(len(x)) < 0.5, nearest, x) for x in points]
+        found = [size for x in points if 0 < (size := np.abs(tape.values(x)).sum()) < np.inf]
+        sizes += [float(min(found) if is_fit else np.median(found))] if found else []
+    return SMALL_SHARE * min(sizes, default=1.0)

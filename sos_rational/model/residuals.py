@@ -1,0 +1,89 @@
+"""Find the summands of an objective that are squared residuals, as in least squares."""
+
+from sos_rational.model.graph import Expr, mapped
+from sos_rational.model.operators.leaves import Constant, Number, Variable, variables_in
+from sos_rational.model.operators.power import Power, exponent_of
+from sos_rational.model.operators.product import Product, factors_of
+from sos_rational.model.operators.sum import Sum
+from sos_rational.model.problem import Problem
+
+# Squares with more variables or degrees are cheaper to bound by naming their parts.
+MAX_VARIABLES, MAX_DEGREE = 20, 40
+
+
+def square_and_weight(summand: Expr, sign: int) -> tuple[Expr, list[Expr]] | None:
+    """Split `sign` times a summand as e^2 times some factors, whose product is plainly positive.
+
+    The factors lack the sign. The checker splits a summand in the same way.
+    """
+    factors = list(factors_of(summand))
+    negative = [f for f in factors if type(f.op) is Number and f.op.numerator < 0]
+    square = next((f for f in factors if f.op.is_rational and exponent_of(f) == 2), None)
+    if square is None or (-1) ** len(negative) != sign:
+        return None
+    factors.remove(square)
+    is_plain = all(f in negative or _is_nonnegative(f) for f in factors)
+    is_zero = any(type(f.op) is Number and not f.op.numerator for f in factors)
+    return (square.args[0], factors) if is_plain and not is_zero else None
+
+
+def _is_nonnegative(node: Expr) -> bool:
+    if isinstance(op := node.op, Power):
+        return op.exponent % 2 == 0 or _is_nonnegative(node.args[0])
+    if isinstance(op, Sum) and any(c.numerator < 0 for c in op.coefficients):
+        return False
+    if isinstance(op, Sum | Product):
+        return all(map(_is_nonnegative, node.args))
+    return type(op) is Number and op.numerator >= 0
+
+
+def squared_ratios(problem: Problem) -> tuple[list[int], bool]:
+    """Return the places of the squared ratios if they are many in few variables, and else none.
+
+    Also say whether any has a denominator.
+    """
+    splits = enumerate(square_and_weight(node, problem.sign) for node in problem.summands)
+    found = [(place, split[1]) for place, split in splits if split]
+    weights = iter(mapped([factor for _, factors in found for factor in factors], _degrees))
+    wholes = mapped([problem.summands[place] for place, _ in found], _degrees)
+    degrees = {
+        place: whole
+        # A weight is a number over a polynomial.
+        for (place, factors), whole in zip(found, wholes, strict=True)
+        if not sum([next(weights)[0] for _ in factors]) and sum(whole) < _IRRATIONAL
+    }
+    count = len(variables_in(*(problem.summands[place] for place in degrees)))
+    is_many = len(degrees) >= count + (len(degrees) < len(problem.summands))
+    if not (
+        is_many and 0 < count <= MAX_VARIABLES and max(map(sum, degrees.values())) <= MAX_DEGREE
+    ):
+        return [], False
+    return list(degrees), any(below for _, below in degrees.values())
+
+
+def is_least_squares(problem: Problem) -> bool:
+    """Say whether all summands but constants are squared ratios, and outnumber the variables."""
+    if problem.from_pairs or len(problem.summands) <= problem.size:
+        return False
+    places, has_ratios = squared_ratios(problem)
+    others = set(range(len(problem.summands))).difference(places)
+    return has_ratios and not variables_in(*(problem.summands[place] for place in others))
+
+
+_IRRATIONAL = 10**9
+
+
+def _degrees(node: Expr, parts: list[tuple[int, int]]) -> tuple[int, int]:
+    """Bound the degrees of a numerator and a denominator, given those of a node's arguments."""
+    if not parts:
+        return int(type(node.op) in (Variable, Constant)), 0
+    if not node.op.is_rational:
+        return _IRRATIONAL, _IRRATIONAL
+    if isinstance(node.op, Power):
+        power = node.op.exponent.numerator
+        above, below = parts[0] if power > 0 else parts[0][::-1]
+        return abs(power) * above, abs(power) * below
+    below = sum([q for _, q in parts])
+    if isinstance(node.op, Product):
+        return sum([p for p, _ in parts]), below
+    return max([p + below - q for p, q in parts]), below

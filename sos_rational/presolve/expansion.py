@@ -1,0 +1,240 @@
+"""The polynomial view of a problem, which is made only when the hierarchy asks for it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sos_rational import showing
+from sos_rational.errors import ModelError, TooLargeError
+from sos_rational.model.box import derive_box
+from sos_rational.model.expanding import MAX_DEGREE, MAX_TERMS, MAX_VARIABLES, Quotient, Quotients
+from sos_rational.model.graph import Expr, mapped
+from sos_rational.model.operators.leaves import Variable
+from sos_rational.model.operators.power import exponent_of
+from sos_rational.model.polynomial import ONE, Polynomial, add, multiply, split_by_support
+from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
+from sos_rational.model.problem import Problem
+from sos_rational.model.signs import Signs
+from sos_rational.model.tape import Tape
+from sos_rational.presolve.definitions import as_rational
+from sos_rational.sdp.program import Array
+
+# The highest degree of an equation that is added.
+MAX_ADDED_DEGREE = 6
+_CURE = "Leave out order, or call minimize, whose tree needs no such equation."
+
+
+class Cleared(NamedTuple):
+    """A constraint multiplied out: numerator / denominator is zero, or at least zero."""
+
+    numerator: Polynomial
+    denominator: Polynomial
+    is_equality: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A problem in polynomials, with what a proof needs to find its way back.
+
+    Attributes
+    ----------
+    original, rational : Problem
+        The problem as it was given, and with a variable for each root and extreme.
+    polynomials : PolynomialProblem
+        The minimized problem. Each integer has an equation there, which no proof can follow.
+    denominators : sequence of Polynomial
+        That of each summand.
+    constraints : sequence of Cleared
+        The given constraints, and then the defining ones, as a statement lists them.
+    poles : mapping
+        All that is divided by, also where it cancels, with its node if that is a polynomial.
+    """
+
+    original: Problem
+    rational: Problem
+    polynomials: PolynomialProblem
+    denominators: Sequence[Polynomial]
+    constraints: Sequence[Cleared]
+    poles: Mapping[Polynomial, Expr | None]
+
+    @cached_property
+    def symbols(self) -> list[Any]:
+        return _symbols(self.rational)
+
+    def symbols_for(self, size: int) -> list[Any]:
+        """Return the symbols, and then new ones for the variables of an epigraph."""
+        return self.symbols + showing.stand_ins("c", size - len(self.symbols))
+
+    def expression(self, polynomial: Polynomial) -> Any:
+        return polynomial.at(self.symbols, showing.UNIT)
+
+    def show(self, polynomial: Polynomial) -> str:
+        return showing.rounded(self.expression(polynomial))
+
+    def as_graph(self) -> Problem:
+        """Return the rational problem with its defined variables as plain ones."""
+        rational = self.rational
+        constraints = [*rational.constraints, *rational.defining]
+        return replace(
+            rational, symbols=tuple(self.symbols), constraints=constraints, definitions=()
+        )
+
+    def completed(self, x: Array) -> Array:
+        """Return a point of the user's variables with the values of the defined ones."""
+        return np.append(x, self._defined.values(x)) if self.rational.definitions else x.copy()
+
+    @cached_property
+    def _defined(self) -> Tape:
+        return Tape.of(self.rational.definitions, self.original.size, self.rational.definitions)
+
+    def meanings(self) -> list[Any]:
+        """Return each variable in the user's symbols."""
+        known = list(self.original.symbols)
+        for node in self.rational.definitions:
+            known.append(_symbolic(node, known))
+        return known
+
+    @property
+    def notes(self) -> list[str]:
+        """Return the words on what was added."""
+        symbols, first = self.symbols, len(self.original.symbols)
+        pairs = zip(symbols[first:], self.meanings()[first:], strict=True)
+        added = [f"{t} = {showing.shorten(meaning, 60)}" for t, meaning in pairs]
+        whole = self.polynomials.equalities[::-1][: len(self.original.integers)][::-1]
+        added += [f"{self.expression(h).factor()} = 0" for h in whole]
+        return [f"Added for this relaxation: {'; '.join(added)}."] if added else []
+
+
+def expand(problem: Problem) -> Expansion:
+    """Multiply a problem out.
+
+    Raises
+    ------
+    TooLargeError
+        If a polynomial would be past the limits.
+    ModelError
+        If it divides by zero, or has a function that no short equation defines.
+    """
+    rational, quotients = as_rational(problem), Quotients()
+    poles: dict[Polynomial, Expr | None] = {}
+    for node in rational.definitions:
+        _check_degree(node, rational)
+
+    def expanded(node: Expr, *, cancel: bool = True) -> Quotient:
+        try:
+            found = quotients(node, cancel=cancel)
+        except ArithmeticError as error:
+            raise expansion_error(error, _symbolic(node, _symbols(rational))) from None
+        poles.update(found.poles)
+        return found
+
+    terms = [expanded(node, cancel=not problem.from_pairs) for node in rational.summands]
+    floors = problem.floors or [0.0] * len(terms)
+    ratios = [
+        Ratio(p.times(problem.sign), q, f) for (p, q, _), f in zip(terms, floors, strict=True)
+    ]
+    listed = [*rational.constraints, *rational.defining]
+    cleared = [Cleared(*expanded(c.body)[:2], c.is_equality) for c in listed]
+    size = rational.size
+    bare = PolynomialProblem(size, tuple(ratios)) if problem.from_pairs else _grouped(size, ratios)
+    polynomials = _with_integers(_constrained(bare, cleared), problem)
+    return Expansion(problem, rational, polynomials, [q for _, q, _ in terms], cleared, poles)
+
+
+def expansion_error(error: ArithmeticError, source: object) -> Exception:
+    """Return the error for users, where an expression could not be multiplied out."""
+    if isinstance(error, ZeroDivisionError):
+        return ModelError(
+            f"{showing.shorten(source)} has a denominator that is identically zero. Remove the term."
+        )
+    return TooLargeError(
+        f"{showing.shorten(source)} would expand to {error}. The limits are degree {MAX_DEGREE}, "
+        f"{MAX_TERMS:,} terms and {MAX_VARIABLES} variables. Lower the powers, or name inner parts "
+        "by new variables."
+    )
+
+
+def _symbols(problem: Problem) -> list[Any]:
+    return [*problem.symbols, *showing.stand_ins("t", len(problem.definitions))]
+
+
+def _symbolic(root: Expr, symbols: Sequence[Any]) -> Any:
+    def symbolic(node: Expr, args: list[Any]) -> Any:
+        if isinstance(node.op, Variable):
+            return symbols[node.op.index]
+        return showing.from_tree(node.op.statement(args))
+
+    return mapped([root], symbolic)[0]
+
+
+def _check_degree(node: Expr, problem: Problem) -> None:
+    m, n = exponent_of(node).as_integer_ratio()
+    if not node.op.defining(node, node.args):
+        lack = "has no polynomial equation"
+    elif (degree := max(abs(m), n, len(node.args))) > MAX_ADDED_DEGREE:
+        lack = f"would need an equation of degree {degree}"
+    else:
+        return
+    raise ModelError(f"{showing.shorten(_symbolic(node, _symbols(problem)))} {lack}. {_CURE}")
+
+
+def _grouped(size: int, terms: list[Ratio]) -> PolynomialProblem:
+    """Add up the terms with proportional denominators, and set the polynomial part aside."""
+    groups: dict[Polynomial, list[Ratio]] = {}
+    polynomials = []
+    for term in terms:
+        if term.denominator.variables:
+            groups.setdefault(term.denominator.monic(), []).append(term)
+        else:
+            polynomials.append(term.numerator.times(1 / term.denominator.form.lead))
+    ratios = []
+    for group in groups.values():
+        q = group[0].denominator
+        total = add([p if s == q else p.times(q.form.lead / s.form.lead) for p, s, _ in group])
+        if not total.is_zero:
+            ratios.append(Ratio(total, q))
+    constant, pieces = split_by_support(polynomials)
+    return PolynomialProblem(size, tuple(ratios), pieces, constant)
+
+
+def _constrained(problem: PolynomialProblem, cleared: Sequence[Cleared]) -> PolynomialProblem:
+    """Add constraints p/q >= 0 or = 0. Where the sign of q is not plain, p/q >= 0 is p q >= 0."""
+    equalities = [p for p, _, is_equality in cleared if is_equality]
+    bounded_below = [(p, q) for p, q, is_equality in cleared if not is_equality]
+    inequalities = [p.times(q.form.lead) for p, q in bounded_below if not q.variables]
+    if rational := [(p, q) for p, q in bounded_below if q.variables]:
+        signs = Signs(derive_box(problem.size, inequalities, equalities))
+        for p, q in rational:
+            found = signs.signed(q)
+            inequalities.append(p.times(1 if found.g == q else -1) if found else multiply(p, q))
+    distinct = {g.direction(): g for g in inequalities if g.variables or g.form.lead < 0}
+    two_sided = {key: g for key, g in distinct.items() if key.times(-1) in distinct}
+    zeros = {h.monic(): h for h in [*equalities, *two_sided.values()] if not h.is_zero}
+    return replace(
+        problem,
+        inequalities=tuple(g for g in distinct.values() if not zeros or g.monic() not in zeros),
+        equalities=tuple(zeros.values()),
+    )
+
+
+def _with_integers(polynomials: PolynomialProblem, problem: Problem) -> PolynomialProblem:
+    """Add for each integer the equation whose roots are its values."""
+    if not problem.integers:
+        return polynomials
+    box = derive_box(polynomials.size, polynomials.inequalities, polynomials.equalities)
+    equations = []
+    for v in sorted(problem.integers):
+        low, high = box.intervals[v]
+        if high - low >= MAX_ADDED_DEGREE:
+            raise ModelError(
+                f"The integer {problem.symbols[v]} may take over {MAX_ADDED_DEGREE} values, and its "
+                f"equation would have as high a degree. {_CURE}"
+            )
+        equations.append(ONE)
+        for k in range(math.ceil(low), math.floor(high) + 1):
+            equations[-1] = multiply(equations[-1], Polynomial.univariate(v, [-k, 1]))
+    return replace(polynomials, equalities=(*polynomials.equalities, *equations))

@@ -1,0 +1,114 @@
+"""Run local searches from the heuristics' starts, and offer their ends to the pool."""
+
+import math
+import time
+from functools import cached_property
+
+import numpy as np
+
+from sos_rational.primal.local import LocalSearch
+from sos_rational.primal.methods import BARRIER
+from sos_rational.primal.pool import SolutionPool
+from sos_rational.primal.starts import HEURISTICS, Hints, lengths_at, near_relaxation, random_point
+from sos_rational.sdp.program import Array
+
+# A point that misses no constraint by more than this share of its slope is worth an exact test.
+NEARLY = 1e-6
+# Of so many random points, the best is a start.
+SAMPLES = 10
+# So many searches in a row that gain nothing halve the hope in the next.
+PATIENCE = 10
+
+
+class Multistart:
+    """The search for points on the problem as it is written. Its generator is seeded."""
+
+    def __init__(self, pool: SolutionPool, deadline: float) -> None:
+        self.pool, self._problem, self._deadline = pool, pool.judge.problem, deadline
+        self._generator, self._failures = np.random.default_rng(2), 0
+        # The latest node's solution and box, and whether that solution was a new incumbent.
+        self._latest: tuple[Array, Array, bool] | None = None
+
+    @cached_property
+    def local(self) -> LocalSearch:
+        return LocalSearch.of(self._problem, self._deadline)
+
+    @property
+    def hope(self) -> float:
+        """Return 1 after a search that gained, and less with each that did not."""
+        return 0.5 ** (self._failures / PATIENCE)
+
+    @property
+    def ahead(self) -> float:
+        """Return the likely work of the next step. Each node allows one."""
+        return math.inf if self._latest is None else self.local.usual_work
+
+    def wander(self, count: int, budget: float) -> None:
+        """Search from the problem's seeds and from some random points, within some work."""
+        box, local = self._problem.bounds, self.local
+        if local.usual_work > budget:
+            return
+        end = local.work + budget
+        starts = [random_point(box, self._generator) for _ in range(SAMPLES * count)]
+        starts.sort(key=lambda x: self._value_if_near(x, box))
+        for start in [*self._problem.seeds, *starts[:count]]:
+            if local.work < end:
+                self.polish(start, box)
+
+    def suggest(self, x: Array, box: Array) -> None:
+        """Take note of a node's solution. If that is a better point as it stands, it is offered."""
+        size = self._problem.size
+        # The ends of a node that was shown empty may have crossed.
+        x, box = x[:size], np.sort(box[:, :size], axis=0)
+        is_better = self._offer(self.local.rounded(x), box, 1e-6)
+        if is_better or not (self._latest and self._latest[2]):
+            self._latest = x, box, is_better
+
+    def step(self) -> None:
+        """Search from one heuristic's start."""
+        if self._latest is None:
+            return
+        (x, box, is_better), self._latest = self._latest, None
+        if not is_better:
+            bounds, best = self._problem.bounds, self.pool.best
+            whole = np.where(np.isinf(bounds), box, bounds)
+            hints = Hints(x, box, whole, best and best.x, self._generator)
+            shares = np.array(list(HEURISTICS.values()))
+            heuristic = list(HEURISTICS)[
+                self._generator.choice(len(shares), p=shares / sum(shares))
+            ]
+            x = near_relaxation(hints) if (start := heuristic(hints)) is None else start
+        self.polish(x, box)
+
+    def finish(self) -> None:
+        """Polish the best point to its last digits, which the tolerance alone does not ask for."""
+        if self.pool.best is not None:
+            self.polish(self.pool.best.x, self._problem.bounds)
+
+    def polish(self, start: Array, box: Array) -> None:
+        if time.monotonic() > self._deadline:
+            return
+        before = self._level
+        self._offer(self.local.polish(start, lengths_at(start, box)), box, 1e-12)
+        is_gain = self._level < before - 1e-6 * abs(self._level)
+        self._failures = 0 if is_gain else self._failures + 1
+
+    @property
+    def _level(self) -> float:
+        best = self.pool.best
+        return math.inf if best is None or best.is_loose else best.value
+
+    def _offer(self, x: Array, box: Array, share: float) -> bool:
+        """Offer a point if it seems to beat the incumbent by a share, and say whether it seems so."""
+        value = self._value_if_near(x, box, self._level)
+        if is_better := value < self._level - share * abs(value):
+            self.local.work += 1e-3
+            self.pool.offer(x, lengths_at(x, box))
+        return is_better
+
+    def _value_if_near(self, x: Array, box: Array, level: float = math.inf) -> float:
+        """Return a value below a level at a point that nearly meets the constraints, or infinity."""
+        is_low = (value := self.local.value(x)) < min(level, BARRIER)
+        return (
+            value if is_low and self.local.violation(x, lengths_at(x, box)) <= NEARLY else math.inf
+        )

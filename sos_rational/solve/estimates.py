@@ -1,0 +1,55 @@
+"""What the engines' steps are likely to take, in seconds on one core.
+
+These go by sizes and never by a clock, so that a run without a time limit repeats.
+"""
+
+from collections import Counter
+
+from sos_rational.model.polynomial_problem import PolynomialProblem
+from sos_rational.model.problem import Problem
+from sos_rational.model.scaling import Scaled
+from sos_rational.moment import hierarchy, monomials, symmetry
+from sos_rational.moment.cliques import Holders
+from sos_rational.moment.hierarchy import Structure
+from sos_rational.moment.plan import ITERATIONS
+from sos_rational.sdp.block.work import FLOPS_PER_SECOND
+from sos_rational.sdp.elimination import MAX_WORK
+
+
+def expansion(problem: Problem) -> float:
+    return 2e-5 * (len(problem.nodes) + sum(len(node.args) for node in problem.nodes))
+
+
+def presolve(problem: PolynomialProblem) -> float:
+    """Include the search for cliques, whose graph has each pair of variables in an edge."""
+    terms = sum(len(p.form.powers) * (10 + len(p.variables)) for p in problem.polynomials())
+    return 5e-6 * terms + 1e-6 * sum(len(edge) ** 2 for edge in problem.edges())
+
+
+def around_solve(problem: PolynomialProblem, *, is_bounded: bool) -> float:
+    """Return what a relaxation costs beside its solve. Most of that is the search for points."""
+    coupling = sum(len(g.variables) > 1 for g in problem.constraints)
+    return 0.025 + (1e-4 if is_bounded else 3e-4) * min(problem.size, 50) * min(coupling, 500)
+
+
+def order(scaled: Scaled, number: int, structure: Structure) -> float:
+    """Return what an order takes at the least, without planning it."""
+    cliques, problem = hierarchy.cliques_of(scaled, structure), scaled.problem
+    labels, holders = hierarchy.common_labels(scaled), Holders(cliques)
+    measures = Counter(holders(p.variables + q.variables)[0] for p, q, _ in problem.ratios)
+    flops = planning = 0.0
+    for place, clique in enumerate(cliques):
+        count = monomials.count(tuple([scaled.grading[v] for v in clique]), 2 * number)
+        # The flips of a variable that stands for a square have left no moments to drop.
+        flips = len(symmetry.generators([labels[v] for v in clique if scaled.grading[v] == 1]))
+        size = min(count, 10**12) / (4 * number if structure.phase else 2.0 ** min(flips, 40))
+        flops += max(measures[place], 1) * (size**3 / 5 + 150 * size**2)
+        if number > 1 and len(problem.equalities) > 1:
+            # Eliminating equalities takes seconds, and may end at its limit.
+            planning = max(planning, 5 * min(size**2 / MAX_WORK, 1))
+    return planning + ITERATIONS * flops / FLOPS_PER_SECOND
+
+
+def tree_setup(problem: Problem) -> float:
+    """Return what the tree takes up to the end of its first node."""
+    return 0.02 + 5e-5 * (len(problem.nodes) + sum(len(node.args) for node in problem.nodes))

@@ -1,0 +1,134 @@
+"""Branch and bound as an engine, and the heuristics that go with it."""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+from sos_rational.errors import CertificateError, ModelError, TooLargeError
+from sos_rational.primal.multistart import Multistart
+from sos_rational.solve import estimates
+from sos_rational.solve.progress import Reporter
+from sos_rational.solve.result import Attempt
+from sos_rational.solve.state import State
+from sos_rational.solve.task import Task
+
+if TYPE_CHECKING:
+    from sos_rational.tree.engine import BranchAndBound
+
+# With no time limit, the tree ends after this much work.
+MAX_SECONDS = 120.0
+# Random starts before the first node, and the work that they may take.
+STARTS, START_SECONDS = 4, 0.5
+# The history gains a row when the gap has shrunk to this share.
+NEW_ROW = 0.8
+
+
+class Heuristics:
+    """Local searches from the nodes' solutions and around the incumbent."""
+
+    def __init__(self, state: State, deadline: float) -> None:
+        self.multistart, self._state = Multistart(state.pool, deadline), state
+
+    @property
+    def work(self) -> float:
+        return self.multistart.local.work if self._state.tree else 0.0
+
+    @property
+    def ahead(self) -> float:
+        return self.multistart.ahead
+
+    def step(self) -> None:
+        self.multistart.step()
+
+    def finish(self) -> None:
+        """Where the nodes give out, only more starts can improve the point."""
+        if not (self._state.is_settled() or self._state.rounds):
+            self.multistart.wander(10 * STARTS, 10 * START_SECONDS)
+        self.multistart.finish()
+
+
+class Tree:
+    """The tree of one task, which is set up on its first turn. `error` says why it could not be."""
+
+    def __init__(
+        self, task: Task, state: State, reporter: Reporter, heuristics: Heuristics
+    ) -> None:
+        self._task, self._state, self._reporter = task, state, reporter
+        self._multistart = heuristics.multistart
+        self.error: Exception | None = None
+        self._setup = estimates.tree_setup(task.problem) if task.uses_tree else math.inf
+        self._gap, self._start, self._is_running = math.inf, 0.0, False
+
+    @property
+    def work(self) -> float:
+        return self._state.tree.work if self._state.tree else 0.0
+
+    @property
+    def ahead(self) -> float:
+        if (tree := self._state.tree) is None:
+            return math.inf if self.error else self._setup
+        work = tree.work + self._multistart.local.work
+        is_enough = work > MAX_SECONDS and math.isinf(self._task.options.deadline)
+        return math.inf if tree.is_over or is_enough else 0.0
+
+    def step(self) -> None:
+        state, options = self._state, self._task.options
+        if not self._is_running:
+            self._start, self._is_running = time.monotonic(), True
+            if state.tree:
+                state.tree.resume()
+        state.tree = tree = state.tree or self._set_up()
+        if tree is None:
+            return
+        tree.step()
+        if (bound := tree.tree.bound) == math.inf:
+            state.pool.exclude_doubtful()
+        elif (best := state.pool.best) and best.is_loose:
+            state.pool.exclude_below(bound - options.tol * abs(bound))
+        self._report(tree)
+
+    def pause(self, *, may_wait: bool = True) -> None:
+        if self._is_running and (tree := self._state.tree):
+            self._is_running = False
+            tree.pause(may_wait=may_wait)
+            self._report(tree, is_last=True)
+
+    def _set_up(self) -> "BranchAndBound | None":
+        # This loads HiGHS, which a problem that the hierarchy closes need not wait for.
+        from sos_rational.tree.engine import BranchAndBound, Limits
+
+        state, options = self._state, self._task.options
+        limits = Limits(options.deadline, options.threads, options.max_nodes)
+        try:
+            self._multistart.wander(1 if state.pool.best else STARTS, START_SECONDS)
+            return BranchAndBound(state.problem, self._multistart, state.tolerance, limits)
+        except (TooLargeError, CertificateError) as error:
+            self.error = error if isinstance(error, TooLargeError) else ModelError(str(error))
+            self._reporter.say(f"no tree: {error}")
+            return None
+
+    def _report(self, engine: "BranchAndBound", *, is_last: bool = False) -> None:
+        """Add a row to the history for a new value, a clear gain of the bound, or a pause."""
+        state, tree = self._state, engine.tree
+        best, gap, shown = state.pool.best, state.gap(), state.reported(state.best())
+        value = None if best is None else state.problem.sign * best.value + 0.0
+        self._reporter.nodes(tree.count, len(tree), shown, value, gap)
+        row = next((entry for entry in reversed(state.entries) if isinstance(entry, Attempt)), None)
+        if not tree.count or (row and (row.bound, row.value) == (shown, value)):
+            return
+        if is_last or row is None or row.value != value or gap < NEW_ROW * self._gap:
+            columns, now = len(engine.explorer.relaxation.columns), time.monotonic()
+            note = f"{tree.count:,} node{'s' * (tree.count > 1)}"
+            state.entries.append(Attempt(1, shown, value, 1, columns, now - self._start, note))
+            self._reporter.say(f"{note}: bound {shown:.10g}, value {value}, gap {gap:.1e}")
+            self._gap, self._start = gap, now
+
+    def advice(self, otherwise: str) -> str:
+        """Return how to go on, where the tree has open nodes."""
+        if (engine := self._state.tree) is None or not len(engine.tree):
+            return otherwise
+        if engine.tree.count >= self._task.options.max_nodes:
+            return "max_nodes was reached. Raise it to go on."
+        if engine.is_over:
+            return otherwise or "Some nodes cannot be split further. Tighten the bounds."
+        return f"The tree stopped after {engine.tree.count:,} nodes. Pass a time_limit to go on."

@@ -1,0 +1,1 @@
+"""The separators, one to a file. `tree/relaxation.py` lists those that a problem gets."""
