@@ -126,7 +126,9 @@ def false_claims(record, answer):
         yield "the best known point beats the bound"
     elif answer["status"] == "optimal" and _is_worse(record, answer["value"]):
         yield "optimal at a worse value"
-    if record["best"] is not None and "seems unbounded" in answer.get("message", ""):
+    # The best known point may be a local optimizer of a problem that is indeed unbounded.
+    is_far_better = record["best"] is not None and abs(answer["value"] or 0) > 1e6 * abs(record["best"])
+    if record["best"] is not None and "seems unbounded" in answer.get("message", "") and not is_far_better:
         yield "seems unbounded"
     if record["infeasible"] and answer["value"] is not None:
         yield "a point of an empty set"

@@ -46,7 +46,7 @@ class Multistart:
     def wander(self, count: int, budget: float) -> None:
         """Search from the problem's seeds and from some random points, within some work."""
         box, local = self._problem.bounds, self.local
-        if local.usual_work > budget:
+        if count * local.usual_work > budget:
             return
         end = local.work + budget
         starts = [random_point(box, self._generator) for _ in range(SAMPLES * count)]

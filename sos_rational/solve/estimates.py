@@ -29,7 +29,7 @@ def presolve(problem: PolynomialProblem) -> float:
 def around_solve(problem: PolynomialProblem, *, is_bounded: bool) -> float:
     """Return what a relaxation costs beside its solve. Most of that is the search for points."""
     coupling = sum(len(g.variables) > 1 for g in problem.constraints)
-    return 0.025 + (1e-4 if is_bounded else 3e-4) * min(problem.size, 50) * min(coupling, 500)
+    return 0.02 + (5e-5 if is_bounded else 1.5e-4) * min(problem.size, 50) * min(coupling, 500)
 
 
 def order(scaled: Scaled, number: int, structure: Structure) -> float:
@@ -51,5 +51,5 @@ def order(scaled: Scaled, number: int, structure: Structure) -> float:
 
 
 def tree_setup(problem: Problem) -> float:
-    """Return what the tree takes up to the end of its first node."""
-    return 0.02 + 5e-5 * (len(problem.nodes) + sum(len(node.args) for node in problem.nodes))
+    """Return what the tree takes to be set up."""
+    return 0.02 + 3e-5 * (len(problem.nodes) + sum(len(node.args) for node in problem.nodes))

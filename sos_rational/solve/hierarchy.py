@@ -208,9 +208,10 @@ class Hierarchy:
             if self._is_late() or not self._is_inaccurate(found, alone):
                 break
             if not (alone or state.is_closed()):
-                # A retry takes more iterations, and a thorough search for points.
-                self.gain = 0.0
-                yield 2 * (self._options.seconds(plan) + 2 * self._around)
+                # One retry often cures a bad scaling. After a stall or another retry, it is dear.
+                is_dear = retry is not retries[0] or found.solution.outcome == Outcome.STALLED
+                self.gain *= not is_dear
+                yield self._options.seconds(plan) + self._around * (10 if is_dear else 1)
             self.vet()
             if not self._is_inaccurate(found, alone):
                 break

@@ -23,10 +23,10 @@ from sos_rational.solve.task import Task
 from sos_rational.solve.tree import Heuristics, Tree
 
 # The hierarchy's first work is free, since it closes most small problems.
-FREE_SECONDS = 0.07
+FREE_SECONDS = 0.05
 # The share of an engine that is unlikely to close the gap. The other has 1.
 SMALL_SHARE = 0.05
-# An engine is ahead if it leaves this share of the gap.
+# The hierarchy is ahead if it leaves this share of the gap. The tree then has this share.
 AHEAD = 0.3
 # After this much work, an engine is judged by its gap, and an unchecked bound is vetted.
 FAIR_SECONDS = 1.0
@@ -77,8 +77,9 @@ class Scheduler:
         due = self._due()
         engine = min(due, key=due.__getitem__)
         # No result may rest on an unvetted bound, so that is done before time may run out.
-        patience = min(FAIR_SECONDS / 2, (self._deadline - time.monotonic()) / 8)
-        if hierarchy.may_vet and (due[engine] > patience or state.is_settled()):
+        patience = min(FAIR_SECONDS, (self._deadline - time.monotonic()) / 4)
+        work = hierarchy.work + self._tree.work + engine.ahead
+        if hierarchy.may_vet and (work > patience or state.is_settled()):
             hierarchy.vet()
             return True
         if due[engine] == math.inf:
@@ -98,6 +99,8 @@ class Scheduler:
         share, free = self._hierarchy_share(), FREE_SECONDS
         if hierarchy.ahead < math.inf and self._favours_tree:
             share, free = SMALL_SHARE, 0.0
+        elif not self._task.problem.is_rational:
+            free = 0.0
         elif self._checks_signs_first:
             free = math.inf
         rest = self._tree_share()
@@ -146,9 +149,12 @@ class Scheduler:
         state, hierarchy = self._state, self._hierarchy
         if hierarchy.ahead == math.inf or self._favours_tree:
             return 1.0
-        is_converging = hierarchy.gain > 1 - AHEAD or not state.rounds
-        if is_converging and max(hierarchy.least_order, len(state.rounds)) > 1:
+        if state.problem.has_phase:
+            # Each optimizer is a whole circle, which no few nodes can cover.
             return SMALL_SHARE
+        is_converging = hierarchy.gain > 1 - AHEAD or not state.rounds
+        if is_converging and max(hierarchy.least_order, len(state.rounds)) > 1 and state.problem.is_rational:
+            return AHEAD
         if state.tree and state.tree.work > FAIR_SECONDS and (best := state.pool.best):
             return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.tree.bound) else 1
         return 1.0

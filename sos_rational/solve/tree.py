@@ -43,7 +43,7 @@ class Heuristics:
     def finish(self) -> None:
         """Where the nodes give out, only more starts can improve the point."""
         if not (self._state.is_settled() or self._state.rounds):
-            self.multistart.wander(10 * STARTS, 10 * START_SECONDS)
+            self.multistart.wander(10 * STARTS, 20 * START_SECONDS)
         self.multistart.finish()
 
 
@@ -69,7 +69,7 @@ class Tree:
             return math.inf if self.error else self._setup
         work = tree.work + self._multistart.local.work
         is_enough = work > MAX_SECONDS and math.isinf(self._task.options.deadline)
-        return math.inf if tree.is_over or is_enough else 0.0
+        return math.inf if tree.is_over or is_enough else tree.ahead
 
     def step(self) -> None:
         state, options = self._state, self._task.options
@@ -77,8 +77,8 @@ class Tree:
             self._start, self._is_running = time.monotonic(), True
             if state.tree:
                 state.tree.resume()
-        state.tree = tree = state.tree or self._set_up()
-        if tree is None:
+        if (tree := state.tree) is None:
+            state.tree = self._set_up()
             return
         tree.step()
         if (bound := tree.tree.bound) == math.inf:

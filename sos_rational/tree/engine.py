@@ -60,9 +60,14 @@ class BranchAndBound:
         self.work += 2e-5 * sum(map(len, lifting.lifted.facts))
 
     @property
+    def ahead(self) -> float:
+        """Return the likely work of the next step. Only the root's is worth looking ahead to."""
+        return 0.0 if self.tree.count else self.explorer.root_seconds
+
+    @property
     def is_over(self) -> bool:
         """Say whether more work is unlikely to raise the bound, or is not allowed."""
-        return not len(self._team) and self._is_exhausted
+        return not len(self._team) and self._is_exhausted and not self._may_restart
 
     @property
     def _is_exhausted(self) -> bool:
@@ -71,12 +76,22 @@ class BranchAndBound:
         return not len(tree) or tree.is_stuck or is_lost or tree.count >= self._limits.max_nodes
 
     @property
+    def _may_restart(self) -> bool:
+        """Say whether there is no bound, and a better point than at the last try to get one."""
+        best, cutoffs = self._pool.best, self._exact_cutoffs
+        is_better = best is not None and not best.is_loose and best.value < self.tree.cutoff
+        is_new = is_better or self.tree.cutoff not in cutoffs
+        has_tries = self._open.any() and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
+        is_allowed = self.tree.count < self._limits.max_nodes
+        return is_new and has_tries and is_allowed and self.tree.bound == -math.inf
+
+    @property
     def outcome(self) -> Searched:
         return Searched(self.tree.bound, self.lifting, self.explorer, self.tree.records)
 
     def step(self) -> None:
         """Solve one node, and take in what the workers have finished."""
-        self._lower_cutoff()
+        self.resume() if self._is_exhausted else self._lower_cutoff()
         self._share()
         taken = None if self._is_exhausted else self.tree.take()
         if taken and self.tree.count:
@@ -89,7 +104,7 @@ class BranchAndBound:
     def resume(self) -> None:
         """Profit from the points that were found during a pause."""
         self._lower_cutoff()
-        if self.tree.bound == -math.inf:
+        if self._may_restart:
             self._bound_open_ranges()
 
     def pause(self, *, may_wait: bool = True) -> None:

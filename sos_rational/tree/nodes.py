@@ -12,7 +12,7 @@ from sos_rational.sdp.program import Array
 from sos_rational.tree.branching import Split, Splitter
 from sos_rational.tree.least_squares import SquaredRatios
 from sos_rational.tree.lifted import Lifted
-from sos_rational.tree.program import Combination, RegionProgram, Shared, Solved
+from sos_rational.tree.program import CALL_SECONDS, ENTRY_SECONDS, Combination, RegionProgram, Shared, Solved
 from sos_rational.tree.propagation import is_progress
 from sos_rational.tree.propagators import Narrowed, Propagation
 from sos_rational.tree.relaxation import LinearRelaxation
@@ -111,6 +111,13 @@ class Explorer:
     def rescale(self, box: Array) -> None:
         """Measure ranges against this box from now on."""
         self.splitter = Splitter(self.relaxation, box, self._lengths)
+
+    @property
+    def root_seconds(self) -> float:
+        """Estimate the work on the root, which bounds each nonlinear variable from both sides."""
+        programs = 2 * min(int(self.splitter.is_nonlinear.sum()), ROOT_EFFORT.variables)
+        each = CALL_SECONDS + 50 * ENTRY_SECONDS * len(self.relaxation.entry_rows)
+        return min(programs * each, REGION_SECONDS)
 
     def root(self) -> Region:
         memories = [s.start(self._guess, self._lengths) for s in self.relaxation.separators]
