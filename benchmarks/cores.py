@@ -1,6 +1,6 @@
-"""What a second core gives, and what one more region costs.
+"""What a second core gives, and what one more node costs.
 
-python benchmarks/cores.py [searches] [measures] [regions]
+python benchmarks/cores.py [searches] [measures] [nodes]
 
 Each pair of runs is repeated, in turns, and the medians count.
 """
@@ -17,25 +17,25 @@ from harness import print_row, timed, timed_with_solver, warm_up
 from sos_rational import minimize, problems, relax
 from sos_rational.sdp.program import Settings
 from sos_rational.sdp.solve import solve
-from sos_rational.tree.nodes import Explorer
+from sos_rational.tree.nodes import NodeSolver
 from sos_rational.tree.simplex import Simplex
 
 REPEATS = 3
 # A limit of one byte rules out every order, so that only the search runs.
-SEARCH_ALONE = {"engine": "tree"}
+TREE_ALONE = {"engine": "tree"}
 
 
 def dense_cubic(size):
     x, generator = sp.symbols(f"x:{size}"), np.random.default_rng(0)
     monomials = itertools.combinations_with_replacement([1, *x], 3)
-    cubic = sp.Add(*(round(generator.normal(), 2) * sp.Mul(*own) for own in monomials))
+    cubic = sp.Add(*(round(generator.normal(), 2) * sp.Mul(*monomial) for monomial in monomials))
     return cubic, [sum(v**2 for v in x) <= 1]
 
 
 def box_quadratic(size):
     x, generator = sp.symbols(f"x:{size}"), np.random.default_rng(0)
     monomials = itertools.combinations_with_replacement([1, *x], 2)
-    form = sp.Add(*(int(generator.integers(-50, 51)) * sp.Mul(*own) for own in monomials))
+    form = sp.Add(*(int(generator.integers(-50, 51)) * sp.Mul(*monomial) for monomial in monomials))
     return form, [v**2 <= 1 for v in x]
 
 
@@ -63,13 +63,13 @@ def in_turns(run):
 
 
 def searches():
-    print_row("search", "regions", "1 thread, s", "2 threads, s", "speed-up", header=True)
+    print_row("search", "nodes", "1 thread, s", "2 threads, s", "speed-up", header=True)
     ratios = []
     for name, make in SEARCHES.items():
         problem = make()
 
         def run(threads, problem=problem):
-            seconds, result = timed(minimize, *problem, threads=threads, **SEARCH_ALONE)
+            seconds, result = timed(minimize, *problem, threads=threads, **TREE_ALONE)
             return seconds, result.nodes
 
         (one, nodes), (two, _) = in_turns(run)
@@ -115,13 +115,13 @@ def watched(owner, name, times):
     return mock.patch.object(owner, name, noting)
 
 
-def regions():
-    header = "search", "a region, ms", "over its linear programs", "over the least order's SDP"
+def nodes():
+    header = "search", "a node, ms", "over its linear programs", "over the least order's SDP"
     print_row(*header, header=True)
     for name, make in SEARCHES.items():
         problem, explored, solved = make(), [], []
-        with watched(Explorer, "explore", explored), watched(Simplex, "solve", solved):
-            minimize(*problem, threads=1, max_nodes=500, **SEARCH_ALONE)
+        with watched(NodeSolver, "solve", explored), watched(Simplex, "solve", solved):
+            minimize(*problem, threads=1, max_nodes=500, **TREE_ALONE)
         order = max(
             sp.total_degree(part) for g in sp.Add.make_args(problem[0]) for part in sp.fraction(g)
         )
@@ -136,6 +136,6 @@ def regions():
 
 if __name__ == "__main__":
     warm_up()
-    for part in (searches, measures, regions):
+    for part in (searches, measures, nodes):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -167,9 +167,9 @@ def compare(count, seconds, jobs):
         "model", *ours, "200 starts miss", "curve_fit misses", "evolution misses", header=True
     )
     for name in [*MODELS, "all"]:
-        if own := [row[1:] for row in rows if name in ("all", row[0])]:
-            optimal, times, *counts = zip(*own, strict=True)
-            print_row(name, len(own), sum(optimal), f"{median(times):.1f}", *map(sum, counts))
+        if chosen := [row[1:] for row in rows if name in ("all", row[0])]:
+            optimal, times, *counts = zip(*chosen, strict=True)
+            print_row(name, len(chosen), sum(optimal), f"{median(times):.1f}", *map(sum, counts))
     return int(any(row[4] for row in rows))
 
 
@@ -192,7 +192,7 @@ def nist(path, boxes):
             [getattr(fitted, key)[symbols[name]] / right - 1 for name, right in r[key].items()]
             for key in ("parameters", "standard_errors")
         ]
-        digits = (f"{-math.log10(max(*map(abs, own), 1e-11)):.1f}" for own in errors)
+        digits = (f"{-math.log10(max(*map(abs, error), 1e-11)):.1f}" for error in errors)
         proving = timed(fitted.certificate.verify)[0]
         print_row(r["name"], fitted.status, f"{elapsed:.1f}", f"{proving:.1f}", *digits)
 

@@ -22,7 +22,7 @@ import statements
 from statements import NUMBERS, IrrationalError
 
 from sos_rational import CertificateError
-from sos_rational.checker import limits, steps
+from sos_rational.checker import constants, limits, steps
 from sos_rational.checker.proof import Proof
 
 STEPS = 120
@@ -108,8 +108,8 @@ class Forger:
     def move_to(self, point):
         record, enclosures, _ = self.sample
         self.point, self.values = point, statements.completed(record, point)
-        for k, own in enumerate(enclosures, len(self.values) - len(enclosures)):
-            self.values[k] -= Fraction(own["low"])
+        for k, interval in enumerate(enclosures, len(self.values) - len(enclosures)):
+            self.values[k] -= Fraction(interval["low"])
         for tie in self.ties:
             self.extend(tie)
 
@@ -233,8 +233,8 @@ class Forger:
 
     def peaks(self, polynomial, sign=1):
         v = self.variable(polynomial)
-        own = {m: sign * c for m, c in polynomial.items() if set(m) == {v}}
-        return self.sometimes(0.3, peaks=[[v, str(self.near(at(own, self.values)))]])
+        terms = {m: sign * c for m, c in polynomial.items() if set(m) == {v}}
+        return self.sometimes(0.3, peaks=[[v, str(self.near(at(terms, self.values)))]])
 
     def parts(self, summands):
         terms = [k for k in range(len(summands)) if self.rng.random() < 0.5]
@@ -382,6 +382,8 @@ def try_reader(rng, counts):
     counts["statements"] += 1
     try:
         printed = (proof := proof_of(record)).problem()
+        # No proof passes with a constant that has no value, even if nothing uses that.
+        list(map(constants.enclosure, proof.statement.constants))
     except CertificateError:
         return
     if len(point) != len(record["variables"]):

@@ -54,9 +54,9 @@ class StopAtPlan(Exception):
 
 def plan_of(case):
     """The plan that the front door builds, caught on its way to the solver."""
-    with mock.patch("sos_rational.solve.hierarchy.bound", side_effect=StopAtPlan) as solve:
-        with suppress(StopAtPlan):
-            case.solve()
+    stopping = mock.patch("sos_rational.solve.hierarchy.bound", side_effect=StopAtPlan)
+    with stopping as solve, suppress(StopAtPlan):
+        case.solve()
     return solve.call_args.args[0]
 
 

@@ -118,14 +118,14 @@ def main():
     columns = (f"{side}: {cell}" for side in sides for cell in ("right", "false", "ms"))
     extra = "speed-up", "unchecked and right", "unchecked and wrong"
     print_row("family", "programs", *columns, *extra, header=True)
-    for family, own in runs.items():
-        times, cells = [geometric_mean(run[side][0] for run in own) for side in sides], []
+    for family, outcomes in runs.items():
+        times, cells = [geometric_mean(run[side][0] for run in outcomes) for side in sides], []
         for side, seconds in zip(sides, times, strict=True):
-            counts = Counter(run[side][1] for run in own)
+            counts = Counter(run[side][1] for run in outcomes)
             cells += [counts["right"] + counts["right, warned"], counts["false"]]
             cells.append(f"{1000 * seconds:.1f}")
         cells += [f"{times[0] / times[-1]:.1f}", counts["right, warned"], counts["warned"]]
-        print_row(family, len(own), *cells)
+        print_row(family, len(outcomes), *cells)
     return int(faults > 0)
 
 

@@ -379,7 +379,7 @@ def _integers(generator):
     ]
     trees = records.tree(objective), records.tree(side)
     grid = product(*(range(low, high + 1) for low, high in box))
-    points = ({f"u{i}": Fraction(k) for i, k in enumerate(own)} for own in grid)
+    points = ({f"u{i}": Fraction(k) for i, k in enumerate(line)} for line in grid)
     pairs = [[records.value(tree, records.EXACT, point) for tree in trees] for point in points]
     least = min((value for value, room in pairs if room >= 0), default=None)
     limits = [f"(u{i} - ({low}))*({high} - u{i}) >= 0" for i, (low, high) in enumerate(box)]

@@ -127,8 +127,14 @@ def false_claims(record, answer):
     elif answer["status"] == "optimal" and _is_worse(record, answer["value"]):
         yield "optimal at a worse value"
     # The best known point may be a local optimizer of a problem that is indeed unbounded.
-    is_far_better = record["best"] is not None and abs(answer["value"] or 0) > 1e6 * abs(record["best"])
-    if record["best"] is not None and "seems unbounded" in answer.get("message", "") and not is_far_better:
+    is_far_better = record["best"] is not None and abs(answer["value"] or 0) > 1e6 * abs(
+        record["best"]
+    )
+    if (
+        record["best"] is not None
+        and "seems unbounded" in answer.get("message", "")
+        and not is_far_better
+    ):
         yield "seems unbounded"
     if record["infeasible"] and answer["value"] is not None:
         yield "a point of an empty set"
@@ -167,18 +173,18 @@ def print_summary(rows, seconds):
     counts = "problems", "closed", "checked", "proved", "best point missed", "false claims"
     print_row("group", "solver", *counts, "mean time, s", header=True)
     for group, solver in sorted({(row["group"], row["solver"]) for row in rows}):
-        own = [row for row in rows if (row["group"], row["solver"]) == (group, solver)]
-        closed = [row for row in own if row["closed"]]
-        times = [min(row["seconds"], seconds) if row["closed"] else seconds for row in own]
+        members = [row for row in rows if (row["group"], row["solver"]) == (group, solver)]
+        closed = [row for row in members if row["closed"]]
+        times = [min(row["seconds"], seconds) if row["closed"] else seconds for row in members]
         print_row(
             group,
             solver,
-            len(own),
+            len(members),
             len(closed),
             sum(row.get("checked", False) for row in closed),
             sum("proved" in row for row in closed),
-            sum(row["missed"] for row in own),
-            sum(bool(row["false"]) for row in own),
+            sum(row["missed"] for row in members),
+            sum(bool(row["false"]) for row in members),
             f"{geometric_mean(t + SHIFT_SECONDS for t in times) - SHIFT_SECONDS:.2f}",
         )
     if proved := [row for row in rows if "proved" in row]:
@@ -200,11 +206,11 @@ def plot(rows, seconds, path):
     }
     for group, axes in zip(groups, figure.subplots(1, len(groups), squeeze=False)[0], strict=True):
         for solver, style in styles.items():
-            if own := [row for row in rows if (row["group"], row["solver"]) == (group, solver)]:
-                times = sorted(min(row["seconds"], seconds) for row in own if row["closed"])
+            if members := [row for row in rows if (row["group"], row["solver"]) == (group, solver)]:
+                times = sorted(min(row["seconds"], seconds) for row in members if row["closed"])
                 counts = [*range(len(times) + 1), len(times)]
                 axes.step([0, *times, seconds], counts, where="post", **style)
-                axes.set(title=f"{group}, {len(own)} problems", ylim=(0, 1.02 * len(own)))
+                axes.set(title=f"{group}, {len(members)} problems", ylim=(0, 1.02 * len(members)))
         axes.set(xscale="log", xlim=(0.01, seconds), xlabel="seconds")
         axes.xaxis.set_major_formatter("{x:g}")
         axes.yaxis.get_major_locator().set_params(integer=True)

@@ -42,7 +42,7 @@ def _exact_power(base, exponent):
     if exponent.denominator == 1:
         return base ** int(exponent)
     context = Context(40)
-    base, exponent = (context.divide(*own.as_integer_ratio()) for own in (base, exponent))
+    base, exponent = (context.divide(*part.as_integer_ratio()) for part in (base, exponent))
     return Fraction(context.power(base, exponent))
 
 
@@ -111,7 +111,7 @@ def value(node, arithmetic, variables):
         return combine[type(node.op)](whole(node.left), whole(node.right))
 
     def whole(node):
-        terms = [term(own) if sign > 0 else -term(own) for sign, own in summands(node)]
+        terms = [term(summand) if sign > 0 else -term(summand) for sign, summand in summands(node)]
         return terms[0] if len(terms) == 1 else arithmetic.total(terms)
 
     return whole(node)
@@ -145,8 +145,8 @@ def relative_miss(text, point):
     left, relation, right = sides(text)
     terms = [
         side * sign * value(node, EXACT, point)
-        for side, own in ((1, left), (-1, right))
-        for sign, node in summands(own)
+        for side, part in ((1, left), (-1, right))
+        for sign, node in summands(part)
     ]
     miss = {">=": -sum(terms), "<=": sum(terms), "==": abs(sum(terms))}[relation]
     return float(max(miss, 0) / max(1, sum(map(abs, terms))))

@@ -41,7 +41,7 @@ def iterations(label):
     program, turns = plan_of(CASES[label]).program, [threading.Semaphore(n) for n in (1, 0)]
 
     def follow(threads):
-        own, other = turns[threads - 1], turns[2 - threads]
+        times, other = turns[threads - 1], turns[2 - threads]
         rows, resumed = [], []
 
         def progress(*_):
@@ -49,10 +49,10 @@ def iterations(label):
                 seconds = time.perf_counter() - resumed.pop()
                 rows.append((cholesky_seconds(program, threads), seconds))
             other.release()
-            own.acquire()
+            times.acquire()
             resumed.append(time.perf_counter())
 
-        own.acquire()
+        times.acquire()
         try:
             solve(program, Settings(tolerance=1e-7, threads=threads, progress=progress))
         finally:

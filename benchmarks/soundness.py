@@ -178,9 +178,9 @@ def main():
                 if answer["false"] or answer["status"] == "crash":
                     print(family, seed, name, answer | {"point": "..."}, flush=True)
     print_row("family", "problems", *OUTCOMES, "proved", "false claims", "crashes", header=True)
-    for family, own in counts.items():
-        shares = (f"{own[outcome] / own['problems']:.0%}" for outcome in (*OUTCOMES, "proved"))
-        print_row(family, own["problems"], *shares, own["false"], own["crash"])
+    for family, tally in counts.items():
+        shares = (f"{tally[outcome] / tally['problems']:.0%}" for outcome in (*OUTCOMES, "proved"))
+        print_row(family, tally["problems"], *shares, tally["false"], tally["crash"])
     return int(counts["all"]["false"] + counts["all"]["crash"] > 0)
 
 

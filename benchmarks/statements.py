@@ -95,9 +95,9 @@ def objective_at(record, point):
     try:
         values = completed(record, point)
         holds = all(point[v].denominator == 1 for v in record.get("integers", []) if v < len(point))
-        for own in record["constraints"]:
-            slack = value(own["left"], values) - value(own["right"], values)
-            holds &= slack == 0 if own["relation"] == "=" else slack >= 0
+        for constraint in record["constraints"]:
+            slack = value(constraint["left"], values) - value(constraint["right"], values)
+            holds &= slack == 0 if constraint["relation"] == "=" else slack >= 0
         objective = value(record["objective"], values)
     except ZeroDivisionError:
         return None
@@ -117,7 +117,9 @@ class _Drawing:
             self.point = [Fraction(x * scale * rng.choice(signs)) for x in rng.choice(DIRECTIONS)]
         self.values = {f"v{v}": x for v, x in enumerate(self.point)}
         self.constants = rng.sample(CONSTANTS, rng.choice([0, 0, 0, 1]))
-        self.values |= {f"c{k}": Fraction(own) for k, (_, own) in enumerate(self.constants)}
+        self.values |= {
+            f"c{k}": Fraction(enclosed) for k, (_, enclosed) in enumerate(self.constants)
+        }
         self.definitions = []
 
     def at(self, tree):
@@ -219,7 +221,9 @@ class _Drawing:
             "constants": [tree for tree, _ in self.constants],
             "integers": whole,
         }
-        enclosures = [{"low": str(own - Fraction(1, 2)), "width": "1"} for _, own in self.constants]
+        enclosures = [
+            {"low": str(enclosed - Fraction(1, 2)), "width": "1"} for _, enclosed in self.constants
+        ]
         return Sample(record, enclosures, self.point)
 
 
@@ -277,19 +281,21 @@ def printed_problem(text, names, point):
             entries.append([label, line[11:]])
     values, holds = dict(zip(names, point, strict=True)), True
     try:
-        for name, _, meaning in (own.partition(" = ") for key, own in entries if key == "where"):
+        for name, _, meaning in (
+            entry.partition(" = ") for key, entry in entries if key == "where"
+        ):
             if name in values:
                 raise ValueError(f"{name} has two meanings")
             values[name] = _read(meaning, values)
-        for key, own in entries:
-            plain = _QUOTED.sub(lambda match: "_" * len(match[0]), own)
+        for key, entry in entries:
+            plain = _QUOTED.sub(lambda match: "_" * len(match[0]), entry)
             if key == "subject to":
                 sign = re.search(">?=", plain)
-                slack = _read(own[: sign.start()], values) - _read(own[sign.end() :], values)
+                slack = _read(entry[: sign.start()], values) - _read(entry[sign.end() :], values)
                 holds &= slack == 0 if sign[0] == "=" else slack >= 0
             elif key == "integers":
                 spans = (match.span() for match in re.finditer("[^,]+", plain))
-                holds &= all(_read(own[a:b], values).denominator == 1 for a, b in spans)
+                holds &= all(_read(entry[a:b], values).denominator == 1 for a, b in spans)
         objective = _read(entries[0][1], values)
     except ZeroDivisionError:
         return None

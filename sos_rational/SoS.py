@@ -1,4 +1,4 @@
-"""This module stands in for `SumOfSquares.SoS`, with this package's versions of its names."""
+"""Stand in for `SumOfSquares.SoS`, with this package's versions of its names."""
 
 from SumOfSquares.SoS import *
 

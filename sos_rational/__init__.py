@@ -1,4 +1,4 @@
-"""This package minimizes sums of rational functions globally, as a plugin for SumOfSquares.
+"""Minimize sums of rational functions globally, as a plugin for SumOfSquares.
 
 The public interface is the names in `__all__` and the module `sos_rational.problems`. The
 modules `SoS`, `basis` and `util` stand in for those of SumOfSquares.

@@ -1,4 +1,4 @@
-"""This module stands in for `SumOfSquares.basis`, with this package's `poly_variable`."""
+"""Stand in for `SumOfSquares.basis`, with this package's `poly_variable`."""
 
 from SumOfSquares.basis import *
 

@@ -1,4 +1,4 @@
-"""This module solves many problems at once, on any executor."""
+"""Solve many problems at once, on any executor."""
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, as_completed

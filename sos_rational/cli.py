@@ -1,4 +1,4 @@
-"""This module implements the command `sos-rational`."""
+"""Implement the command `sos-rational`."""
 
 import argparse
 import io

@@ -1,4 +1,4 @@
-"""This module keeps the deadline of the running call, for work that is too deep to be handed one.
+"""Keep the deadline of the running call, for work that is too deep to be handed one.
 
 Times are on the clock of `time.monotonic`. A new thread has no deadline.
 """

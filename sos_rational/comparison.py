@@ -1,4 +1,4 @@
-"""This module compares the hierarchies side by side."""
+"""Compare the hierarchies side by side."""
 
 import math
 import time
@@ -32,7 +32,7 @@ _HIERARCHIES = {
 
 
 class Row(NamedTuple):
-    """This is one hierarchy at one order."""
+    """One hierarchy at one order."""
 
     method: str
     symmetry: str
@@ -48,7 +48,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """This is the table that `compare` returns. It prints as a table.
+    """The table that `compare` returns. It prints as a table.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""This module defines the exceptions that the package raises."""
+"""The exceptions that the package raises."""
 
 import importlib
 import inspect
@@ -12,7 +12,7 @@ BEYOND_FLOATS = (
 
 
 class SOSRationalError(Exception):
-    """This is the base class of every error of this package."""
+    """The base class of every error of this package."""
 
 
 class ModelError(SOSRationalError, ValueError):

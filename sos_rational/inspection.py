@@ -1,4 +1,4 @@
-"""This module implements `relax`, whose relaxation can be looked at, exported and solved."""
+"""Implement `relax`, whose relaxation can be looked at, exported and solved."""
 
 import math
 import os
@@ -67,7 +67,7 @@ def relax(
 
 
 class Relaxation:
-    """This is one semidefinite relaxation of a problem. Get it from `relax`."""
+    """One semidefinite relaxation of a problem. Get it from `relax`."""
 
     def __init__(self, presolved: Presolved, structure: Structure, plan: Plan, /) -> None:
         self._presolved, self._structure, self._plan = presolved, structure, plan
@@ -107,7 +107,7 @@ class Relaxation:
     def to_sos_problem(self) -> "SOSProblem":
         """Return the SOS side. After a solve, its `value` is the bound in the user's units."""
         from sos_rational.plugin.problem import SOSProblem
-        from sos_rational.plugin.rational import RationalConstraint
+        from sos_rational.sos.ratios import RationalConstraint
 
         problem = SOSProblem()
         constraint = RationalConstraint(self._presolved, self._structure, self._plan, {}, {})
@@ -178,13 +178,8 @@ class Relaxation:
             ("estimate", f"{show_bytes(plan.memory)} of memory, {plan.seconds:.2g} s on one core"),
         ]
         if plan.pivot is not None:
-            fields.insert(
-                2,
-                (
-                    "pivot",
-                    f"the ratio over {self._expansion.show(problem.ratios[plan.pivot].denominator)}",
-                ),
-            )
+            pivot = self._expansion.show(problem.ratios[plan.pivot].denominator)
+            fields.insert(2, ("pivot", f"the ratio over {pivot}"))
         return fields + [
             ("note", note) for note in (*self._expansion.original.notes, *self._expansion.notes)
         ]

@@ -1,4 +1,4 @@
-"""This module implements `minimize` and `maximize`."""
+"""Implement `minimize` and `maximize`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -56,7 +56,7 @@ def minimize(
         By default the hierarchy of relaxations and the branch-and-bound tree take turns.
     order : int, optional
         Solve the one relaxation of order k, with polynomials of degree up to 2k. By default the
-        orders rise and the set is split into regions, until the gap closes or a limit is met.
+        orders rise and the set is split into nodes, until the gap closes or a limit is met.
     method : {"ratios", "epigraph"}
         The hierarchy with one measure a ratio, or the one with a new variable a ratio.
     symmetry : {"auto", "per-ratio", "none"}
@@ -80,14 +80,14 @@ def minimize(
     max_order : int, optional
         The last order to try. The set is then not split, unless `max_nodes` is given too.
     max_nodes : int, optional
-        The most regions to solve. With 1 the set is never split.
+        The most nodes to solve. With 1 the set is never split.
     time_limit : float, optional
-        In seconds. Without it, no order estimated at over five minutes is started, and the search
-        over regions ends after about two.
+        In seconds. Without it, no order estimated at over five minutes is started, and the tree
+        ends after about two.
     memory_limit : float, optional
         In bytes. The default is what the machine has free.
     threads : int, optional
-        For the block solver and the regions. The default is the number of usable cores.
+        For the block solver and the tree. The default is the number of usable cores.
     verbose : bool, optional
         None shows a progress bar on long work in a terminal or notebook, False nothing, and True
         the full log on standard error.
@@ -193,8 +193,8 @@ def _task_for(
     choice("engine", engine, ("auto", "hierarchy", "tree"))
     if names_one and engine == "tree":
         raise ModelError(
-            "An order or a pivot names one relaxation of the hierarchy, but engine is 'tree'. Leave "
-            "out one of them."
+            "An order or a pivot names one relaxation of the hierarchy, but engine is 'tree'. "
+            "Leave out one of them."
         )
     with clock.until(options.last_moment):
         problem = make_problem()

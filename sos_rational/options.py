@@ -1,4 +1,4 @@
-"""This module checks the options of the public functions."""
+"""Check the options of the public functions."""
 
 import math
 import time
@@ -178,3 +178,11 @@ def _read_cliques(
             "would not converge. Enlarge them, or use cliques='auto'."
         )
     return tuple(ordered)
+
+
+def whole_degree(deg: Any) -> int:
+    """Return a degree as an int. It may be a float such as 2.0, which `degree / 2` gives."""
+    is_number = isinstance(deg, Real | sp.Number) and math.isfinite(deg)
+    if not (is_number and deg >= 0 and float(deg).is_integer()):
+        raise ModelError(f"deg must be a whole number from 0 up, not {shorten(deg)}.")
+    return int(deg)

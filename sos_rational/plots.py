@@ -1,4 +1,4 @@
-"""This module draws the pictures. matplotlib is an extra, so it is imported on first use."""
+"""Draw the pictures. matplotlib is an extra, so it is imported on first use."""
 
 import math
 from collections.abc import Sequence

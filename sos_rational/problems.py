@@ -1,4 +1,4 @@
-"""This module builds the test problems of Guo, Wang and Zheng, and a fit from NIST.
+"""Build the test problems of Guo, Wang and Zheng, and a fit from NIST.
 
 Each function but `rayleigh` returns `(objective, constraints)`, as printed in the paper, for use
 as ``minimize(*problem)``. Only `rosenbrock_chain` and the Rayleigh sums are to be maximized.

@@ -1,4 +1,4 @@
-"""This module optimizes sums of generalized Rayleigh quotients z* A z / z* B z on unit vectors."""
+"""Optimize sums of generalized Rayleigh quotients z* A z / z* B z on unit vectors."""
 
 from dataclasses import replace
 from typing import Any

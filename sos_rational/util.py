@@ -1,3 +1,3 @@
-"""This module stands in for `SumOfSquares.util`."""
+"""Stand in for `SumOfSquares.util`."""
 
 from SumOfSquares.util import *

@@ -80,18 +80,18 @@ def test_integers_match_enumeration(seed):
     c = np.random.default_rng(seed).integers(-9, 10, 8).tolist()
     objective = (c[0] * k * m + c[1] * n**2 + c[2] * k) / (1 + m**2) + c[3] * k * n + c[4] * m**3
     side = c[5] * k + c[6] * m * n + abs(c[7])
-    value, room = (sp.lambdify([k, m, n], own) for own in (objective, side))
+    value, room = (sp.lambdify([k, m, n], expression) for expression in (objective, side))
     best = min(value(*p) for p in itertools.product(range(-4, 5), repeat=3) if room(*p) >= 0)
     result = minimize(objective, [side >= 0, *box(k, m, n, low=-4.5, high=4)])
     assert_proved(result, best)
-    assert all(own == round(own) for own in result.point.values())
+    assert all(value == round(value) for value in result.point.values())
 
 
 def test_binary_variables_with_a_continuous_one():
     b = sp.symbols("b:8", integer=True, nonnegative=True)
     weights, values = [5, 8, 3, 9, 4, 7, 6, 2], [9, 11, 4, 15, 5, 12, 8, 3]
     gain = np.dot(values, b) - 3 * b[0] * b[3] + x
-    result = maximize(gain, [np.dot(weights, b) + x**2 <= 21, *(own <= 1 for own in b)])
+    result = maximize(gain, [np.dot(weights, b) + x**2 <= 21, *(symbol <= 1 for symbol in b)])
     best = max(
         np.dot(values, p) - 3 * p[0] * p[3] + math.sqrt(21 - np.dot(weights, p))
         for p in itertools.product([0, 1], repeat=8)

@@ -86,4 +86,4 @@ def test_dask_cluster_that_loses_a_worker():
         results = solve_many(PROBLEMS, sense="max", executor=executor)
     assert unfinished
     assert [result.value for result in results] == pytest.approx(MAXIMA)
-    assert {own["threads"] for own in executor.options} == {1}
+    assert {option["threads"] for option in executor.options} == {1}

@@ -219,7 +219,7 @@ def test_it_says_what_the_numbers_hide(fitted):
 @pytest.mark.parametrize(
     "data",
     [
-        {s: S.tolist(), v: [Decimal(str(own)) for own in V], "name": list("abcdefgh")},
+        {s: S.tolist(), v: [Decimal(str(value)) for value in V], "name": list("abcdefgh")},
         pd.DataFrame(
             {"s": pd.array(S, "Int64"), "v": pd.array(V, "Float64"), "name": None}
         ).set_axis(range(16, 0, -2)),

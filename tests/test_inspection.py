@@ -43,7 +43,7 @@ def test_sdpa_file_read_by_the_formats_rules(signed, scaled, tmp_path):
     relaxation, sign = signed
     relaxation.write_sdpa(tmp_path / "a.dat-s", scaled=scaled)
     comment, count, _, sizes, cost, *entries = (tmp_path / "a.dat-s").read_text().splitlines()
-    scale, offset = (float(own.split(" = ")[1]) for own in comment.split(", ")[1:])
+    scale, offset = (float(part.split(" = ")[1]) for part in comment.split(", ")[1:])
     assert max(abs(float(c)) for c in cost.split()) <= 1 if scaled else (scale, offset) == (sign, 0)
     blocks = [np.zeros((abs(int(n)), abs(int(n)), int(count) + 1)) for n in sizes.split()]
     for *indices, value in map(str.split, entries):

@@ -1,4 +1,4 @@
-"""This module computes with polynomials that have rational coefficients.
+"""Compute with polynomials that have rational coefficients.
 
 A monomial is the sorted tuple of its variables' numbers, so x0^2 x3 is (0, 0, 3). A polynomial maps
 monomials to nonzero fractions.
@@ -86,8 +86,8 @@ def subtract(left: Poly, right: Poly) -> Poly:
 def integers(numbers: Iterable[Fraction]) -> tuple[list[int], int]:
     """Return numerators over one common denominator, since sums of integers are fast."""
     numbers, denominator = list(numbers), 1
-    for own in {c.denominator for c in numbers}:
-        denominator = math.lcm(denominator, own)
+    for divisor in {c.denominator for c in numbers}:
+        denominator = math.lcm(denominator, divisor)
         spend(1, denominator.bit_length())
     spend(len(numbers), denominator.bit_length())
     return [c.numerator * (denominator // c.denominator) for c in numbers], denominator

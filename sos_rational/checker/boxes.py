@@ -1,4 +1,4 @@
-"""This module checks the steps of version 2 that narrow a region or show it to be empty."""
+"""Check the steps of version 2 that narrow a region or show it to be empty."""
 
 import math
 from collections import defaultdict
@@ -198,16 +198,16 @@ def factors_of(region: Region, word: str) -> list[Factor]:
 
 
 class _AtCorner:
-    """This is a positive multiple of a sum of products, in variables counted from a corner.
+    """A positive multiple of a sum of products, in variables counted from a corner.
 
     The corner is each range's finite end that is nearest to zero. The variables are also multiplied
     by `unit`, so that all numbers are whole, which is several times as fast.
     """
 
     def __init__(self, region: Region, products: Sequence[Product]) -> None:
-        factors = [factor for _, _, own in products for factor in own]
+        factors = [factor for _, _, listed in products for factor in listed]
         used = {v: region.box[v] for v, _, _ in factors}
-        ends = [x for own in used.values() for _, x in own]
+        ends = [x for ends_of in used.values() for _, x in ends_of]
         self.unit = unit = _common_denominator([*ends, *(point for _, _, point in factors)])
         self.box: dict[int, Any] = {}
         self.corners: dict[int, int] = {}
@@ -217,15 +217,15 @@ class _AtCorner:
             self.box[v] = tuple((kind, x if kind else x - corner) for kind, x in whole)
 
         below = [_common_denominator(numbers) for numbers in list(zip(*products, strict=True))[:2]]
-        degree = max((len(own) for _, _, own in products), default=0)
+        degree = max((len(listed) for _, _, listed in products), default=0)
         require_within(degree <= MAX_DEGREE, "has too high a degree")
         sums: dict[Monomial, Any] = defaultdict(int)
         spend(len(products), degree * unit.bit_length())
-        for weight, c, own in products:
+        for weight, c, listed in products:
             terms: dict[Monomial, int] = {
-                (): _whole(weight, below[0]) * _whole(c, below[1]) * unit ** (degree - len(own))
+                (): _whole(weight, below[0]) * _whole(c, below[1]) * unit ** (degree - len(listed))
             }
-            for v, sign, point in sorted(own):
+            for v, sign, point in sorted(listed):
                 offset, lower = sign * (self.corners[v] - _whole(point, unit)), terms
                 terms = {(*monomial, v): sign * c for monomial, c in lower.items()}
                 for monomial, c in lower.items() if offset else ():
@@ -237,7 +237,7 @@ class _AtCorner:
 
 
 def _common_denominator(numbers: Iterable[Fraction | int]) -> int:
-    return algebra.integers(Fraction(1, own) for own in {x.denominator for x in numbers})[1]
+    return algebra.integers(Fraction(1, below) for below in {x.denominator for x in numbers})[1]
 
 
 def _whole(number: Fraction | int, unit: int) -> int:

@@ -1,4 +1,4 @@
-"""This module encloses irrational constants in fractions, by series with a bounded remainder."""
+"""Enclose irrational constants in fractions, by series with a bounded remainder."""
 
 import math
 from fractions import Fraction

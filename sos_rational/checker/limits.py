@@ -1,4 +1,4 @@
-"""This module reads a file's values, within limits that keep it from taking all time or memory."""
+"""Read a file's values, within limits that keep it from taking all time or memory."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -28,7 +28,7 @@ pulse: ContextVar[Callable[[], None] | None] = ContextVar("pulse", default=None)
 
 
 class UnreadableError(CertificateError):
-    """This error says that a file is no proof of a known version, or is past a limit."""
+    """A file is no proof of a known version, or is past a limit."""
 
 
 @contextmanager

@@ -52,7 +52,11 @@ class _Printer:
 
     def __init__(self, statement: Statement) -> None:
         self._statement, record = statement, statement.record
-        sides = [own.get(side) for own in record["constraints"] for side in ("left", "right")]
+        sides = [
+            constraint.get(side)
+            for constraint in record["constraints"]
+            for side in ("left", "right")
+        ]
         everything = ["+", record.get("objective"), *sides, *statement.definitions]
         self._uses = Counter(map(statement.index, leaves(everything)))
         self._taken, self._count = set(statement.names), 0
@@ -77,9 +81,11 @@ class _Printer:
     def lines(self) -> Iterator[str]:
         statement, record = self._statement, self._statement.record
         yield from _broken(f"{record['sense']}imize", self._summands(record.get("objective")))
-        for number, own in enumerate(record["constraints"]):
-            left, (first, *rest) = (self._summands(own.get(side)) for side in ("left", "right"))
-            pieces = [*left, f"{own['relation']} {first}", *rest]
+        for number, constraint in enumerate(record["constraints"]):
+            left, (first, *rest) = (
+                self._summands(constraint.get(side)) for side in ("left", "right")
+            )
+            pieces = [*left, f"{constraint['relation']} {first}", *rest]
             yield from _broken("" if number else "subject to", pieces)
         for number, (name, text) in enumerate(self._where):
             yield from _broken("" if number else "where", [f"{name} = {text.text}"])
@@ -118,7 +124,7 @@ class _Printer:
             case ["abs", _] if has_functions:
                 return _Text(f"Abs({parts[0].text})")
             case ["max" | "min" as kind, _, *_] if has_functions:
-                inner = ", ".join(own.inner if own.kind == kind else own.text for own in parts)
+                inner = ", ".join(part.inner if part.kind == kind else part.text for part in parts)
                 return _Text(f"{kind.title()}({inner})", kind=kind, inner=inner)
             case ["pi"] if is_constant:
                 return _Text("pi")
@@ -134,15 +140,17 @@ def _misplaced(tree: Any) -> UnreadableError:
 def _signed(terms: list[_Text]) -> list[str]:
     """Return the terms of a sum, each but the first with its sign."""
     first, *rest = [term.within(0 if len(terms) == 1 else SUM) for term in terms] or ["0"]
-    return [first, *(f"- {own[1:]}" if own[0] == "-" else f"+ {own}" for own in rest)]
+    return [first, *(f"- {text[1:]}" if text[0] == "-" else f"+ {text}" for text in rest)]
 
 
 def _product(factors: list[_Text]) -> str:
-    above = [own for own in factors if own.kind != "inverse"]
-    texts = [own.within(PRODUCT if place else SUM) for place, own in enumerate(above)] or ["1"]
+    above = [factor for factor in factors if factor.kind != "inverse"]
+    texts = [factor.within(PRODUCT if place else SUM) for place, factor in enumerate(above)] or [
+        "1"
+    ]
     is_negated = texts[0] == "-1" and len(texts) > 1
     top = "-" * is_negated + "*".join(texts[is_negated:])
-    return "/".join([top, *(own.inner for own in factors if own.kind == "inverse")])
+    return "/".join([top, *(factor.inner for factor in factors if factor.kind == "inverse")])
 
 
 def _broken(label: str, pieces: list[str]) -> Iterator[str]:

@@ -28,7 +28,7 @@ _CHUNK = 2**16
 
 
 class Proof:
-    """This is a proof as the text of its file. Nothing but its form is checked before `check`."""
+    """A proof as the text of its file. Nothing but its form is checked before `check`."""
 
     def __init__(self, text: str) -> None:
         self.text, self.document = text, _parse(text)

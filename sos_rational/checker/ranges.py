@@ -1,4 +1,4 @@
-"""This module bounds polynomials over a box, and finds the exact sign of one in one variable.
+"""Bound polynomials over a box, and find the exact sign of one in one variable.
 
 An end of a range is (0, x) for a number x, and (-1, 0) or (1, 0) for an infinite one. So ends
 compare as tuples do.
@@ -44,13 +44,13 @@ def product(left: Range, right: Range) -> Range:
     return ends[0], ends[-1]
 
 
-def own_terms(polynomial: Poly) -> dict[int, Poly]:
+def univariate_terms(polynomial: Poly) -> dict[int, Poly]:
     """Return, for each variable, the terms that have it and no other."""
-    own: dict[int, Poly] = defaultdict(dict)
+    by_variable: dict[int, Poly] = defaultdict(dict)
     for monomial, c in polynomial.items():
         if monomial and monomial[0] == monomial[-1]:
-            own[monomial[0]][monomial] = c
-    return own
+            by_variable[monomial[0]][monomial] = c
+    return by_variable
 
 
 def highest(
@@ -61,16 +61,16 @@ def highest(
     The terms in one variable alone count as that variable's peak, if it has one.
     """
     known: dict[tuple[tuple[int, int], ...], Range] = {(): ((0, Fraction(1)),) * 2}
-    total = [peaks[v] for v in own_terms(polynomial) if v in peaks] if peaks else []
+    total = [peaks[v] for v in univariate_terms(polynomial) if v in peaks] if peaks else []
     for monomial, c in polynomial.items():
         factors = ((monomial[0], 1),) if len(monomial) == 1 else tuple(algebra.powers(monomial))
         if len(factors) == 1 and monomial[0] in peaks:
             continue
         for count, (v, power) in enumerate(factors, 1):
             if factors[:count] not in known:
-                own = _power(box[v], power)
+                factor = _power(box[v], power)
                 known[factors[:count]] = (
-                    product(known[factors[: count - 1]], own) if count > 1 else own
+                    product(known[factors[: count - 1]], factor) if count > 1 else factor
                 )
         is_infinite, end = known[factors][c.numerator > 0]
         if is_infinite:
@@ -81,9 +81,9 @@ def highest(
 
 
 def check_peaks(polynomial: Poly, box: Mapping[int, Range], peaks: Mapping[int, Fraction]) -> None:
-    for v, own in own_terms(polynomial).items():
+    for v, terms in univariate_terms(polynomial).items():
         if v in peaks:
-            room = algebra.subtract(algebra.constant(peaks[v]), own)
+            room = algebra.subtract(algebra.constant(peaks[v]), terms)
             require(is_nonnegative(room, box[v]), f"The terms in v{v} exceed their peak.")
 
 
@@ -112,7 +112,7 @@ def _roots_inside(polynomial: Poly, ends: Range) -> list[int]:
         *_, common = chain = _sturm(polynomial)
         chain = [algebra.divide(member, common)[0] for member in chain]
         signs = ([s for member in chain if (s := sign_at(member, end))] for end in ends)
-        low, high = (sum(a != b for a, b in pairwise(own)) for own in signs)
+        low, high = (sum(a != b for a, b in pairwise(sign)) for sign in signs)
         counts.append(low - high - (sign_at(polynomial, ends[1]) == 0))
         polynomial = common
     return counts

@@ -1,4 +1,4 @@
-"""This module checks the steps of version 2 that lower the degrees or fix the scale."""
+"""Check the steps of version 2 that lower the degrees or fix the scale."""
 
 import operator
 from collections.abc import Iterable
@@ -28,19 +28,19 @@ def abbreviate(region: Region, step: Any) -> None:
 
     def read(words: list[str]) -> tuple[Monomial, Monomial]:
         """Return a monomial, and the same with this step's variables written out."""
-        own = tuple(sorted(map(limits.index, words)))
-        whole = [w for v in own if item(region.box, v) for w in meanings.get(v, (v,))]
+        monomial = tuple(sorted(map(limits.index, words)))
+        whole = [w for v in monomial if item(region.box, v) for w in meanings.get(v, (v,))]
         limits.require_within(len(whole) <= limits.MAX_DEGREE, "has too high a degree")
         spend(len(whole))
-        return own, tuple(sorted(whole))
+        return monomial, tuple(sorted(whole))
 
     for words in entries(step, "products"):
-        own, meanings[len(region.box)] = read(words)
-        new = region.new_variable({own: Fraction(1)}, ONE)
-        if nonzero.issuperset(own):
+        monomial, meanings[len(region.box)] = read(words)
+        new = region.new_variable({monomial: Fraction(1)}, ONE)
+        if nonzero.issuperset(monomial):
             nonzero.add(len(region.box) - 1)
             region.facts[-1] = Fact(new, "!=")
-    region.replacements = {whole: own for own, whole in map(read, entries(step, "monomials"))}
+    region.replacements = {whole: short for short, whole in map(read, entries(step, "monomials"))}
     spend(sum(len(g) for g, _ in region.facts))
     for place, (g, relation) in enumerate(region.facts[:old_facts]):
         if relation != "!=":
@@ -48,7 +48,7 @@ def abbreviate(region: Region, step: Any) -> None:
 
 
 class Row(NamedTuple):
-    """This is a summand P^2 / D, where P and D have whole coefficients and D is positive."""
+    """A summand P^2 / D, where P and D have whole coefficients and D is positive."""
 
     numerator: dict[Monomial, int]
     denominator: dict[Monomial, int]
@@ -58,9 +58,9 @@ def square_and_weight(tree: Any) -> tuple[Any, Any] | None:
     """Split a summand of the minimized objective as e^2 w, where w is plainly nonnegative."""
     spend(0)
     factors = list(factors_in(tree))
-    numbers = [own for own in factors if isinstance(own, str) and own.startswith("-")]
-    others = [own for own in factors if own not in numbers]
-    is_square = [isinstance(own, list) and own[::2] == ["^", "2"] for own in others]
+    numbers = [factor for factor in factors if isinstance(factor, str) and factor.startswith("-")]
+    others = [factor for factor in factors if factor not in numbers]
+    is_square = [isinstance(other, list) and other[::2] == ["^", "2"] for other in others]
     if len(numbers) % 2 or not any(is_square):
         return None
     square = others.pop(is_square.index(True))
@@ -93,7 +93,10 @@ def rows_of(region: Region, trees: Iterable[Any]) -> tuple[list[Row], Fraction] 
         c = p.get(lead := algebra.leading(q), 0) / q[lead]
         rest = algebra.subtract(p, algebra.times(q, c))
         weight, bottom = (top[()] / bottom[()], ONE) if list(bottom) == [()] else (top[()], bottom)
-        key = (*(frozenset(own.items()) for own in (rest, q, bottom)), bottom != ONE and place + 1)
+        key = (
+            *(frozenset(side.items()) for side in (rest, q, bottom)),
+            bottom != ONE and place + 1,
+        )
         groups.setdefault(key, []).append((weight, c))
     rows, constants = [], []
     for (*parts, _), members in groups.items():
@@ -144,7 +147,9 @@ def _columns(region: Region, others: set[int]) -> tuple[Any, ...]:
         monomials = {monomial for polynomial in side for monomial in polynomial}
         spend(len(monomials) * len(side) // 5)
         columns = {m: [polynomial.get(m, 0) for polynomial in side] for m in monomials}
-        sides.append({m: (own, max(map(abs, own)).bit_length()) for m, own in columns.items()})
+        sides.append(
+            {m: (column, max(map(abs, column)).bit_length()) for m, column in columns.items()}
+        )
     return len(found[0]), algebra.add(rest, algebra.constant(found[1])), *sides
 
 
@@ -176,9 +181,9 @@ def ignores_scale(statement: Statement) -> bool:
             case str():
                 return Fraction(0) if number(tree) else None
             case ["+" | "abs" | "max" | "min", *terms] if (
-                len(own := set(map(degree, terms)) - {None}) < 2
+                len(shared := set(map(degree, terms)) - {None}) < 2
             ):
-                return own.pop() if own else None
+                return shared.pop() if shared else None
             case ["*", *factors]:
                 known = [d for d in map(degree, factors) if d is not None]
                 return sum(known, Fraction(0)) if len(known) == len(factors) else None

@@ -1,4 +1,4 @@
-"""This module keeps what is known in one region of a proof, and takes the steps that add to it.
+"""Keep what is known in one region of a proof, and take the steps that add to it.
 
 Every fact and every range holds at each feasible point of the region whose objective is below the
 claimed bound. A proof shows that there is no such point.
@@ -21,14 +21,14 @@ Frame = dict[int, tuple[Fraction, Fraction]]
 
 
 class Fact(NamedTuple):
-    """This is a polynomial, and its relation to zero: ">=", ">", "=" or "!="."""
+    """A polynomial, and its relation to zero: ">=", ">", "=" or "!="."""
 
     polynomial: Poly
     relation: str
 
 
 class Region:
-    """This is a part of the feasible set, with the facts and the box that are proved on it.
+    """A part of the feasible set, with the facts and the box that are proved on it.
 
     `bound` is the claimed one for the minimum, or None if the set is claimed to be empty.
     """
@@ -38,8 +38,8 @@ class Region:
         self.box: list[Range] = [LINE] * statement.first_constant
         self._offsets: list[Fraction] = []
         require(len(enclosures) == len(statement.constants), "A constant has no enclosure.")
-        for tree, own in zip(statement.constants, enclosures, strict=True):
-            offset, width = (number(get(own, key, str)) for key in ("low", "width"))
+        for tree, enclosure in zip(statement.constants, enclosures, strict=True):
+            offset, width = (number(get(enclosure, key, str)) for key in ("low", "width"))
             low, high = constants.enclosure(tree)
             require(
                 offset <= low and high <= offset + width, "A constant is outside its enclosure."
@@ -172,19 +172,22 @@ class Region:
     def _narrow(self, step: Any) -> None:
         """Cut off the ends of ranges, where a nonnegative polynomial would be negative."""
         fact, peaks = self.fact(get(step, "fact", int), ">=", ">", "="), self._peaks(step)
-        box, own = {v: self.box[v] for monomial in fact for v in monomial}, ranges.own_terms(fact)
+        box, terms = (
+            {v: self.box[v] for monomial in fact for v in monomial},
+            ranges.univariate_terms(fact),
+        )
         ranges.check_peaks(fact, box, peaks)
         for v, given in self._by_variable(step, "ranges", 2).items():
             low, high = (
                 old if text is None else (0, number(text))
                 for old, text in zip(self.box[v], given, strict=True)
             )
-            others = ranges.highest(subtract(fact, own[v]), box, peaks)
+            others = ranges.highest(subtract(fact, terms[v]), box, peaks)
             require(
                 others is not None and self.box[v][0] <= low <= high <= self.box[v][1],
                 f"The range of v{v} is not narrowed.",
             )
-            most = add(own[v], constant(others or 0))
+            most = add(terms[v], constant(others or 0))
             for old, new in zip(self.box[v], (low, high), strict=True):
                 require(
                     old == new or ranges.is_negative(most, old, new),

@@ -1,4 +1,4 @@
-"""This module reads the problem that a proof is about, as quotients of polynomials."""
+"""Read the problem that a proof is about, as quotients of polynomials."""
 
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
@@ -114,7 +114,7 @@ def _only(record: Any, *keys: str) -> None:
 
 
 class Statement:
-    """This is the problem as a minimum, with the summands of its objective and of its constraints.
+    """The problem as a minimum, with the summands of its objective and of its constraints.
 
     After the user's variables come those that `definitions` name, and then the constants. `size`
     counts them all. The constraints of the definitions follow the user's, which are `given`.
@@ -138,22 +138,26 @@ class Statement:
             raise UnreadableError("The statement repeats a name, or has an unknown sense.")
         self.sign = 1 if record["sense"] == "min" else -1
         self.objective, self.constraints = _summands(record.get("objective"), self.sign), []
-        for own in get(record, "constraints", list):
-            _only(own, "left", "relation", "right")
-            if get(own, "relation", str) not in (">=", "="):
+        for constraint in get(record, "constraints", list):
+            _only(constraint, "left", "relation", "right")
+            if get(constraint, "relation", str) not in (">=", "="):
                 raise UnreadableError("The statement has a relation other than >= and =.")
-            summands = _summands(own.get("left"), 1) + _summands(own.get("right"), -1)
-            self.constraints.append((summands, own["relation"]))
+            summands = _summands(constraint.get("left"), 1) + _summands(constraint.get("right"), -1)
+            self.constraints.append((summands, constraint["relation"]))
         self.given = self.constraints.copy()
         if self.definitions:
             self._define()
 
     def _define(self) -> None:
         """Add each definition's constraints. One that is unused could hide a constraint."""
-        used = set(leaves(["+", *self.objective, *(t for own, _ in self.constraints for t in own)]))
+        used = set(
+            leaves(
+                ["+", *self.objective, *(t for summands, _ in self.constraints for t in summands)]
+            )
+        )
         for v, tree in enumerate(self.definitions, len(self.names)):
-            used.update(own := list(leaves(tree)))
-            if any(v <= self.index(name) < self.first_constant for name in own):
+            used.update(mentioned := list(leaves(tree)))
+            if any(v <= self.index(name) < self.first_constant for name in mentioned):
                 raise UnreadableError("A definition refers to itself or to a later one.")
             if v in self.integers and not is_whole(tree, self.integers):
                 raise UnreadableError("A definition is listed as an integer, and may not be one.")

@@ -1,4 +1,4 @@
-"""This module lists the kinds of step that each version of the file has."""
+"""The kinds of step that each version of the file has."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module evaluates a fitted model in floats, for predictions and their errors."""
+"""Evaluate a fitted model in floats, for predictions and their errors."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ POLE_SAMPLES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """This is the model at the fitted parameters, with its residuals and their statistics.
+    """The model at the fitted parameters, with its residuals and their statistics.
 
     Each equation has its observed side on the left, if it has one.
     """
@@ -47,23 +47,25 @@ class Curve:
 
     @cached_property
     def residuals(self) -> list[Array]:
-        return [self.at(own.lhs) - self.at(own.rhs) for own in self.equations]
+        return [self.at(equation.lhs) - self.at(equation.rhs) for equation in self.equations]
 
     def predict(self, data: Any) -> list[Array]:
         table = Table(data)
-        if implicit := [own for own in self.equations if not self.is_explicit(own)]:
+        if implicit := [equation for equation in self.equations if not self.is_explicit(equation)]:
             raise ModelError(f"{implicit[0]} has parameters on both sides, so it predicts nothing.")
-        inputs = {s: None for own in self.equations for s in self.inputs(own)}
+        inputs = {s: None for equation in self.equations for s in self.inputs(equation)}
         if missing := [str(s) for s in inputs if str(s) not in table]:
             raise ModelError(f"The data lack the column {missing[0]!r}, which the model needs.")
         named = of_one_length({str(s): table.column(str(s)) for s in inputs})
-        return [self.at(own.rhs, {s: named[str(s)] for s in inputs}) for own in self.equations]
+        return [
+            self.at(equation.rhs, {s: named[str(s)] for s in inputs}) for equation in self.equations
+        ]
 
     def _stacked(self, rows: Sequence[Array]) -> Array:
         """Weigh each equation's rows, and join them all as real numbers."""
         parts = []
-        for own, sigma, residual in zip(rows, self.sigmas, self.residuals, strict=True):
-            weighted = own if sigma is None else own / sigma
+        for values, sigma, residual in zip(rows, self.sigmas, self.residuals, strict=True):
+            weighted = values if sigma is None else values / sigma
             parts += (
                 [weighted.real, weighted.imag] if np.iscomplexobj(residual) else [weighted.real]
             )
@@ -76,7 +78,7 @@ class Curve:
     @property
     def jacobian(self) -> Array:
         """Return the slopes of the weighted residuals, with a column a parameter."""
-        differences = [own.lhs - own.rhs for own in self.equations]
+        differences = [equation.lhs - equation.rhs for equation in self.equations]
         columns = [
             self._stacked([self.at(e.diff(p)) for e in differences]) for p in self.parameters
         ]
@@ -94,8 +96,8 @@ class Curve:
             inputs, columns = self.inputs(equation), self.columns
             if is_plain := len(inputs) == 1 and np.isrealobj(columns[inputs[0]]):
                 columns = {inputs[0]: self.along(inputs[0], POLE_SAMPLES)}
-            powers = (own for own in equation.rhs.atoms(sp.Pow) if own.exp.is_negative)
-            for base in sorted({own.base for own in powers}, key=str):
+            powers = (power for power in equation.rhs.atoms(sp.Pow) if power.exp.is_negative)
+            for base in sorted({power.base for power in powers}, key=str):
                 values = self.at(base, columns)
                 if np.iscomplexobj(values) or not len(
                     changes := np.flatnonzero(values[1:] * values[0] <= 0)

@@ -1,4 +1,4 @@
-"""This module sorts a model's symbols into data and parameters, and forms its residuals.
+"""Sort a model's symbols into data and parameters, and form its residuals.
 
 Each residual becomes one graph with holes for the data, which the rows then fill in. So sympy sees
 the model once, however many rows there are.
@@ -42,12 +42,15 @@ Columns = Mapping[sp.Expr, Array]
 
 def read_equations(model: Any) -> list[sp.Eq]:
     listed = list(model) if isinstance(model, list | tuple) else [model]
-    if not listed or not all(isinstance(own, sp.Equality) for own in listed):
+    if not listed or not all(isinstance(equation, sp.Equality) for equation in listed):
         raise ModelError(
             f"The model is {shorten(model)}. Pass a sympy equation such as "
             "sp.Eq(v, vmax * s / (k + s)), or a list of them."
         )
-    return [own.replace(lambda e: isinstance(e, sp.Sum | sp.Product), unfold) for own in listed]
+    return [
+        equation.replace(lambda e: isinstance(e, sp.Sum | sp.Product), unfold)
+        for equation in listed
+    ]
 
 
 def symbols_in(node: sp.Basic, depth: int = 0) -> Iterator[sp.Expr]:
@@ -110,7 +113,7 @@ def derivative(node: sp.Expr, symbol: sp.Expr) -> sp.Expr:
 
 
 class Residual:
-    """This is one equation's left side less its right, which is rational in the parameters.
+    """One equation's left side less its right, which is rational in the parameters.
 
     The parts that are no rational function of the data are evaluated in floats, and then count as
     columns too. Irrational numbers stay exact. The `reader` is that of the whole problem.

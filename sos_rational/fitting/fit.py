@@ -1,4 +1,4 @@
-"""This module implements `fit`, which makes a problem of a model and a table, and solves it."""
+"""`fit`, which makes a problem of a model and a table, and solves it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -97,7 +97,7 @@ def fit(
 
 
 class _Posed:
-    """This class holds the arguments of a fit, read and checked."""
+    """The arguments of a fit, read and checked."""
 
     def __init__(
         self, model: Any, data: Any, bounds: Any, constraints: Any, sigma: Any, loss: str
@@ -117,7 +117,7 @@ class _Posed:
                 f"The bounds or constraints have {strangers[0]}, which is {kind}. They are for the "
                 f"parameters: {', '.join(map(str, self._parameters))}."
             )
-        self._equations = [self._observed_first(own) for own in equations]
+        self._equations = [self._observed_first(equation) for equation in equations]
 
         named = of_one_length({str(s): table.column(str(s)) for s in inputs})
         self._columns, first = {s: named[str(s)] for s in inputs}, str(inputs[0])
@@ -125,9 +125,9 @@ class _Posed:
             raise ModelError("The data have no rows. Pass at least one.")
         self._sigmas = [
             None
-            if own is None
-            else of_one_length({first: named[first], "sigma": read_sigma(own, table)})["sigma"]
-            for own in self._each(sigma)
+            if given is None
+            else of_one_length({first: named[first], "sigma": read_sigma(given, table)})["sigma"]
+            for given in self._each(sigma)
         ]
 
     def _observed_first(self, equation: sp.Eq) -> sp.Eq:
@@ -150,7 +150,7 @@ class _Posed:
         return replace(problem_of(reader, summands, self._given), is_loss=True)
 
     def fitted(self, result: Result) -> Fit:
-        members = {own.name: getattr(result, own.name) for own in fields(result)}
+        members = {member.name: getattr(result, member.name) for member in fields(result)}
         if result.point is None:
             return Fit(**members)
         curve = Curve(self._equations, self._columns, self._sigmas, result.point)

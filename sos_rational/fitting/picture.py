@@ -1,4 +1,4 @@
-"""This module draws the picture of a fit."""
+"""Draw the picture of a fit."""
 
 from typing import Any
 

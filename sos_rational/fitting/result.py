@@ -1,4 +1,4 @@
-"""This module defines the answer to a fit."""
+"""The answer to a fit."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +18,7 @@ _HEADER = "parameter", "value", "standard error", "note"
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
-    """This is a `Result` whose `value` is the loss at the best parameters. Get it from `fit`.
+    """A `Result` whose `value` is the loss at the best parameters. Get it from `fit`.
 
     Its `message` also says if a parameter is on a bound or is not determined by the data, and if
     the fitted curve has a pole inside the data's range. With a list of equations, `residuals` and

@@ -1,4 +1,4 @@
-"""This module reads columns of numbers from the tables that people have."""
+"""Read columns of numbers from the tables that people have."""
 
 from collections.abc import Callable, Mapping
 from decimal import Decimal
@@ -67,7 +67,7 @@ class Table:
 
     def resembling(self, name: str) -> str | None:
         """Return a column whose name differs from this one only in case or spaces."""
-        alike = (own for own in self._keys if _plain(own) == _plain(name) and own != name)
+        alike = (key for key in self._keys if _plain(key) == _plain(name) and key != name)
         return next(alike, None)
 
     def column(self, name: str) -> Array:
@@ -131,7 +131,7 @@ def _bad_row(role: str, what: str, row: int, cure: str) -> ModelError:
 
 def of_one_length(columns: Mapping[str, Array]) -> dict[str, Array]:
     """Check that the columns are equally long. A single number counts for every row."""
-    lengths = {name: len(own) for name, own in columns.items() if own.ndim}
+    lengths = {name: len(column) for name, column in columns.items() if column.ndim}
     count = max(lengths.values(), default=1)
     if short := [name for name, length in lengths.items() if length < count]:
         longest = max(lengths, key=lengths.__getitem__)
@@ -139,7 +139,7 @@ def of_one_length(columns: Mapping[str, Array]) -> dict[str, Array]:
             f"{short[0]!r} ends before row {lengths[short[0]]}, and {longest!r} has {count} rows. "
             "All columns must be equally long."
         )
-    return {name: np.broadcast_to(own, count).copy() for name, own in columns.items()}
+    return {name: np.broadcast_to(column, count).copy() for name, column in columns.items()}
 
 
 def read_sigma(sigma: Any, table: Table) -> Array:

@@ -91,5 +91,5 @@ def _equalities(
             elif slopes.any() and (is_equality or not evaluate(g, around).real.max() > 0):
                 reason = "a constraint that holds with equality has no tangent plane there"
     # An inequality is an equality if the others keep the parameters from moving off it.
-    held = [own for own in normals if nnls(np.array(sides).T, -own)[1] <= ACTIVE]
+    held = [normal for normal in normals if nnls(np.array(sides).T, -normal)[1] <= ACTIVE]
     return np.array(held).reshape(-1, len(x)), reason

@@ -1,4 +1,4 @@
-"""This module takes lengths from a problem's coefficients, for variables that no box gives one."""
+"""Take lengths from a problem's coefficients, for variables that no box gives one."""
 
 import math
 from collections.abc import Iterable
@@ -33,8 +33,10 @@ def balance(problem: PolynomialProblem, variables: Iterable[int], least_degree: 
         for polynomial in group:
             columns = [numbers.get(variable) for variable in polynomial.variables]
             for term, log in _logs(polynomial.form, least_degree):
-                own = zip(columns, term, strict=True)
-                entries += [(len(logs), j, power) for j, power in own if power and j is not None]
+                factors = zip(columns, term, strict=True)
+                entries += [
+                    (len(logs), j, power) for j, power in factors if power and j is not None
+                ]
                 owners.append(owner)
                 logs.append(log)
     if not entries:
@@ -85,9 +87,9 @@ def shortened(centred: PolynomialProblem, lengths: Array, small: float, variatio
     changes, value = list(centred.pieces), centred.constant
     for p, q, _ in centred.ratios:
         if below := _at_origin(q):
-            own = _at_origin(p) / below
-            changes.append(add([p, q.times(-own)]).times(1 / below))
-            value += own
+            quotient = _at_origin(p) / below
+            changes.append(add([p, q.times(-quotient)]).times(1 / below))
+            value += quotient
             _shorten(logs, q, math.log(abs(below.numerator)) - math.log(below.denominator) + room)
     for change in sorted(changes, key=lambda p: len(p.variables)):
         _shorten(logs, change, math.log(max(abs(float(value)), small)) + room)
@@ -103,8 +105,8 @@ def _at_origin(polynomial: Polynomial) -> Fraction:
 
 
 def _log_sizes(polynomial: Polynomial, logs: Array) -> Array:
-    own = np.array([log for _, log in _logs(polynomial.form, 0)])
-    return own + polynomial.form.exponents @ logs[list(polynomial.variables)]
+    of_coefficients = np.array([log for _, log in _logs(polynomial.form, 0)])
+    return of_coefficients + polynomial.form.exponents @ logs[list(polynomial.variables)]
 
 
 def _shorten(logs: Array, polynomial: Polynomial, limit: float, degree: int = 0) -> None:

@@ -1,4 +1,4 @@
-"""This module derives a box around the feasible set, with the steps that prove it."""
+"""Derive a box around the feasible set, with the steps that prove it."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ MAX_LINEAR_PROGRAMS = 400
 
 
 class Derivation(NamedTuple):
-    """This is a nonnegative polynomial, as sum(w g) over constraints plus sum(w s^2)."""
+    """A nonnegative polynomial, as sum(w g) over constraints plus sum(w s^2)."""
 
     constraints: Weighted
     squares: Weighted = ()
@@ -37,7 +37,7 @@ class Derivation(NamedTuple):
 
 @dataclass
 class Box:
-    """This is a range for each variable, which holds the feasible set.
+    """A range for each variable, which holds the feasible set.
 
     `steps` are the nonnegative polynomials that narrowed it, in order.
 
@@ -116,7 +116,7 @@ def _narrow(size: int, facts: list[Polynomial]) -> Box:
 
 
 class _Propagation:
-    """This class narrows a box by one constraint after another, until none makes progress."""
+    """Narrow a box by one constraint after another, until none makes progress."""
 
     def __init__(self, box: Box, facts: list[Polynomial]) -> None:
         self._box = box
@@ -169,7 +169,7 @@ def _is_progress(old: Interval, new: Interval) -> bool:
 
 
 class _Polytope:
-    """This class holds the linear constraints on the variables that a box leaves open."""
+    """The linear constraints on the variables that a box leaves open."""
 
     def __init__(self, box: Box, linear: list[Polynomial]) -> None:
         self._variables = [v for v in variables_of(linear) if box.is_open(v)]
@@ -178,7 +178,7 @@ class _Polytope:
             {g.variables[powers.index(1)]: c for powers, c in g.form.terms.items() if any(powers)}
             for g in self._rows
         ]
-        self._matrix = [[to_fmpq(own.get(v, 0)) for own in slopes] for v in self._variables]
+        self._matrix = [[to_fmpq(slope.get(v, 0)) for slope in slopes] for v in self._variables]
         scaled = np.array(self._matrix, float)
         scaled /= np.abs(scaled).max(axis=1)[:, None]
         sizes = np.abs(scaled).max(axis=0)

@@ -1,4 +1,4 @@
-"""This module computes rigorous ranges of polynomials over boxes.
+"""Compute rigorous ranges of polynomials over boxes.
 
 Ends are fractions, or floats where infinite.
 """
@@ -109,24 +109,24 @@ def _peak(poly: fmpq_poly, interval: Interval) -> End:
 def _separate(form: Form, box: tuple[Interval, ...]) -> tuple[End, list[fmpq_poly]]:
     """Return an upper bound on the constant and mixed terms, and each variable's own terms."""
     rest: End = Fraction(0)
-    own = [fmpq_poly() for _ in box]
+    univariate = [fmpq_poly() for _ in box]
     for powers, c in zip(form.powers, form.exact.coeffs(), strict=True):
         present = [(i, power) for i, power in enumerate(powers) if power]
         if len(present) == 1:
-            own[present[0][0]][present[0][1]] = c
+            univariate[present[0][0]][present[0][1]] = c
         elif rest < math.inf:
             term: Interval = (to_fraction(c),) * 2
             for i, power in present:
                 term = product_range(term, power_range(box[i], power))
             rest = total([rest, term[1]])
-    return rest, own
+    return rest, univariate
 
 
 @remember
 def supremum(form: Form, box: tuple[Interval, ...]) -> End:
     """Return an upper bound, which is exact when no term mixes variables."""
-    rest, own = _separate(form, box)
-    return total([rest, *map(_peak, own, box)])
+    rest, univariate = _separate(form, box)
+    return total([rest, *map(_peak, univariate, box)])
 
 
 @remember
@@ -137,8 +137,8 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
     """
     if form.degree == 1:
         return _narrowed_linearly(form, box)
-    rest, own = _separate(form, box)
-    peaks = list(map(_peak, own, box))
+    rest, univariate = _separate(form, box)
+    peaks = list(map(_peak, univariate, box))
     infinite = sum(isinstance(end, float) for end in [rest, *peaks])
     if infinite > 1:
         return box
@@ -146,7 +146,7 @@ def narrowed(form: Form, box: tuple[Interval, ...]) -> tuple[Interval, ...] | No
     if not infinite and finite < 0:
         return None
     result = []
-    for poly, peak, interval in zip(own, peaks, box, strict=True):
+    for poly, peak, interval in zip(univariate, peaks, box, strict=True):
         low, high = interval
         if not infinite or isinstance(peak, float):
             low, high = _hull(poly + to_fmpq(finite if infinite else finite - peak), interval)

@@ -1,4 +1,4 @@
-"""This module defines exact sparse polynomials.
+"""Exact sparse polynomials.
 
 A `Polynomial` is a `Form` on its own few variables, plus their numbers in the problem. Long chains
 repeat one form thousands of times, so costly work is done on forms and cached.
@@ -35,7 +35,7 @@ def to_fraction(number: Any) -> Fraction:
 
 
 class Form:
-    """This is a flint polynomial that can be hashed and pickled, with float views of it."""
+    """A flint polynomial that can be hashed and pickled, with float views of it."""
 
     def __init__(self, exact: fmpq_mpoly) -> None:
         self.exact = exact
@@ -137,7 +137,7 @@ def _odd_parts(powers: Powers) -> Powers:
 
 
 class Polynomial(NamedTuple):
-    """This is a form on some of the problem's variables.
+    """A form on some of the problem's variables.
 
     Their numbers rise, and each of them occurs.
     """
@@ -188,10 +188,10 @@ class Polynomial(NamedTuple):
 
     def at(self, values: Sequence[Any] | Mapping[int, Any], one: Any = 1) -> Any:
         """Substitute elements of any ring whose unit is `one`, such as sympy expressions."""
-        own = [values[variable] for variable in self.variables]
+        local = [values[variable] for variable in self.variables]
         return sum(
             (
-                product_of(own, powers, one) * c.numerator / c.denominator
+                product_of(local, powers, one) * c.numerator / c.denominator
                 for powers, c in self.form.terms.items()
             ),
             one - one,
@@ -203,8 +203,8 @@ class Polynomial(NamedTuple):
 
     def gradient(self, point: Sequence[Any]) -> Array:
         """Evaluate the derivatives by its own variables likewise, and round them."""
-        own = [point[variable] for variable in self.variables]
-        return np.array([float(partial(*own)) for partial in self.form.partials])
+        local = [point[variable] for variable in self.variables]
+        return np.array([float(partial(*local)) for partial in self.form.partials])
 
     def lifted(self, variables: Sequence[int]) -> fmpq_mpoly:
         """Return it as a flint polynomial in a longer list of variables."""

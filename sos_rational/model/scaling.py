@@ -1,4 +1,4 @@
-"""This module chooses working coordinates, in which the set and the coefficients have size one.
+"""Choose working coordinates, in which the set and the coefficients have size one.
 
 A variable is x = shift + scale t. Where t occurs only squared it gives way to v, with
 t^2 = centre + width v. That centres the basis in t^2, and has degree 2.
@@ -35,7 +35,7 @@ SHORTEST = 1e-30
 
 @dataclass(frozen=True)
 class Axis:
-    """This is the map of one variable to working coordinates.
+    """The map of one variable to working coordinates.
 
     A fixed variable has scale 0, and one that is not squared has width 0.
     """
@@ -69,7 +69,7 @@ def _in_ring(number: Fraction | float, one: Any) -> Any:
 
 
 class Focus(NamedTuple):
-    """This is a point to scale around. `pinned` variables keep their shift, for a symmetry's sake.
+    """A point to scale around. `pinned` variables keep their shift, for a symmetry's sake.
 
     Over the new coordinates, the objective varies by at most `variation` times its value at the
     point, or times `small` if that is more.
@@ -83,7 +83,7 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """This is a problem in working coordinates, with the way back.
+    """A problem in working coordinates, with the way back.
 
     `source` is `unit` times `problem`, whose denominators are divided by `norms`.
     """
@@ -321,8 +321,8 @@ def _range(axis: Axis, interval: Interval) -> tuple[float, float]:
 
 def _affine(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
     clock.check()
-    own = tuple([axes[variable] for variable in polynomial.variables])
-    return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, own))
+    local = tuple([axes[variable] for variable in polynomial.variables])
+    return Polynomial.of(polynomial.variables, _affine_form(polynomial.form, local))
 
 
 @remember
@@ -341,8 +341,8 @@ def _affine_images(axes: tuple[Axis, ...]) -> list[Any] | None:
 
 
 def _squared(polynomial: Polynomial, axes: Sequence[Axis]) -> Polynomial:
-    own = tuple([axes[variable] for variable in polynomial.variables])
-    return Polynomial(polynomial.variables, _squared_form(polynomial.form, own))
+    local = tuple([axes[variable] for variable in polynomial.variables])
+    return Polynomial(polynomial.variables, _squared_form(polynomial.form, local))
 
 
 @remember

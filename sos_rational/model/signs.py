@@ -174,7 +174,7 @@ def _of_sum(g: Polynomial, terms: Sequence[tuple[Fraction, LowerBound]]) -> Lowe
 def _of_product(
     g: Polynomial, parts: Iterator[tuple[Polynomial, int, LowerBound | None]]
 ) -> LowerBound | None:
-    """Bound g or -g by its factors' powers. Each may have a bound from 0 up on it or its negative."""
+    """Bound g or -g by its factors' powers. Each factor may come with its sign's bound."""
     bounds = []
     for q, power, found in parts:
         if found and (found.level > 0 or power % 2):
@@ -211,7 +211,7 @@ def _plain(form: Form, intervals: tuple[Interval, ...], enough: End) -> tuple[En
 
 @remember
 def _squares(form: Form) -> tuple[Polynomial, Weighted]:
-    """Write a form as a rest plus squares: for a quadratic in x or in powers of x, or one square."""
+    """Write a form as a rest plus squares, if it is quadratic in powers of x or one square."""
     places = tuple(range(form.size))
     deflated, powers = form.exact.deflation() if form.degree > 2 else (form.exact, None)
     if deflated.total_degree() <= 2:

@@ -21,7 +21,7 @@ ESTIMATED_CHARGE = 1e-6
 
 
 class Finding(Enum):
-    """This says what the solution of a relaxation has shown."""
+    """What the solution of a relaxation has shown."""
 
     BOUND = auto()
     INFEASIBLE = auto()
@@ -31,7 +31,7 @@ class Finding(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """This is a solved relaxation, with what it proves.
+    """A solved relaxation, with what it proves.
 
     `value` bounds the plan's source problem from below, net of the residual's charge.
 
@@ -87,9 +87,9 @@ def centred(found: Bound, level: float) -> Bound:
     """Solve for a bound that is lower but deep inside the cones, so that its identity rounds."""
     program, scaled = found.plan.program, found.plan.scaled
     wider = as_good_as(program, level / scaled.unit - float(scaled.problem.constant))
-    own = solve(wider, Settings(tolerance=1e-12, least_size=1.0))
+    interior = solve(wider, Settings(tolerance=1e-12, least_size=1.0))
     solution = replace(
-        own, moments=found.solution.moments, grams=own.grams[: program.gram_starts[-1]]
+        interior, moments=found.solution.moments, grams=interior.grams[: program.gram_starts[-1]]
     )
     return replace(found, solution=solution, value=level)
 

@@ -1,4 +1,4 @@
-"""This module finds correlative sparsity: cliques with the running intersection property.
+"""Find correlative sparsity: cliques with the running intersection property.
 
 Ratios and constraints are hyperedges. The cliques are the maximal ones of a chordal extension of
 their graph. networkx finds the extension. Its chordality test and clique search take quadratic
@@ -36,7 +36,7 @@ def in_running_order(cliques: Sequence[Clique]) -> list[Clique] | None:
 
 
 class Holders:
-    """This class finds the cliques that hold a set of variables."""
+    """Find the cliques that hold a set of variables."""
 
     def __init__(self, cliques: Sequence[Clique]) -> None:
         self._sets = [frozenset(clique) for clique in cliques]

@@ -1,4 +1,4 @@
-"""This module describes working coordinates to a proof. `model/scaling.py` has their arithmetic.
+"""Describe working coordinates to a proof. `model/scaling.py` has their arithmetic.
 
 Points come back through `Scaled.to_user`. A proof stays in working coordinates, and each of its
 lemmas names them as its frame.

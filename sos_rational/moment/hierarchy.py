@@ -1,4 +1,4 @@
-"""This module plans all the paper's hierarchies, which differ in cliques, links and symmetries.
+"""Plan all the paper's hierarchies, which differ in cliques, links and symmetries.
 
 Links are chosen first. Each measure then gets every sign flip that keeps its own data and its
 links, since averaging its SOS identity over those flips changes nothing else.
@@ -31,7 +31,7 @@ GUARD = 1 - 2e-6
 
 @dataclass(frozen=True)
 class Structure:
-    """This says which hierarchy is meant.
+    """Which hierarchy is meant.
 
     `cliques` is None to find them. `phase` is for complex Rayleigh sums.
     """
@@ -44,7 +44,7 @@ class Structure:
 
 
 class _Draft(NamedTuple):
-    """This is a measure before its links and symmetries are known."""
+    """A measure before its links and symmetries are known."""
 
     clique: Clique
     ratio: int | None
@@ -75,13 +75,13 @@ def plan(scaled: Scaled, order: int, structure: Structure) -> Plan:
 
     layout_of = cache(MonomialLayout)
     measures = []
-    for draft, own in zip(drafts, used, strict=True):
+    for draft, linked in zip(drafts, used, strict=True):
         clock.check()
-        flips = () if structure.symmetry == "none" else _flips(draft, own)
+        flips = () if structure.symmetry == "none" else _flips(draft, linked)
         layout = layout_of(draft.shape._replace(flips=flips))
         equalities = draft.shape.equalities
         measures.append(
-            Measure(draft.clique, draft.ratio, draft.denominator, equalities, flips, layout, own)
+            Measure(draft.clique, draft.ratio, draft.denominator, equalities, flips, layout, linked)
         )
     guarded = frozenset(
         draft.ratio for draft in drafts if draft.guarded and draft.ratio is not None
@@ -119,7 +119,7 @@ def _drafts(
     drafts: list[_Draft] = []
     homes: dict[Clique, int] = {}
     for number, (clique, shape) in enumerate(zip(cliques, shapes, strict=True)):
-        own = []
+        of_ratios = []
         for index in ratios[number]:
             p, q, floor = problem.ratios[index]
             p, q, held = localize(p, clique), localize(q, clique), shape
@@ -127,14 +127,14 @@ def _drafts(
             if index in scaled.source.conditional and not exposed.isdisjoint(clique):
                 guard = add([q, Polynomial.constant(-GUARD * floor)])
                 held = shape._replace(inequalities=(*shape.inequalities, guard))
-            own.append(_Draft(clique, index, p, q, held, held is not shape))
-        if pieces[number] or not own:
+            of_ratios.append(_Draft(clique, index, p, q, held, held is not shape))
+        if pieces[number] or not of_ratios:
             # It carries the most links, so it goes first and the others tie to it.
             homes |= {piece.variables: len(drafts) for piece in pieces[number]}
             drafts.append(
                 _Draft(clique, None, localize(add(pieces[number] or [ZERO]), clique), ONE, shape)
             )
-        drafts += own
+        drafts += of_ratios
     return drafts, homes
 
 
@@ -215,28 +215,28 @@ def common_labels(scaled: Scaled) -> list[symmetry.Parity]:
 
 def _drop_dependent(drafts: list[_Draft], offered: list[Array], previous: Array) -> None:
     known: dict[tuple[object, ...], Array] = {}
-    for draft, own, start in zip(drafts, offered, offsets(map(len, offered)), strict=False):
+    for draft, candidates, start in zip(drafts, offered, offsets(map(len, offered)), strict=False):
         if not draft.shape.equalities:
             continue
-        incoming = np.flatnonzero(previous[start : start + len(own)] >= 0)
+        incoming = np.flatnonzero(previous[start : start + len(candidates)] >= 0)
         if len(incoming):
-            key = draft.shape.equalities, draft.shape.grading, own[incoming].tobytes()
+            key = draft.shape.equalities, draft.shape.grading, candidates[incoming].tobytes()
             if key not in known:
-                known[key] = links.independent(own[incoming], *key[:2])
+                known[key] = links.independent(candidates[incoming], *key[:2])
             previous[start + incoming[~known[key]]] = -1
 
 
 def _flips(draft: _Draft, carried: Array | None = None) -> Flips:
     spelled = b"" if carried is None else (carried % 2).astype(np.uint8).tobytes()
-    own = frozenset(symmetry.parities([draft.numerator, draft.denominator]))
-    return _group(own, draft.shape, spelled)
+    of_ratio = frozenset(symmetry.parities([draft.numerator, draft.denominator]))
+    return _group(of_ratio, draft.shape, spelled)
 
 
 @remember
-def _group(own: frozenset[symmetry.Parity], shape: Shape, link_parities: bytes) -> Flips:
+def _group(parities: frozenset[symmetry.Parity], shape: Shape, link_parities: bytes) -> Flips:
     size = len(shape.squares)
     rows = [frozenset([v]) for v, grade in enumerate(shape.grading) if grade == 2]
-    rows += sorted(own, key=sorted)
+    rows += sorted(parities, key=sorted)
     rows += symmetry.parities([*shape.inequalities, *shape.equalities])
     if link_parities:
         rows += symmetry.parities_of(np.frombuffer(link_parities, np.uint8).reshape(-1, size))
@@ -272,7 +272,7 @@ def _phase_plan(scaled: Scaled, order: int) -> Plan:
     previous = np.arange(len(problem.ratios) * len(layout.linked)) - len(layout.linked)
     used, ties = links.tie([layout.linked] * len(problem.ratios), previous)
     measures = [
-        Measure(clique, index, ratio.denominator, problem.equalities, (clique,), layout, own)
-        for index, (ratio, own) in enumerate(zip(problem.ratios, used, strict=True))
+        Measure(clique, index, ratio.denominator, problem.equalities, (clique,), layout, linked)
+        for index, (ratio, linked) in enumerate(zip(problem.ratios, used, strict=True))
     ]
     return Plan(scaled, order, [clique], measures, ties, {})

@@ -1,4 +1,4 @@
-"""This module lays out one measure's moments and blocks, for one Putinar constraint.
+"""Lay out one measure's moments and blocks, for one Putinar constraint.
 
 The block for a constraint g and a basis b is L(g b b'), where L maps a polynomial to its moment.
 Squared variables stand for u = t^2. A block whose monomials are odd in the squared variables O is
@@ -33,7 +33,7 @@ SHRINK = (
 
 
 class Layout(Hashable, Protocol):
-    """This class holds the moments and the blocks of one measure.
+    """The moments and the blocks of one measure.
 
     Polynomials are in the clique's own variables 0..n - 1, in working coordinates.
     """
@@ -90,7 +90,7 @@ class Layout(Hashable, Protocol):
 
 
 class Shape(NamedTuple):
-    """This class holds all that a measure's blocks depend on.
+    """All that a measure's blocks depend on.
 
     `squares` holds each variable's (centre, width).
     """
@@ -107,7 +107,7 @@ class Shape(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """This is one semidefinite block: its constraint, its odd squared variables, and its basis."""
+    """One semidefinite block: its constraint, its odd squared variables, and its basis."""
 
     constraint: Polynomial
     odd: tuple[int, ...]
@@ -130,7 +130,7 @@ def too_large(variables: int, order: int, count: int, what: str, limit: int) -> 
 
 
 class MonomialLayout:
-    """This layout has the moments of the invariant monomials, modulo the equalities."""
+    """The layout with the moments of the invariant monomials, modulo the equalities."""
 
     cancellation = 0.0
 

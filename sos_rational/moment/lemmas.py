@@ -1,4 +1,4 @@
-"""This module writes a solved relaxation as lemmas: one a measure, and one that adds them up."""
+"""Write a solved relaxation as lemmas: one a measure, and one that adds them up."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ MAX_ROUNDED_MOMENTS = 600
 
 
 class Part(NamedTuple):
-    """This class holds a ratio n / q: its variable z, the fact q z = n, and that q > 0."""
+    """A ratio n / q: its variable z, the fact q z = n, and that q > 0."""
 
     variable: int
     tie: int
@@ -32,7 +32,7 @@ class Part(NamedTuple):
 
 
 class Known(Protocol):
-    """This class finds the fact for a constraint.
+    """Find the fact for a constraint.
 
     The constraint is nearly a factor times that fact.
     """
@@ -45,7 +45,7 @@ class Known(Protocol):
 
 
 class Measures:
-    """This class writes the identity of each measure of a solved relaxation as a lemma.
+    """Write the identity of each measure of a solved relaxation as a lemma.
 
     `numbers` has the proof's variable for each of the plan's, and `frame` the plan's scaling.
 
@@ -134,16 +134,16 @@ class Measures:
 
         `spare` is a constant that the solver has left out of the identity.
         """
-        own = _Measure(self, index, h)
-        step, remainder = own.rounded() if spare is None else (None, None)
-        floor = step and self._writer.floor(step, least, own.over, remainder)
-        if not floor and (exact := own.exact(spare)):
-            floor = self._writer.floor(exact, over=own.over)
-        floor = floor or (step and self._writer.floor(step, -math.inf, own.over, remainder))
+        identity = _Measure(self, index, h)
+        step, remainder = identity.rounded() if spare is None else (None, None)
+        floor = step and self._writer.floor(step, least, identity.over, remainder)
+        if not floor and (exact := identity.exact(spare)):
+            floor = self._writer.floor(exact, over=identity.over)
+        floor = floor or (step and self._writer.floor(step, -math.inf, identity.over, remainder))
         if not floor:
             cause = (
                 "a denominator touches zero"
-                if own.over and not own.over.floor.level
+                if identity.over and not identity.over.floor.level
                 else "the set is not known to be bounded"
             )
             raise CertificateError(
@@ -155,7 +155,7 @@ class Measures:
 
 
 class _Measure:
-    """This is one measure's identity weight * numerator - h * denominator = squares + zeros."""
+    """One measure's identity weight * numerator - h * denominator = squares + zeros."""
 
     def __init__(self, whole: Measures, index: int, h: Sequence[Fraction]) -> None:
         plan, self._writer = whole._plan, whole._writer
@@ -187,7 +187,7 @@ class _Measure:
                 [zero(part.tie, weight)],
             )
         self._claim = subtract(share, lower)
-        facts = [own[0] for own in [*self._inequalities, *self._equalities] if own]
+        facts = [cited[0] for cited in [*self._inequalities, *self._equalities] if cited]
         self._frame = whole._frame_on(self._variables, facts + ([part.tie] if part else []))
 
     def _poly(self, exact: Any) -> Poly:
@@ -197,19 +197,21 @@ class _Measure:
         """Complete the blocks with their facts, and the equalities with their multipliers."""
         pairs = zip(blocks, self._inequalities, strict=False)
         kept = [
-            block | ({"facts": [own[0]]} if own else {}) for block, own in pairs if block["rows"]
+            block | ({"facts": [multiple[0]]} if multiple else {})
+            for block, multiple in pairs
+            if block["rows"]
         ]
         kept += blocks[len(self._inequalities) :]
         zeros = [
-            zero(fact, own)
-            for (fact, _), own in zip(self._equalities, multipliers, strict=False)
-            if own
+            zero(fact, multiplier)
+            for (fact, _), multiplier in zip(self._equalities, multipliers, strict=False)
+            if multiplier
         ]
         more = {"times": self.over.fact} if self.over else {}
         return lemma(self._claim, kept, [*self._tie, *zeros], self._frame, **more)
 
     def _factors(self) -> list[Fraction]:
-        return [self._factor * (own[1] if own else 1) for own in self._inequalities]
+        return [self._factor * (cited[1] if cited else 1) for cited in self._inequalities]
 
     def rounded(self) -> tuple[Step, Poly]:
         """Return the lemma with the solver's own numbers, and its remainder."""
@@ -222,17 +224,21 @@ class _Measure:
             return self._lemma(blocks, ()), remainder
         # The relaxation works modulo the equalities, so their multipliers are fitted here.
         sides = [framed(self._writer.fact(fact), self._frame) for fact, _ in self._equalities]
-        supports = [list(map(self._poly, own)) for own in self._terms.multiplier_bases()]
+        supports = [list(map(self._poly, basis)) for basis in self._terms.multiplier_bases()]
         rational = [self._at_rest(side) for side in sides]
         columns = [
-            multiply(side, b) for side, own in zip(rational, supports, strict=True) for b in own
+            multiply(side, b)
+            for side, support in zip(rational, supports, strict=True)
+            for b in support
         ]
         values = iter(_least_squares(columns, self._at_rest(remainder)))
         multipliers = [
-            algebra.add(*(algebra.times(b, Fraction(next(values))) for b in own))
-            for own in supports
+            algebra.add(*(algebra.times(b, Fraction(next(values))) for b in support))
+            for support in supports
         ]
-        products = (multiply(side, own) for side, own in zip(sides, multipliers, strict=True))
+        products = (
+            multiply(side, multiplier) for side, multiplier in zip(sides, multipliers, strict=True)
+        )
         return self._lemma(blocks, multipliers), subtract(remainder, algebra.add(*products))
 
     def _at_rest(self, polynomial: Poly) -> Poly:
@@ -249,9 +255,9 @@ class _Measure:
             return None
         blocks = [
             squares.exact(
-                list(map(self._poly, basis)), [(w * to_fmpq(factor), row) for w, row in own]
+                list(map(self._poly, basis)), [(w * to_fmpq(factor), row) for w, row in weighted]
             )
-            for (basis, own), factor in zip(
+            for (basis, weighted), factor in zip(
                 found.blocks, [*self._factors(), self._factor], strict=False
             )
         ]
@@ -266,10 +272,12 @@ class _Measure:
 
 
 def _least_squares(columns: Sequence[Poly], wanted: Poly) -> list[float]:
-    places = {m: row for row, m in enumerate(dict.fromkeys(m for own in columns for m in own))}
+    places = {
+        m: row for row, m in enumerate(dict.fromkeys(m for column in columns for m in column))
+    }
     matrix = np.zeros((len(places), len(columns)))
-    for column, own in enumerate(columns):
-        matrix[[places[m] for m in own], column] = list(map(float, own.values()))
+    for column, terms in enumerate(columns):
+        matrix[[places[m] for m in terms], column] = list(map(float, terms.values()))
     norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     vector = np.array([float(wanted.get(m, 0)) for m in places])
     return (np.linalg.lstsq(matrix / norms, vector)[0] / norms).tolist()

@@ -1,4 +1,4 @@
-"""This module builds the links L_i(x^a q_i) = L_j(x^a q_j), which make all measures agree.
+"""Build the links L_i(x^a q_i) = L_j(x^a q_j), which make all measures agree.
 
 Each monomial is tied along a path through the measures that can carry it. That is a spanning tree,
 so it says the same as tying all pairs, with no dependent rows.
@@ -38,7 +38,7 @@ def previous_carriers(cliques: Sequence[tuple[int, ...]], offered: Sequence[Arra
     }
     pairs = zip(cliques, offered, strict=True)
     words = np.vstack(
-        [np.array([*clique, -1])[spelled[id(own)]] for clique, own in pairs if len(own)]
+        [np.array([*clique, -1])[spelled[id(rows)]] for clique, rows in pairs if len(rows)]
     )
     order = np.lexsort(words.T)
     same = (words[order[1:]] == words[order[:-1]]).all(axis=1)
@@ -76,7 +76,7 @@ def tie(offered: Sequence[Array], previous: Array) -> tuple[list[Array], sparse.
     )
     signs = np.repeat([1.0, -1.0], [count + len(later), len(later)])
     links = [
-        own if n == len(own) else own[used[start : start + len(own)]]
-        for own, start, n in zip(offered, starts, np.diff(before[starts]).tolist(), strict=False)
+        rows if n == len(rows) else rows[used[start : start + len(rows)]]
+        for rows, start, n in zip(offered, starts, np.diff(before[starts]).tolist(), strict=False)
     ]
     return links, sparse.csr_array((signs, at), (count + len(later), count + before[-1]))

@@ -1,4 +1,4 @@
-"""This module handles monomials as rows of exponents.
+"""Handle monomials as rows of exponents.
 
 A variable that stands for a square has degree 2.
 """
@@ -63,14 +63,14 @@ def exponents_of(polynomial: Polynomial, size: int) -> Array:
 
 
 def degree_of(polynomial: Polynomial, grading: Grading) -> int:
-    own = [grading[variable] for variable in polynomial.variables]
-    if len(set(own)) > 1:
-        return int((polynomial.form.exponents @ own).max())
-    return polynomial.form.degree * max(own, default=0)
+    local = [grading[variable] for variable in polynomial.variables]
+    if len(set(local)) > 1:
+        return int((polynomial.form.exponents @ local).max())
+    return polynomial.form.degree * max(local, default=0)
 
 
 class Index:
-    """This class finds the positions of monomials in a list. Keys add when monomials multiply."""
+    """Find the positions of monomials in a list. Keys add when monomials multiply."""
 
     def __init__(self, exponents: Array) -> None:
         self.exponents = exponents

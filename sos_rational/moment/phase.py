@@ -1,4 +1,4 @@
-"""This module lays out the moments for quotients of Hermitian forms on the unit sphere of C^n.
+"""Lay out the moments for quotients of Hermitian forms on the unit sphere of C^n.
 
 They are invariant under z -> exp(it) z, so averaging over t keeps the bound of the real hierarchy
 and leaves only moments of z^a conj(z)^b with |a| = |b|. The sphere lifts those to |a| = |b| = k.
@@ -45,7 +45,7 @@ def _stored(rows: sparse.csr_array) -> sparse.csr_array:
 
 
 class PhaseLayout:
-    """This is the layout whose moments are the entries of one Hermitian matrix."""
+    """The layout whose moments are the entries of one Hermitian matrix."""
 
     readable_degree = 2
     reduction = None

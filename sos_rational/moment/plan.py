@@ -1,4 +1,4 @@
-"""This module lists a relaxation's measures and links, whose sizes are known before it is built.
+"""A relaxation's measures and links, whose sizes are known before it is built.
 
 Its sizes are known before its program is built.
 """
@@ -27,7 +27,7 @@ ITERATIONS = 25
 
 
 class Measure(NamedTuple):
-    """This is one measure of a relaxation. Its polynomials are in the clique's own numbering.
+    """One measure of a relaxation. Its polynomials are in the clique's own numbering.
 
     `ratio` is an index into the problem's ratios, or None for the clique's polynomial part.
     `linked` has the monomials x^a whose L(x^a q) some link ties to another measure's.
@@ -48,7 +48,7 @@ def localize(polynomial: Polynomial, clique: Clique) -> Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """This is a relaxation as a list of measures and their links, from which its program is built.
+    """A relaxation as a list of measures and their links, from which its program is built.
 
     `ties` is as in `links.tie`. `homes` gives the measure for each piece's variables.
 
@@ -84,7 +84,7 @@ class Plan:
         ]
 
     @cached_property
-    def own_numerators(self) -> list[Polynomial]:
+    def measure_numerators(self) -> list[Polynomial]:
         problem = self.scaled.problem
         return self.numerators([ratio.numerator for ratio in problem.ratios], problem.pieces)
 
@@ -101,11 +101,11 @@ class Plan:
 
     def cost(self, numerators: Sequence[Polynomial]) -> Array:
         @cache
-        def own(layout: Layout, numerator: Polynomial, width: int) -> Array:
+        def of_measure(layout: Layout, numerator: Polynomial, width: int) -> Array:
             return self._weighted(layout, numerator, width).toarray()[0]
 
         pairs = zip(self.measures, numerators, strict=True)
-        return np.concatenate([own(m.layout, p, m.linked.shape[1]) for m, p in pairs])
+        return np.concatenate([of_measure(m.layout, p, m.linked.shape[1]) for m, p in pairs])
 
     @cached_property
     def program(self) -> Program:
@@ -119,7 +119,7 @@ class Plan:
             functionals.append(known[key])
         return Program(
             tuple(measure.layout.pattern for measure in self.measures),
-            self.cost(self.own_numerators),
+            self.cost(self.measure_numerators),
             self.ties @ block_diagonal(functionals),
             (np.arange(self.ties.shape[0]) < len(self.measures)).astype(float),
             self._limits(),
@@ -159,10 +159,10 @@ class Plan:
 
     def grams(self, index: int, entries: Array) -> list[Array]:
         """Return one measure's Gram matrices on its layout's bases, from the solver's z."""
-        layout, own = self.measures[index].layout, entries[self.program.gram_starts[index] :]
+        layout, of_measure = self.measures[index].layout, entries[self.program.gram_starts[index] :]
         places = zip(layout.block_sizes, layout.pattern.starts, strict=False)
         return [
-            layout.gram(block, own[start : start + n * n].reshape(n, n))
+            layout.gram(block, of_measure[start : start + n * n].reshape(n, n))
             for block, (n, start) in enumerate(places)
         ]
 
@@ -171,10 +171,12 @@ class Plan:
 
         A feasible point x gives measure i the moments of x, divided by q_i(x).
         """
-        own = cache(lambda layout, radii: layout.limits(np.array(radii)))
+        limits_of = cache(lambda layout, radii: layout.limits(np.array(radii)))
         radii = np.abs(self.scaled.bounds).max(axis=0).tolist()
         with np.errstate(all="ignore"):
-            limits = [own(m.layout, tuple([radii[v] for v in m.clique])) for m in self.measures]
+            limits = [
+                limits_of(m.layout, tuple([radii[v] for v in m.clique])) for m in self.measures
+            ]
             divisors = np.repeat(self.floors, list(map(len, limits)))
             return np.where(divisors != 0, np.concatenate(limits) / divisors, np.inf)
 

@@ -1,4 +1,4 @@
-"""This module reads starting points from a relaxation's moments, in its working coordinates."""
+"""Read starting points from a relaxation's moments, in its working coordinates."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,7 +22,7 @@ SIGN_BIT = -1
 
 
 class _Reading(NamedTuple):
-    """This class holds some monomials' moments in measures of one layout.
+    """Some monomials' moments in measures of one layout.
 
     `cliques` and `values` have a row each.
     """
@@ -47,7 +47,7 @@ def _sign_equations(odd: _Reading, sizes: Array) -> Iterator[tuple[float, frozen
 
 
 class Moments:
-    """This class reads the moments of a solved relaxation as hints at the optimizers.
+    """Read the moments of a solved relaxation as hints at the optimizers.
 
     Each clique is read from its least symmetric measure, which knows the most.
     """
@@ -109,7 +109,7 @@ class Moments:
     def mean(self) -> Array:
         return self._first_and_second[0]
 
-    def own_means(self) -> list[Array]:
+    def measure_means(self) -> list[Array]:
         """List each measure's mean, if there is one clique.
 
         It leans to where the denominator is small.
@@ -129,7 +129,9 @@ class Moments:
         mean, squares = self._first_and_second
         plain, sizes = np.array(self._plan.scaled.grading) == 1, np.sqrt(np.maximum(squares, 0))
         measures = range(len(self._plan.measures) if plain.any() else 0)
-        evidence = [e for own in self._read(measures, "odd") for e in _sign_equations(own, sizes)]
+        evidence = [
+            e for reading in self._read(measures, "odd") for e in _sign_equations(reading, sizes)
+        ]
         evidence.sort(key=lambda pair: -pair[0])
         negative = {SIGN_BIT}
         for pivot, row in sorted(echelon(dict.fromkeys(row for _, row in evidence)).items()):
@@ -143,7 +145,9 @@ class Moments:
         points, done = np.zeros((count, self._size)), np.zeros(self._size, bool)
         readings = self._read(self._chosen.values(), "pairs")
         moments = {
-            i: row for own in readings for i, row in zip(own.members, own.values, strict=True)
+            i: row
+            for reading in readings
+            for i, row in zip(reading.members, reading.values, strict=True)
         }
         for clique, index in self._chosen.items():
             n, variables = len(clique), np.array(clique)
@@ -152,17 +156,17 @@ class Moments:
             second[np.triu_indices(n)] = second.T[np.triu_indices(n)] = pairs
             values, vectors = np.linalg.eigh(second - np.outer(mean, mean))
             root = vectors * np.sqrt(np.maximum(values, 0))
-            own = mean + generator.standard_normal((count, n)) @ root.T
+            drawn = mean + generator.standard_normal((count, n)) @ root.T
             if (old := done[variables]).any():
                 gain = root @ np.linalg.pinv(root[old], 1e-4)
-                own += (points[:, variables[old]] - own[:, old]) @ gain.T
-            points[:, variables[~old]], done[variables] = own[:, ~old], True
+                drawn += (points[:, variables[old]] - drawn[:, old]) @ gain.T
+            points[:, variables[~old]], done[variables] = drawn[:, ~old], True
         return points
 
     def atoms(self) -> Iterator[Array]:
         """Yield the atoms of each clique, joined by nearness on the shared variables."""
         found = [
-            (np.array(clique), self._own_atoms(clique, i)) for clique, i in self._chosen.items()
+            (np.array(clique), self._clique_atoms(clique, i)) for clique, i in self._chosen.items()
         ]
         for choice in range(max((len(atoms) for _, atoms in found), default=0)):
             point, done = np.zeros(self._size), np.zeros(self._size, bool)
@@ -173,7 +177,7 @@ class Moments:
                 point[variables[~old]], done[variables] = nearest[~old], True
             yield point
 
-    def _own_atoms(self, clique: tuple[int, ...], index: int) -> Array:
+    def _clique_atoms(self, clique: tuple[int, ...], index: int) -> Array:
         """Return one clique's atoms.
 
         Under flat extension, multiplication by each variable acts on the range of the moment

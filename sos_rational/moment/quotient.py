@@ -1,4 +1,4 @@
-"""This module reduces polynomials modulo the equalities, up to a degree.
+"""Reduce polynomials modulo the equalities, up to a degree.
 
 A multiple h x^a of an equality has moment zero, so it lies in the kernel of every moment matrix and
 leaves it no interior. Working modulo all multiples of degree up to 2k is the same relaxation as
@@ -33,10 +33,10 @@ def products(index: Index, polynomial: Polynomial, keys: Array) -> sparse.csr_ar
     Rows that leave `index` are empty.
     """
     clock.check()
-    own = index.keys(exponents_of(polynomial, index.exponents.shape[1]))
-    columns = index.find(keys[:, None] + own)
+    term_keys = index.keys(exponents_of(polynomial, index.exponents.shape[1]))
+    columns = index.find(keys[:, None] + term_keys)
     inside = (columns >= 0).all(axis=1)
-    ends = np.concatenate([[0], np.cumsum(inside * len(own))])
+    ends = np.concatenate([[0], np.cumsum(inside * len(term_keys))])
     values = np.tile(polynomial.form.coefficients, int(inside.sum()))
     return sparse.csr_array((values, columns[inside].ravel(), ends), (len(keys), len(index)))
 
@@ -64,7 +64,7 @@ def reduced(rows: sparse.csr_array, normal_form: sparse.csr_array) -> sparse.csr
 
 
 class Quotient:
-    """This class holds the polynomials of a clique modulo its equalities.
+    """The polynomials of a clique modulo its equalities.
 
     A sphere gets a basis of its own.
     """

@@ -30,7 +30,7 @@ RANGE_ERRORS = (1e-6, 1e-3, 3e-2)
 
 
 class Block(NamedTuple):
-    """This is the term constraint * basis' gram basis, in flint polynomials."""
+    """The term constraint * basis' gram basis, in flint polynomials."""
 
     constraint: Any
     basis: Sequence[Any]
@@ -42,14 +42,14 @@ Square = tuple[Any, list[Any]]
 
 
 class Exact(NamedTuple):
-    """This is an identity with no residual, as its blocks' squares and its zeros' multipliers."""
+    """An identity with no residual, as its blocks' squares and its zeros' multipliers."""
 
     blocks: list[tuple[Sequence[Any], list[Square]]]
     multipliers: list[Any]
 
 
 class ExactMeasure:
-    """This is one measure's polynomials, written in flint in its variables t."""
+    """One measure's polynomials, written in flint in its variables t."""
 
     def __init__(self, plan: Plan, index: int) -> None:
         self._plan, self._index, self._measure = plan, index, plan.measures[index]
@@ -65,7 +65,7 @@ class ExactMeasure:
         return self._written(self._plan.weight)
 
     def numerator(self) -> Any:
-        return self.weight() * self._written(self._plan.own_numerators[self._index])
+        return self.weight() * self._written(self._plan.measure_numerators[self._index])
 
     def lower_bound(self, h: Sequence[Any]) -> Any:
         """Return h, from its coefficients on the weight and the links."""
@@ -169,7 +169,9 @@ def _faces(blocks: Sequence[Block]) -> Iterator[list[Block]]:
     largest = max((values[-1] for values, _ in spectra if len(values)), default=0.0)
     for error in RANGE_ERRORS:
         for cut in RANK_CUTS:
-            spans = [_rational(own[:, values > cut * largest], error) for values, own in spectra]
+            spans = [
+                _rational(vectors[:, values > cut * largest], error) for values, vectors in spectra
+            ]
             if (key := [span.tolist() for span in spans]) not in tried:
                 tried.append(key)
                 yield [_restricted(block, span) for block, span in zip(blocks, spans, strict=True)]
@@ -264,10 +266,10 @@ def _solve(matrix: Array, free: int, sizes: Array, spare_free: bool) -> dict[int
     groups = [(0, floats[:, :free]), (free, floats[:, free:] * sizes)]
     chosen, span = [], floats[:, :0]
     for start, columns in groups[:: -1 if spare_free else 1]:
-        own, span = _independent(
+        independent, span = _independent(
             columns - span @ (span.T @ columns), np.abs(columns).max(initial=0)
         )
-        chosen += [start + column for column in own]
+        chosen += [start + column for column in independent]
     reduced, rank = fmpq_mat(matrix[:, [*chosen, -1]].tolist()).rref()
     rows = reduced.tolist()[:rank]
     pivots = [next(place for place, entry in enumerate(row) if entry) for row in rows]
@@ -302,8 +304,8 @@ def _squares(lower: list[list[Any]]) -> list[Square] | None:
         if last[-1]:
             row = [entry / last[-1] for entry in last]
             lower = [
-                [c - a * b for c, b in zip(own, row, strict=False)]
-                for own, a in zip(lower, last, strict=False)
+                [c - a * b for c, b in zip(entries, row, strict=False)]
+                for entries, a in zip(lower, last, strict=False)
             ]
             squares.append((last[-1], row))
     return squares[::-1]

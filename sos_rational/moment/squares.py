@@ -1,4 +1,4 @@
-"""This module writes Gram matrices as the weighted squares of a proof."""
+"""Write Gram matrices as the weighted squares of a proof."""
 
 import math
 from collections.abc import Sequence

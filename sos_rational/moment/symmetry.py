@@ -1,4 +1,4 @@
-"""This module defines sign symmetries, as linear algebra over GF(2).
+"""Sign symmetries, as linear algebra over GF(2).
 
 The parity of a monomial is the set of its variables with odd powers. The flips that keep some
 polynomials are those orthogonal to their parities, and a monomial is invariant under them exactly

@@ -1,4 +1,4 @@
-"""This module adds a weight that lets the hierarchy converge on an unbounded set.
+"""Add a weight that lets the hierarchy converge on an unbounded set.
 
 On all of space, polynomials h_i below bounded ratios that sum to a constant are constants, so no
 order improves on the sum of the ratios' own minima. With w = (1 + |t|^2)^e, the same blocks and
@@ -25,7 +25,7 @@ def weighted(plan: Plan) -> Plan | None:
     if len(plan.cliques) > 1 or plan.pivot is not None or not open_variables:
         return None
     grading = tuple(scaled.grading[variable] for variable in clique)
-    polynomials = [*plan.own_numerators, *(measure.denominator for measure in plan.measures)]
+    polynomials = [*plan.measure_numerators, *(measure.denominator for measure in plan.measures)]
     power = plan.order - (max(degree_of(p, grading) for p in polynomials) + 1) // 2
     squares = [
         Polynomial.univariate(v, [axis.centre, axis.width] if axis.width else [0, 0, 1])
@@ -44,8 +44,8 @@ def prove_positive(writer: Writer, plan: Plan, frame: Frame) -> Positive | None:
     variables = [list(frame)[v] for v in plan.cliques[0]]
     weight = from_flint(ExactMeasure(plan, 0).weight(), variables)
     steps = (
-        lemma(own, frame={v: frame[v] for v in variables})
-        for own in (weight, subtract(weight, constant(1)))
+        lemma(claim, frame={v: frame[v] for v in variables})
+        for claim in (weight, subtract(weight, constant(1)))
     )
     positive, floor = map(writer.take, steps)
     return Positive(positive, Floor(floor, Fraction(1)))

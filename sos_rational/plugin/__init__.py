@@ -1,1 +1,1 @@
-"""This package adapts SumOfSquares, the host, by subclasses of its problem and its constraint."""
+"""Adapt SumOfSquares, the host, by subclasses of its problem and its constraint."""

@@ -1,4 +1,4 @@
-"""This module writes rows as PICOS constraints, for copies of a problem and for PICOS' solvers."""
+"""Write rows as PICOS constraints, for copies of a problem and for PICOS' solvers."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import picos
 
-from sos_rational.plugin.rows import Rows, Table, objective_row
 from sos_rational.sdp.checks import largest
 from sos_rational.sdp.picos_backend import SOSSide
 from sos_rational.sdp.program import Array
+from sos_rational.sos.rows import Rows, Table, no_objective
 
 
 def in_order(variables: Iterable[Any]) -> tuple[list[Any], Array]:
@@ -37,8 +37,11 @@ def with_constraints(source: Any, constraints: Iterable[Any]) -> picos.Problem:
 def rational_rows(problem: Any, chosen: Iterable[Any]) -> tuple[list[Rows], list[Any]]:
     """Return the rows of some rational constraints, and all PICOS variables that they hold."""
     chosen = [c for c in chosen if not c._presolved.box.empty]
-    variables = [c._multipliers(number) for number, c in enumerate(chosen)]
-    members = [c._rows(problem, own) for c, own in zip(chosen, variables, strict=True)]
+    variables = [
+        picos.RealVariable(f"_rational{number}h", c._multiplier_count)
+        for number, c in enumerate(chosen)
+    ]
+    members = [c._rows(problem._key, m.id) for c, m in zip(chosen, variables, strict=True)]
     return members, variables + [problem[symbol] for c in chosen for symbol in c._symbols]
 
 
@@ -46,5 +49,5 @@ def written_out(problem: Any) -> picos.Problem:
     """Return the problem with its rational constraints, which PICOS does not otherwise hold."""
     members, held = rational_rows(problem, problem._rationals)
     variables, keys = in_order(held)
-    side = sos_side(Table.of(members, objective_row(), keys), variables)
+    side = sos_side(Table.of(members, no_objective(), keys), variables)
     return with_constraints(problem, [*problem.constraints.values(), *side.constraints])

@@ -1,4 +1,4 @@
-"""This module extends the host's problem class by symmetries, ratios and the block solver."""
+"""Extend the host's problem class by symmetries, ratios and the block solver."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -15,25 +15,25 @@ from scipy import sparse
 from SumOfSquares import Basis
 
 from sos_rational.errors import CertificateError
-from sos_rational.options import choice
-from sos_rational.plugin import rational
-from sos_rational.plugin.affine import Affine, expand_affine, read_variables
-from sos_rational.plugin.claims import Claim
-from sos_rational.plugin.constraint import Gram, SOSConstraint, gram_basis
+from sos_rational.options import choice, whole_degree
+from sos_rational.plugin.constraint import SOSConstraint, StatedGram
 from sos_rational.plugin.exact import Exact, Solved, state_of
 from sos_rational.plugin.export import written_out
 from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part, fresh_name
-from sos_rational.plugin.rational import RationalConstraint
 from sos_rational.plugin.solving import Solve
-from sos_rational.plugin.symmetry import whole_degree
 from sos_rational.reading.expressions import as_expression
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.picos_backend import affine, entries_of
 from sos_rational.showing import shorten
+from sos_rational.sos import ratios
+from sos_rational.sos.affine import Affine, expand_affine, read_variables
+from sos_rational.sos.claims import Claim
+from sos_rational.sos.gram import gram_basis
+from sos_rational.sos.ratios import RationalConstraint
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
-    """This is a sum-of-squares program. It subclasses the host's, so it is a PICOS problem too.
+    """A sum-of-squares program. It subclasses the host's, so it is a PICOS problem too.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         self.options._options["timelimit"].argType = Real
         self.options.timelimit = kwargs.get("timelimit", self.options.timelimit)
         # Tuples, so that a clone, which is a shallow copy, can grow on its own.
-        self._grams: tuple[Gram, ...] = ()
+        self._grams: tuple[StatedGram, ...] = ()
         self._claims: tuple[Claim, ...] = ()
         self._rationals: tuple[RationalConstraint, ...] = ()
         # The coefficients of the multipliers made here, and those that symmetry left out of them.
@@ -153,7 +153,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
             expr = sp.Add(*(sp.Mul(*pair, evaluate=False) for pair in pairs), evaluate=False)
             names += marks
         return self._register(
-            Gram(self, expand_affine(expr, names), (), "identity", False)
+            StatedGram(self, expand_affine(expr, names), (), "identity", False)
         ).equation
 
     def _add(
@@ -182,11 +182,11 @@ class SOSProblem(SumOfSquares.SOSProblem):
     ) -> SOSConstraint:
         name = name or fresh_name(f"_Q{self._sos_const_count + 1}", self._mutables)
         basis = gram_basis(polynomial, newton, linear)
-        gram = self._register(Gram(self, polynomial, basis, name, symmetry == "auto"))
+        gram = self._register(StatedGram(self, polynomial, basis, name, symmetry == "auto"))
         self._sos_const_count += 1
         return gram.public
 
-    def _register(self, gram: Gram) -> Gram:
+    def _register(self, gram: StatedGram) -> StatedGram:
         for constraint in gram.constraints:
             self.add_constraint(constraint)
         self._grams += (gram,)
@@ -206,7 +206,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         upper = [
             [n * i + j for i, j in pairs if i <= j] for pairs in basis.sos_sym_entries.values()
         ]
-        if equal := [(own[0], other) for own in upper for other in own[1:]]:
+        if equal := [(places[0], other) for places in upper for other in places[1:]]:
             entries = sparse.eye_array(n * n, format="csr")
             first, other = np.array(equal).T
             differences = (entries[first] - entries[other]) @ entries_of(matrix)
@@ -247,9 +247,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         object
             The constraint, with the attribute `block_sizes`.
         """
-        constraint = rational.build(
-            expr, read_variables(variables), _set(ineqs, eqs), "min", deg, {}
-        )
+        constraint = ratios.build(expr, read_variables(variables), _set(ineqs, eqs), "min", deg, {})
         self._rationals += (constraint,)
         return constraint
 
@@ -276,9 +274,7 @@ class SOSProblem(SumOfSquares.SOSProblem):
         choice("direction", direction, ("min", "max"))
         options = {"method": method, "symmetry": symmetry, "pivot": pivot, "cliques": cliques}
         names = read_variables(variables)
-        self._set_bound(
-            rational.build(expr, names, _set(ineqs, eqs), direction, deg, options), names
-        )
+        self._set_bound(ratios.build(expr, names, _set(ineqs, eqs), direction, deg, options), names)
 
     def _set_bound(self, constraint: RationalConstraint, variables: Iterable[sp.Expr]) -> None:
         in_use = [symbol for other in self._rationals for symbol in other._symbols]
@@ -328,6 +324,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
         """
         return dict(self._exact().values)
 
+    def _key(self, symbol: sp.Expr) -> int:
+        return int(self[symbol].id)
+
     def _exact(self) -> Exact:
         if self._solved is None or self._solved.state != state_of(self):
             raise CertificateError("The program has no solution as it stands. Call solve first.")
@@ -336,8 +335,8 @@ class SOSProblem(SumOfSquares.SOSProblem):
 
     def _variables_in_use(self) -> set[Any]:
         """Return the PICOS variables that the user's own constraints and objective mention."""
-        own = {constraint.id for gram in self._grams for constraint in gram.constraints}
-        others = (c for key, c in self.constraints.items() if key not in own)
+        stated = {constraint.id for gram in self._grams for constraint in gram.constraints}
+        others = (c for key, c in self.constraints.items() if key not in stated)
         return set(self.objective.normalized.function.variables).union(
             *(c.variables for c in others)
         )

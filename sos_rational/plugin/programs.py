@@ -1,4 +1,4 @@
-"""This module builds the host's two ready-made programs."""
+"""Build the host's two ready-made programs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
@@ -7,12 +7,12 @@ from typing import Any
 import sympy as sp
 
 from sos_rational.options import choice
-from sos_rational.plugin.affine import NotPolynomialError, expand_affine, read_variables
 from sos_rational.plugin.problem import SOSProblem
 from sos_rational.plugin.putinar import Putinar, as_list, fresh_name
 from sos_rational.presolve.expansion import expand
 from sos_rational.reading.expressions import as_expression
 from sos_rational.reading.problem import read
+from sos_rational.sos.affine import NotPolynomialError, expand_affine, read_variables
 
 
 def poly_opt_prob(

@@ -1,4 +1,4 @@
-"""This module states nonnegativity on a set, as an SOS constraint with multipliers."""
+"""State nonnegativity on a set, as an SOS constraint with multipliers."""
 
 from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations_with_replacement
@@ -8,18 +8,20 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.errors import ModelError
-from sos_rational.plugin.affine import Affine, expand_affine, not_affine
-from sos_rational.plugin.claims import Claim
+from sos_rational.options import whole_degree
 from sos_rational.plugin.constraint import SOSConstraint
-from sos_rational.plugin.frames import cleaned
-from sos_rational.plugin.symmetry import flips_of, poly_variable, whole_degree
+from sos_rational.plugin.symmetry import poly_variable
 from sos_rational.reading.expressions import as_expression
 from sos_rational.reading.relations import relations, warn_if_symmetric
 from sos_rational.showing import shorten
+from sos_rational.sos.affine import Affine, expand_affine, not_affine
+from sos_rational.sos.claims import Claim
+from sos_rational.sos.frames import cleaned
+from sos_rational.sos.gram import flips_of
 
 
 class ShapeError(ModelError, AssertionError):
-    """This error reports an odd degree, or a matrix that is not square.
+    """An odd degree, or a matrix that is not square.
 
     SumOfSquares asserts these.
     """
@@ -80,7 +82,7 @@ def _sides(items: Any, *, are_equations: bool) -> list[sp.Expr]:
 
 
 class Putinar:
-    """This class states that target - sum(multiplier * constraint) is SOS, as the host does.
+    """State that target - sum(multiplier * constraint) is SOS, as the host does.
 
     With `linear` variables y, the target and the multipliers are quadratic forms in them. Averaging
     over the data's sign flips keeps a certificate, so the multipliers can be invariant. Nothing is
@@ -156,7 +158,9 @@ class Putinar:
 
     def add_multipliers(self, letter: str, products: Iterable[Sequence[sp.Expr]]) -> None:
         """Make an SOS multiplier for each product of inequalities that fits the degree."""
-        room = ((own, self._degree - sum(self._degrees[g] for g in own)) for own in products)
+        room = (
+            (product, self._degree - sum(self._degrees[g] for g in product)) for product in products
+        )
         for index, (factors, degree) in enumerate(pair for pair in room if pair[1] >= 0):
             name = fresh_name(f"{self._stem}{letter}{index}", self.taken)
             self._squares.append((name, self._multiplier(name, degree // 2 * 2), factors))
@@ -176,9 +180,13 @@ class Putinar:
         rest = expand_affine(sp.Add(self._target, *terms, extra, evaluate=False), self._all)
         rest = even_part(rest, may_cancel=True)
         first = len(problem._grams)
-        for own, sigma, _ in self._squares:
+        for multiplier_name, sigma, _ in self._squares:
             problem._add_gram(
-                expand_affine(self._form(sigma), self._all), linear, own, newton, symmetry
+                expand_affine(self._form(sigma), self._all),
+                linear,
+                multiplier_name,
+                newton,
+                symmetry,
             )
         constraint = problem._add_gram(rest, linear, name, newton, symmetry)
         constraint.ineq_multipliers = tuple(sigma for _, sigma, _ in self._squares)

@@ -1,17 +1,18 @@
-"""This module reports a verdict as a PICOS solution, with values, duals, states and a message."""
+"""Report a verdict as a PICOS solution, with values, duals, states and a message."""
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import picos
 
 from sos_rational.errors import warn
+from sos_rational.plugin.constraint import StatedGram, summing
 from sos_rational.plugin.request import Request
-from sos_rational.plugin.working import Working
 from sos_rational.sdp.program import Array, Solution, offsets
 from sos_rational.sdp.verdict import Answer, Verdict
+from sos_rational.sos.working import Working
 
 # The words that PICOS has for the primal solution, the dual one and the problem.
 _STATES = {
@@ -60,7 +61,7 @@ NO_RAY = (
 
 
 class Report:
-    """This class collects what a solve has found. A `reason` replaces the usual message."""
+    """Collect what a solve has found. A `reason` replaces the usual message."""
 
     def __init__(self, problem: picos.Problem, request: Request, variables: Sequence[Any]) -> None:
         self._problem, self._request, self._variables = problem, request, variables
@@ -92,11 +93,13 @@ class Report:
         values = working.decisions(solution)
         for v in self._variables:
             self.primals[v] = np.array([values.get(v.id + k, 0.0) for k in range(v.dim)])
-        for own, entries in zip(working.placed, working.gram_entries(solution.grams), strict=True):
-            if own.gram.public:
-                matrix = own.matrix(entries)
+        for placed, entries in zip(
+            working.placed, working.gram_entries(solution.grams), strict=True
+        ):
+            if public := cast(StatedGram, placed.gram).public:
+                matrix = placed.matrix(entries)
                 lower = matrix[np.tril_indices(len(matrix))]
-                self.primals[own.gram.public.Q] = lower * own.gram.products.summing[0]
+                self.primals[public.Q] = lower * summing(placed.gram.products)[0]
 
     def take_duals(
         self, working: Working, moments: Array, linear: Sequence[Sequence[Any]] = ()
@@ -106,10 +109,11 @@ class Report:
         `linear` has the constraints of each member that follows the polynomial ones.
         """
         by_member = working.by_member(moments)
-        for own, its in zip(working.placed, by_member, strict=False):
-            self.duals[own.gram.equation] = whole = own.moments(its)
-            if own.gram.public:
-                self.duals[own.gram.public.pic_const] = whole[own.gram.products.entries]
+        for placed, its in zip(working.placed, by_member, strict=False):
+            gram = cast(StatedGram, placed.gram)
+            self.duals[gram.equation] = whole = placed.moments(its)
+            if gram.public:
+                self.duals[gram.public.pic_const] = whole[gram.products.entries]
         for constraints, its in zip(linear, by_member[len(working.placed) :], strict=False):
             parts = np.split(its, offsets(map(len, constraints))[1:-1])
             self.duals |= zip(constraints, parts, strict=False)

@@ -1,4 +1,4 @@
-"""This module translates the options of `solve` from PICOS' names to those of the solvers here."""
+"""Translate the options of `solve` from PICOS' names to those of the solvers here."""
 
 import math
 import time
@@ -25,7 +25,7 @@ _ITERATION_OPTIONS = {"block": "max_iterations", "clarabel": "max_iter", "scs": 
 
 
 class Request:
-    """This class holds the options of a solve.
+    """The options of a solve.
 
     `solver` is "picos" for any of its solvers, and None if unnamed.
     """

@@ -1,4 +1,4 @@
-"""This module implements `SOSProblem.solve`: it sorts the constraints and chooses their route."""
+"""Implement `SOSProblem.solve`: sort the constraints and choose their route."""
 
 import math
 from collections.abc import Sequence
@@ -12,26 +12,27 @@ from picos.modeling.strategy import NoStrategyFound
 
 from sos_rational.errors import warn
 from sos_rational.plugin import export, report, rows
-from sos_rational.plugin.claims import Support
 from sos_rational.plugin.exact import Solved, state_of
-from sos_rational.plugin.frames import Frame
-from sos_rational.plugin.rebasing import MAX_DOUBT
 from sos_rational.plugin.request import TOLERANCE, Request
-from sos_rational.plugin.rows import Rows, objective_row
-from sos_rational.plugin.working import SOSProgram, Working, settle
+from sos_rational.plugin.rows import objective_row
 from sos_rational.sdp import checks, margin, picos_backend
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Outcome, Settings
 from sos_rational.sdp.verdict import ACCEPTABLE, SLACK, Answer, Verdict
 from sos_rational.solve.limits import Options
+from sos_rational.sos.claims import Support
+from sos_rational.sos.frames import Frame
+from sos_rational.sos.rebasing import MAX_DOUBT
+from sos_rational.sos.rows import Rows, no_objective
+from sos_rational.sos.working import SOSProgram, Working, settle
 
 # CVXOPT gets a turn at what the block solver leaves open, up to this many moments.
 FALLBACK_MOMENTS = 300
 
 
 class Solve:
-    """This is one call of `solve`."""
+    """One call of `solve`."""
 
     def __init__(self, problem: Any, extra: dict[str, Any]) -> None:
         self._problem, self._request = problem, Request(problem, extra)
@@ -42,8 +43,8 @@ class Solve:
             if not (gram.public and gram.public.Q in in_use)
             and all(constraint.id in present for constraint in gram.constraints)
         ]
-        own = {constraint.id for gram in self._grams for constraint in gram.constraints}
-        self._others = [constraint for key, constraint in present.items() if key not in own]
+        stated = {constraint.id for gram in self._grams for constraint in gram.constraints}
+        self._others = [constraint for key, constraint in present.items() if key not in stated]
         left_out = [problem[symbol] for symbol in sorted(problem._left_out, key=str)]
         self._others += [variable == 0 for variable in left_out if variable in in_use]
         self._held = [variable for gram in self._grams for variable in gram.variables]
@@ -85,12 +86,12 @@ class Solve:
             values = {s: found.get(v.id, 0.0) for s, v in problem._sym_var_map.items()}
             options = Options(threads=available_threads(), deadline=self._request.deadline)
             present = set(self._grams)
-            claims = [own for own in problem._claims if present.issuperset(own.grams)]
-            support = {own.support(values, options, accuracy) for own in claims}
+            claims = [claim for claim in problem._claims if present.issuperset(claim.grams)]
+            support = {claim.support(values, options, accuracy) for claim in claims}
             if Support.REFUTED in support:
                 self._report.reason = report.REFUTED
                 return replace(verdict, answer=Answer.UNKNOWN)
-            is_covered = sum(len(own.grams) for own in claims) == len(present)
+            is_covered = sum(len(claim.grams) for claim in claims) == len(present)
             is_covered &= len(bounds) == len(problem._rationals)
             is_checked = is_covered and support <= {Support.CHECKED}
         is_checked &= all(bounds.values())
@@ -104,7 +105,7 @@ class Solve:
         """Return the equations and the inequalities among some constraints, and their rows."""
         linear = list(filter(rows.is_linear_constraint, [*constraints, *self._bounds]))
         kinds = [[c for c in linear if c.is_equality() == kind] for kind in (True, False)]
-        return kinds, [rows.linear_rows(own, are_equations=not i) for i, own in enumerate(kinds)]
+        return kinds, [rows.linear_rows(kind, are_equations=not i) for i, kind in enumerate(kinds)]
 
     def _by_rows(self) -> tuple[Working, Verdict]:
         """Solve a program of polynomial, rational and linear constraints, with any solver."""
@@ -112,7 +113,7 @@ class Solve:
         kinds, linear = self._linear(self._others)
         options = self._request.for_bounds(settings)
         fixed = ((c, c._bound(options)) for c in problem._rationals if not c._cofactors)
-        found = {c: own for c, own in fixed if own is not None}
+        found = {c: bound for c, bound in fixed if bound is not None}
         bounds = {c: bound for c, (bound, _) in found.items()}
         working, verdict = self._attempt(linear, bounds, settings)
         # A checked bound errs on the safe side, so it cannot show that there is no solution.
@@ -121,8 +122,10 @@ class Solve:
             working, verdict = self._attempt(linear, bounds := vacuous, settings)
         if verdict.answer == Answer.UNKNOWN and working.doubt > MAX_DOUBT:
             self._report.reason = report.LOST_IN_DATA
-        own = {problem[symbol].id for symbol in problem._coefficients}
-        if verdict.answer == Answer.SOLVED and not working.survives_rounding(verdict.solution, own):
+        exempt = {problem[symbol].id for symbol in problem._coefficients}
+        if verdict.answer == Answer.SOLVED and not working.survives_rounding(
+            verdict.solution, exempt
+        ):
             if working.table.program.rhs.any():
                 warn(report.LOST_IN_FLOATS)
             else:
@@ -137,7 +140,7 @@ class Solve:
     ) -> tuple[Working, Verdict]:
         """Solve with some rational constraints replaced by their bounds."""
         problem, request = self._problem, self._request
-        others = [c._linear(problem, bound) for c, bound in bounds.items() if bound < math.inf]
+        others = [c._linear(problem._key, bound) for c, bound in bounds.items() if bound < math.inf]
         others += export.rational_rows(problem, (c for c in problem._rationals if c not in bounds))[
             0
         ]
@@ -158,7 +161,7 @@ class Solve:
         problem, request = self._problem, self._request
         members, held = export.rational_rows(problem, problem._rationals)
         variables, keys = export.in_order([*held, *self._held])
-        statement = SOSProgram(self._grams, members, objective_row())
+        statement = SOSProgram(self._grams, members, no_objective())
         working = Working(statement, Frame({}, None), keys)
         table, side = working.table, export.sos_side(working.table, variables)
         whole = export.with_constraints(problem, [*self._others, *side.constraints])
@@ -218,4 +221,4 @@ class Solve:
         is_whole &= self._problem.continuous and rows.is_linear(conic.objective.normalized.function)
         others = [*self._linear(constraints)[1], *cones, *members]
         gain = objective_row(conic.objective) if is_whole else None
-        return SOSProgram(self._grams, others, objective_row()), gain
+        return SOSProgram(self._grams, others, no_objective()), gain

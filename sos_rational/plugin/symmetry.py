@@ -1,8 +1,6 @@
-"""This module offers sign symmetries to people who write their own programs."""
+"""Offer sign symmetries to people who write their own programs."""
 
-import math
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,22 +9,10 @@ from SumOfSquares import basis_hom, basis_inhom
 
 from sos_rational.errors import ModelError
 from sos_rational.moment import symmetry
-from sos_rational.plugin.affine import Affine, expand_affine, read_variables
+from sos_rational.options import whole_degree
 from sos_rational.showing import shorten
-
-
-def flips_of(polynomials: Sequence[Affine], size: int) -> list[tuple[int, ...]]:
-    odd = {tuple([power % 2 for power in m]) for p in polynomials for m in p.monomials}
-    rows = (frozenset(place for place, is_odd in enumerate(row) if is_odd) for row in sorted(odd))
-    return symmetry.generators(symmetry.labels(rows, size))
-
-
-def whole_degree(deg: Any) -> int:
-    """Return a degree as an int. It may be a float such as 2.0, which `degree / 2` gives."""
-    is_number = isinstance(deg, Real | sp.Number) and math.isfinite(deg)
-    if not (is_number and deg >= 0 and float(deg).is_integer()):
-        raise ModelError(f"deg must be a whole number from 0 up, not {shorten(deg)}.")
-    return int(deg)
+from sos_rational.sos.affine import expand_affine, read_variables
+from sos_rational.sos.gram import flips_of
 
 
 def sign_symmetries(polynomials: Any, variables: Iterable[sp.Expr]) -> list[tuple[sp.Expr, ...]]:

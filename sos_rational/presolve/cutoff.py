@@ -42,9 +42,14 @@ def cut_off(
         for fact in [cutoff, *derived]:
             writer.narrow(fact)
         limits = [
-            own for part in parts.values() if (own := _below_its_end(facts, part)) is not None
+            limit for part in parts.values() if (limit := _below_its_end(facts, part)) is not None
         ]
-        for fact in [*limits, *derived, *(own[0] for own in constraints if own), *derived]:
+        for fact in [
+            *limits,
+            *derived,
+            *(constraint[0] for constraint in constraints if constraint),
+            *derived,
+        ]:
             writer.narrow(fact)
         if writer.region.box == before or not any(
             kind for ends in writer.region.box[: problem.size] for kind, _ in ends
@@ -73,7 +78,7 @@ def floor_under(facts: Facts, part: Part) -> Floor | None:
     numerator = subtract(algebra.times(q, Fraction(end)), writer.fact(limit))
     if (floor := facts.floors.cheaply(numerator, POSITIVE)) is None:
         return None
-    return writer.floor(lemma(q, [term([own], 1 / Fraction(end)) for own in (limit, floor.fact)]))
+    return writer.floor(lemma(q, [term([fact], 1 / Fraction(end)) for fact in (limit, floor.fact)]))
 
 
 def _by_summands(facts: Facts, cutoff: int) -> list[int]:
@@ -130,4 +135,4 @@ def _roots(facts: Facts, summand: Expr, high: Floor) -> list[int]:
         if not found[1]:
             return []
         high, factor = found[1], Fraction(1)
-    return [own.fact for own in found if own]
+    return [item.fact for item in found if item]

@@ -1,4 +1,4 @@
-"""This module builds the epigraph form, the paper's (SEA): min sum(c_i) with p_i - c_i q_i = 0."""
+"""Build the epigraph form, the paper's (SEA): min sum(c_i) with p_i - c_i q_i = 0."""
 
 import math
 from collections.abc import Sequence

@@ -149,7 +149,8 @@ def expansion_error(error: ArithmeticError, source: object) -> Exception:
     """Return the error for users, where an expression could not be multiplied out."""
     if isinstance(error, ZeroDivisionError):
         return ModelError(
-            f"{showing.shorten(source)} has a denominator that is identically zero. Remove the term."
+            f"{showing.shorten(source)} has a denominator that is identically zero. "
+            "Remove the term."
         )
     return TooLargeError(
         f"{showing.shorten(source)} would expand to {error}. The limits are degree {MAX_DEGREE}, "
@@ -231,8 +232,8 @@ def _with_integers(polynomials: PolynomialProblem, problem: Problem) -> Polynomi
         low, high = box.intervals[v]
         if high - low >= MAX_ADDED_DEGREE:
             raise ModelError(
-                f"The integer {problem.symbols[v]} may take over {MAX_ADDED_DEGREE} values, and its "
-                f"equation would have as high a degree. {_CURE}"
+                f"The integer {problem.symbols[v]} may take over {MAX_ADDED_DEGREE} values, and "
+                f"its equation would have as high a degree. {_CURE}"
             )
         equations.append(ONE)
         for k in range(math.ceil(low), math.floor(high) + 1):

@@ -1,4 +1,4 @@
-"""This module makes facts of the user's objective and constraints, and derives a box from them."""
+"""Make facts of the user's objective and constraints, and derive a box from them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -52,10 +52,10 @@ class Facts:
                     if self.expansion.original.from_pairs
                     else whole / whole.gcd(top.lifted(variables))
                 )
-                own = from_model(Polynomial.of(variables, Form(whole)))
+                exact = from_model(Polynomial.of(variables, Form(whole)))
                 largest = max(denominator, key=lambda monomial: abs(denominator[monomial]))
                 denominator = algebra.times(
-                    own, denominator[largest] / self.writer.rational(own)[largest]
+                    exact, denominator[largest] / self.writer.rational(exact)[largest]
                 )
         return {"terms": terms, "denominator": text(denominator)}
 
@@ -124,9 +124,9 @@ class Facts:
             return None
         self._stating.add(key)
         try:
-            for index, own in self._inequalities.get(key, ()):
-                if (fact := self._cleared(index, own)) is not None:
-                    return fact, g.form.lead / own.form.lead
+            for index, form in self._inequalities.get(key, ()):
+                if (fact := self._cleared(index, form)) is not None:
+                    return fact, g.form.lead / form.form.lead
             return None
         finally:
             self._stating.discard(key)
@@ -178,8 +178,8 @@ class Facts:
     def _stated_or_fail(self, g: Polynomial) -> tuple[int, Fraction]:
         if (found := self.stated(g)) is None:
             raise CertificateError(
-                f"The constraint {self.expansion.show(g)} >= 0 was not derived, since the sign of its "
-                "denominator was not proved. Multiply the constraint out."
+                f"The constraint {self.expansion.show(g)} >= 0 was not derived, since the sign "
+                "of its denominator was not proved. Multiply the constraint out."
             )
         return found
 
@@ -193,8 +193,8 @@ def replay_box(
             writer.narrow(stated(g)[0])
             continue
         terms = [term([], weight, from_model(square)) for weight, square in derivation.squares]
-        for weight, own in derivation.constraints:
-            fact, factor = stated(own)
+        for weight, constraint in derivation.constraints:
+            fact, factor = stated(constraint)
             terms.append(term([fact], weight * factor))
         if (floor := writer.floor(lemma(from_model(g), terms))) is not None:
             writer.narrow(floor.fact)

@@ -1,4 +1,4 @@
-"""This module finds lower bounds and low points of one polynomial, under the nearby constraints."""
+"""Find lower bounds and low points of one polynomial, under the nearby constraints."""
 
 import time
 from collections import defaultdict
@@ -42,7 +42,7 @@ ROUNDINGS = 0.2, 1e-2, 1e-5
 
 
 class Scope(NamedTuple):
-    """This is the problem of minimizing one polynomial, in its own numbering."""
+    """The problem of minimizing one polynomial, in its own numbering."""
 
     problem: PolynomialProblem
     intervals: tuple[Interval, ...]
@@ -59,7 +59,7 @@ class Scope(NamedTuple):
 
 
 class Scopes:
-    """This class cuts scopes out of a problem, and works on them. Equal scopes share their work."""
+    """Cut scopes out of a problem, and work on them. Equal scopes share their work."""
 
     def __init__(self, problem: PolynomialProblem, box: Box, settings: Settings) -> None:
         self._problem, self._box, self._settings = problem, box, settings
@@ -79,9 +79,9 @@ class Scopes:
 
         They have the constraints within q's variables, then all that touch them, then all.
         """
-        constraints, own = self._problem.constraints, set(q.variables)
-        near = sorted({index for variable in own for index in self._touching[variable]})
-        within = [index for index in near if own.issuperset(constraints[index].variables)]
+        constraints, inside = self._problem.constraints, set(q.variables)
+        near = sorted({index for variable in inside for index in self._touching[variable]})
+        within = [index for index in near if inside.issuperset(constraints[index].variables)]
         yield self._scope(q, within)
         if len(near) > len(within):
             yield self._scope(q, near)

@@ -74,7 +74,7 @@ class MomentHeuristics:
                 self.polish(filter(self._is_new, atoms[1:tries]))
                 self.polish(x for x in atoms[tries:] if self._is_new(x) and self._is_low(x))
         if is_thorough and not done():
-            samples = [*moments.own_means(), *moments.samples(SAMPLES, self._generator)]
+            samples = [*moments.measure_means(), *moments.samples(SAMPLES, self._generator)]
             self.polish(ranked(samples)[:tries], done)
         if is_thorough and not done() and not (bound.checked and self._is_confirmed()):
             self.wander(done)

@@ -1,4 +1,4 @@
-"""This module descends by a sequence of linear programs, where dense methods would be too slow."""
+"""Descend by a sequence of linear programs, where dense methods would be too slow."""
 
 import time
 

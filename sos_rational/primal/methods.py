@@ -1,4 +1,4 @@
-"""This module runs scipy's local methods on one function that gives all values and slopes.
+"""Run scipy's local methods on one function that gives all values and slopes.
 
 The first value is the objective. The others are to be nonnegative, or zero where `is_equation`
 says so. A box has a row of lower and a row of upper ends.
@@ -27,7 +27,7 @@ Evaluation = Callable[[Array], tuple[Array, Any]]
 
 
 class _Halt(Exception):
-    """This exception ends one of scipy's methods.
+    """End one of scipy's methods.
 
     Before scipy 1.17, SLSQP has no way of its own for that.
     """

@@ -99,7 +99,7 @@ class Multistart:
         return math.inf if best is None or best.is_loose else best.value
 
     def _offer(self, x: Array, box: Array, share: float) -> bool:
-        """Offer a point if it seems to beat the incumbent by a share, and say whether it seems so."""
+        """Offer a point if it seems to beat the incumbent by a share. Say whether it does."""
         value = self._value_if_near(x, box, self._level)
         if is_better := value < self._level - share * abs(value):
             self.local.work += 1e-3
@@ -107,7 +107,7 @@ class Multistart:
         return is_better
 
     def _value_if_near(self, x: Array, box: Array, level: float = math.inf) -> float:
-        """Return a value below a level at a point that nearly meets the constraints, or infinity."""
+        """Return the value if it is below a level and nearly feasible, and else infinity."""
         is_low = (value := self.local.value(x)) < min(level, BARRIER)
         return (
             value if is_low and self.local.violation(x, lengths_at(x, box)) <= NEARLY else math.inf

@@ -1,4 +1,4 @@
-"""This module looks for better points where an unaccounted residual might hide them.
+"""Look for better points where an unaccounted residual might hide them.
 
 Those places are far out, and next to the zeros of denominators.
 """
@@ -34,7 +34,7 @@ POSITIVE = 1e-6
 
 
 class Probes:
-    """This class runs the probes, and keeps what they have seen.
+    """Run the probes, and keep what they have seen.
 
     `keeps_falling` says that the objective fell ever faster along a path outwards, and
     `reaches_pole` that some denominator is zero at a point of the set.

@@ -1,4 +1,4 @@
-"""This module finds the shortest step that meets some linear equations and stays within bounds."""
+"""Find the shortest step that meets some linear equations and stays within bounds."""
 
 import numpy as np
 from scipy.linalg.lapack import dposv

@@ -1,4 +1,4 @@
-"""This module holds the one rule for when two values of the objective count as equal."""
+"""The one rule for when two values of the objective count as equal."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ SLACK = 1e-7
 
 @dataclass(frozen=True)
 class Tolerance:
-    """This class holds the options `tol` and `abs_tol`, with the latter's default.
+    """The options `tol` and `abs_tol`, with the latter's default.
 
     `small_value` returns what counts as a small value of the objective, which is costly to find.
     """

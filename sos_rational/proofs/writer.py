@@ -1,4 +1,4 @@
-"""This module writes the steps of a proof, and keeps what the checker will know after each."""
+"""Write the steps of a proof, and keep what the checker will know after each."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,21 +24,21 @@ SHORT_BITS = 200
 
 
 class Floor(NamedTuple):
-    """This is the fact that says that some polynomial is at least `level`."""
+    """The fact that says that some polynomial is at least `level`."""
 
     fact: int
     level: Fraction
 
 
 class Positive(NamedTuple):
-    """This is the fact that says that a polynomial is positive, and its floor."""
+    """The fact that says that a polynomial is positive, and its floor."""
 
     fact: int
     floor: Floor
 
 
 class EmptyRegion(Exception):
-    """This exception says that some fact is a negative constant, so nothing more needs proving."""
+    """Some fact is a negative constant, so nothing more needs proving."""
 
     def __init__(self, fact: int) -> None:
         self.fact = fact
@@ -137,7 +137,7 @@ def binary(number: float, halvings: int = 0) -> str:
 
 
 class Writer:
-    """This is a proof that is being written. Each step is checked as it is added.
+    """A proof that is being written. Each step is checked as it is added.
 
     `excesses` are the variables by which the constants exceed their rational offsets.
     """
@@ -176,9 +176,11 @@ class Writer:
 
     def _peaks(self, polynomial: Poly) -> dict[int, Fraction]:
         """Return each variable's peak, where it beats the bound that its terms give one by one."""
-        curved = ((v, own) for v, own in ranges.own_terms(polynomial).items() if len(own) > 1)
+        curved = (
+            (v, terms) for v, terms in ranges.univariate_terms(polynomial).items() if len(terms) > 1
+        )
         peaks = {
-            v: intervals.supremum(to_model(own).form, (self.interval(v),)) for v, own in curved
+            v: intervals.supremum(to_model(terms).form, (self.interval(v),)) for v, terms in curved
         }
         return {v: peak for v, peak in peaks.items() if isinstance(peak, Fraction)}
 

@@ -1,4 +1,4 @@
-"""This module reads constraints, bounds and assumptions into one list of relations."""
+"""Read constraints, bounds and assumptions into one list of relations."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -109,13 +109,15 @@ def _comparison(item: sp.Rel) -> Iterator[Relation]:
 
 
 def _has_only_integers(item: sp.Rel) -> bool:
-    symbols = item.atoms(*VARIABLE_TYPES) - {own.base.label for own in item.atoms(sp.Indexed)}
-    return bool(symbols) and all(own.assumptions0.get("integer") for own in symbols)
+    symbols = item.atoms(*VARIABLE_TYPES) - {entry.base.label for entry in item.atoms(sp.Indexed)}
+    return bool(symbols) and all(symbol.assumptions0.get("integer") for symbol in symbols)
 
 
 def _past_zero(g: sp.Expr, item: sp.Rel) -> tuple[sp.Expr, sp.Expr]:
     """Write g > 0 on integers with >=, since there the closure is the set itself."""
-    exact = g.xreplace({own: sp.Rational(constant_value(own)) for own in g.atoms(sp.Float)})
+    exact = g.xreplace(
+        {number: sp.Rational(constant_value(number)) for number in g.atoms(sp.Float)}
+    )
     constant, rest = exact.as_coeff_Add()
     step, whole = rest.as_content_primitive()
     if not whole.is_integer:

@@ -1,4 +1,4 @@
-"""This module finds the addresses of scipy's BLAS and LAPACK routines, for the kernels."""
+"""Find the addresses of scipy's BLAS and LAPACK routines, for the kernels."""
 
 import ctypes
 import re
@@ -13,7 +13,7 @@ _ARGUMENT = re.compile(r"(char|int|double|\w+_d) \*")
 
 
 class Routine(NamedTuple):
-    """This is a routine's signature in C, and its address."""
+    """A routine's signature in C, and its address."""
 
     signature: str
     address: int

@@ -25,8 +25,8 @@ def _digest(*parts: object) -> str:
 
 def _sources(entry: Any) -> Iterator[bytes]:
     if entry.is_dir() and entry.name != "__pycache__":
-        for own in sorted(entry.iterdir(), key=lambda own: own.name):
-            yield from _sources(own)
+        for child in sorted(entry.iterdir(), key=lambda child: child.name):
+            yield from _sources(child)
     elif entry.name.endswith(".py"):
         yield hashlib.sha256(entry.read_bytes()).digest()
 

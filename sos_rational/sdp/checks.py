@@ -1,4 +1,4 @@
-"""This module checks a solution and both kinds of ray, where the SOS side is the user's program.
+"""Check a solution and both kinds of ray, where the SOS side is the user's program.
 
 `groups` gives each moment the number of its constraint. Every check is relative to the terms of one
 constraint or one link, so a large constraint cannot hide the miss of a small one.

@@ -1,4 +1,4 @@
-"""This module sets up the process and each thread while a call of this package runs."""
+"""Set up the process and each thread while a call of this package runs."""
 
 import ctypes
 import gc
@@ -25,7 +25,7 @@ _call: ContextVar[ExitStack | None] = ContextVar("call", default=None)
 
 
 class Accelerate:
-    """This class controls Apple's BLAS, with the two methods of threadpoolctl's controllers.
+    """Control Apple's BLAS, with the two methods of threadpoolctl's controllers.
 
     It needs macOS 15.
 
@@ -111,11 +111,11 @@ def _set_process() -> ExitStack:
     return undo
 
 
-def _drop_filter(own: Any) -> None:
+def _drop_filter(entry: Any) -> None:
     """Remove one filter of warnings, and keep those that others have added meanwhile."""
     filters: Any = warnings.filters
     with suppress(ValueError):
-        filters.remove(own)
+        filters.remove(entry)
 
 
 def _release_openblas() -> None:

@@ -1,4 +1,4 @@
-"""This module calls any semidefinite solver that cvxpy knows."""
+"""Call any semidefinite solver that cvxpy knows."""
 
 import time
 from contextlib import nullcontext
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError
 
 from sos_rational.errors import SolverError
-from sos_rational.sdp.outside import clarabel_threads, own_cvxopt_options
+from sos_rational.sdp.outside import clarabel_threads, isolated_cvxopt_options
 from sos_rational.sdp.program import Outcome, Program, Settings, Solution, offsets
 from sos_rational.sdp.residual import measured
 
@@ -56,8 +56,8 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
         options.setdefault("max_threads", clarabel_threads(settings.threads))
     limits = options
     if settings.solver == "mosek":
-        own = {"MSK_IPAR_NUM_THREADS": settings.threads} | options.get("mosek_params", {})
-        options["mosek_params"] = limits = own
+        parameters = {"MSK_IPAR_NUM_THREADS": settings.threads} | options.get("mosek_params", {})
+        options["mosek_params"] = limits = parameters
     if settings.solver in _TIME_OPTIONS and np.isfinite(settings.deadline):
         limits[_TIME_OPTIONS[settings.solver]] = max(settings.deadline - time.monotonic(), 1e-3)
     try:
@@ -65,7 +65,7 @@ def solve_cvxpy(program: Program, settings: Settings) -> Solution:
         data, chain, inverse = problem.get_problem_data(
             settings.solver.upper(), solver_opts=options
         )
-        with own_cvxopt_options() if settings.solver == "cvxopt" else nullcontext():
+        with isolated_cvxopt_options() if settings.solver == "cvxopt" else nullcontext():
             raw = chain.solve_via_data(problem, data, solver_opts=options)
         if settings.solver == "scs" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
             raise KeyboardInterrupt

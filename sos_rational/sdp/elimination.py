@@ -1,4 +1,4 @@
-"""This module implements sparse Gauss-Jordan elimination that tolerates dependent rows.
+"""Implement sparse Gauss-Jordan elimination that tolerates dependent rows.
 
 It works in floats and drops what cancels, so equations that differ in their last digits count as
 one. No bound rests on it: the audit goes back to the equations themselves.
@@ -24,7 +24,7 @@ Row = dict[int, float]
 
 
 class NullSpace(NamedTuple):
-    """This class holds the solutions of a homogeneous linear system.
+    """The solutions of a homogeneous linear system.
 
     `matrix @ v = 0` when `v = basis @ v[free]`. `rows` are the independent rows.
     """

@@ -1,4 +1,4 @@
-"""This module chooses between numba's kernels and the same work in Python.
+"""Choose between numba's kernels and the same work in Python.
 
 A process starts without numba, and loads it once the work so far would have paid for that. If the
 kernels are not in numba's cache yet, another process compiles them while this one goes on.
@@ -31,7 +31,7 @@ POLL_SECONDS = 0.05
 
 
 class Stage(IntEnum):
-    """This says how many of the kernels are ready.
+    """How many of the kernels are ready.
 
     Only small programs gain from those beyond `BASIC`.
     """
@@ -42,7 +42,7 @@ class Stage(IntEnum):
 
 
 class Compiler:
-    """This class keeps what this process knows of the kernels.
+    """Keep what this process knows of the kernels.
 
     Work is given in the seconds that Python takes.
     """
@@ -160,7 +160,7 @@ def compile_lazily(function: Callable[..., Any], **options: Any) -> Any:
 
 
 class Kernel:
-    """This is a function that runs as plain Python until numba is ready.
+    """A function that runs as plain Python until numba is ready.
 
     It may call its `helpers`.
     """

@@ -1,4 +1,4 @@
-"""This module finds how much memory and how many cores may be used, also in a container."""
+"""Find how much memory and how many cores may be used, also in a container."""
 
 import math
 import os
@@ -76,8 +76,10 @@ def _groups(root: Path, controller: str) -> list[Path]:
             continue
         for _, top, place in (mount for mount in mounts if mount[0] == kind):
             # A container sees only the part of the tree that is mounted in it.
-            own = PurePosixPath(path)
-            below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+            group_path = PurePosixPath(path)
+            below = (
+                group_path.relative_to(top) if group_path.is_relative_to(top) else PurePosixPath()
+            )
             folders += [root / place.lstrip("/") / part for part in (below, *below.parents)]
     return folders
 

@@ -54,9 +54,11 @@ def with_margin(
         reduced, restore = presolve.reduce_fully(face)
         if reduced is None:
             continue
-        own = restore_rows(restore(solve_parts(reduced, settings)))
-        if own.outcome != Outcome.UNBOUNDED and has_margin(slab, own, doubt):
-            return replace(near, multipliers=own.multipliers, grams=own.grams[: len(near.grams)])
+        interior = restore_rows(restore(solve_parts(reduced, settings)))
+        if interior.outcome != Outcome.UNBOUNDED and has_margin(slab, interior, doubt):
+            return replace(
+                near, multipliers=interior.multipliers, grams=interior.grams[: len(near.grams)]
+            )
     return None
 
 

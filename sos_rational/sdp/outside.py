@@ -1,4 +1,4 @@
-"""This module guards against the process-wide state of outside solvers."""
+"""Guard against the process-wide state of outside solvers."""
 
 import multiprocessing
 import os
@@ -13,7 +13,7 @@ _is_forked = False
 
 
 @contextmanager
-def own_cvxopt_options() -> Iterator[None]:
+def isolated_cvxopt_options() -> Iterator[None]:
     """Hide CVXOPT's global options, which PICOS leaves behind, and put them back afterwards."""
     with _cvxopt_lock:
         options = cvxopt.solvers.options

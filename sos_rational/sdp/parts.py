@@ -1,4 +1,4 @@
-"""This module finds the independent parts of a program: groups of measures that no link joins."""
+"""Find the independent parts of a program: groups of measures that no link joins."""
 
 import itertools
 from typing import NamedTuple
@@ -26,7 +26,7 @@ def is_small_and_full(program: Program) -> bool:
 
 
 class _Grouping(NamedTuple):
-    """This class holds indices sorted by part, and where each part's begin."""
+    """Indices sorted by part, and where each part's begin."""
 
     order: Array
     starts: Array
@@ -42,7 +42,7 @@ class _Grouping(NamedTuple):
 
 
 class Parts:
-    """This is a program split into independent ones.
+    """A program split into independent ones.
 
     `programs` are to be solved. Parts that are the same program are in it once.
 

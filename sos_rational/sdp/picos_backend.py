@@ -1,4 +1,4 @@
-"""This module calls any solver that PICOS knows.
+"""Call any solver that PICOS knows.
 
 It gets the SOS side, as it does from SumOfSquares.
 """
@@ -15,7 +15,7 @@ import picos
 from picos.expressions import AffineExpression
 from scipy import sparse
 
-from sos_rational.sdp.outside import own_cvxopt_options
+from sos_rational.sdp.outside import isolated_cvxopt_options
 from sos_rational.sdp.program import (
     Array,
     Outcome,
@@ -51,14 +51,14 @@ def affine(name: str, constant: Array, matrix: Any, variables: Sequence[Any]) ->
     ends = itertools.pairwise(offsets(variable.dim for variable in variables).tolist())
     for variable, (first, last) in zip(variables, ends, strict=True):
         starts = columns.indptr[first : last + 1]
-        own, places = slice(starts[0], starts[-1]), np.arange(last - first).repeat(np.diff(starts))
-        entries = columns.data[own].tolist(), columns.indices[own].tolist(), places.tolist()
+        span, places = slice(starts[0], starts[-1]), np.arange(last - first).repeat(np.diff(starts))
+        entries = columns.data[span].tolist(), columns.indices[span].tolist(), places.tolist()
         parts[variable,] = cvxopt.spmatrix(*entries, (len(constant), last - first))  # type: ignore[index]
     return AffineExpression(name, (len(constant), 1), parts)
 
 
 class SOSSide:
-    """This class states c - E'm = B'z in PICOS, with m in given variables and z in new ones.
+    """State c - E'm = B'z in PICOS, with m in given variables and z in new ones.
 
     Each moment's equation is divided by its unit, which is the same throughout a block.
     """
@@ -105,7 +105,7 @@ def run(problem: picos.Problem, options: dict[str, Any], deadline: float) -> pic
     if "timelimit" in options:
         options["timelimit"] = max(math.ceil(deadline - time.monotonic()), 1)
     try:
-        with own_cvxopt_options():
+        with isolated_cvxopt_options():
             found = problem.solve(**options)
     except (ArithmeticError, ValueError) as error:
         return picos.Solution({}, solver=options.get("solver") or "", info={"error": repr(error)})

@@ -1,4 +1,4 @@
-"""This module gives the SOS side an interior where it plainly has none, by two exact reductions.
+"""Give the SOS side an interior where it plainly has none, by two exact reductions.
 
 Without them an SOS program that is infeasible, or feasible only on a face, can be solved to a tiny
 residual and a wrong value. Each returns the smaller program and the map for its solution.
@@ -59,7 +59,7 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
 
 def without_rows(program: Program, is_zero: Array) -> tuple[Program, Restore]:
     """Remove the Gram rows that a mask marks, which may lose solutions."""
-    masks = np.split(~is_zero, offsets(sum(own.sizes) for own in program.patterns)[1:])
+    masks = np.split(~is_zero, offsets(sum(pattern.sizes) for pattern in program.patterns)[1:])
     return _on_face(program, list(map(_restricted, program.patterns, masks)))
 
 

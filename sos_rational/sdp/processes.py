@@ -1,4 +1,4 @@
-"""This module starts other Python processes that run a module of this package."""
+"""Start other Python processes that run a module of this package."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""This module defines the block program as data.
+"""The block program as data.
 
 The moment side, with y split into one stretch y_i a measure:
 
@@ -97,7 +97,7 @@ def for_products(matrix: sparse.csr_array) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """This is the map B from one measure's moments to its blocks, each stored whole, row by row.
+    """The map B from one measure's moments to its blocks, each stored whole, row by row.
 
     Measures of the same shape share one instance, so patterns compare by identity.
     """
@@ -132,7 +132,7 @@ class Pattern:
 
 
 class Blocks:
-    """This class holds what follows from a program's patterns alone.
+    """What follows from a program's patterns alone.
 
     Programs that differ in numbers share it.
     """
@@ -176,7 +176,7 @@ _shared_blocks = lru_cache(REMEMBERED)(Blocks)
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """This is a block program: one pattern a measure, c (`cost`), E (`links`) and e (`rhs`).
+    """A block program: one pattern a measure, c (`cost`), E (`links`) and e (`rhs`).
 
     `limits` bounds each |y_a| at the points that the program stands for, and is infinite where
     nothing is known. It turns a residual of the SOS side into a charge on the bound.
@@ -230,7 +230,7 @@ class Program:
 
 
 class Outcome(StrEnum):
-    """This says how a solve ended, told from the moment side."""
+    """How a solve ended, told from the moment side."""
 
     SOLVED = "solved"
     STALLED = "stalled"
@@ -241,7 +241,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """This is an answer for both sides: y is `moments`, m is `multipliers`, and z is `grams`.
+    """An answer for both sides: y is `moments`, m is `multipliers`, and z is `grams`.
 
     For an infeasible program m and z are the ray that shows it, and for an unbounded one y is.
     `error` is the relative distance from optimality. `info` is what an outside solver reports.
@@ -264,7 +264,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Settings:
-    """This class holds what a back end is told. `deadline` is on the clock of `time.monotonic`.
+    """What a back end is told. `deadline` is on the clock of `time.monotonic`.
 
     The gap is measured against the larger of the objective's size and `least_size`. The caller adds
     `constant` to the value. `progress` is called with the iteration and the error, and may raise to

@@ -1,4 +1,4 @@
-"""This module handles linear equations on one measure's moments, which the solver never sees."""
+"""Handle linear equations on one measure's moments, which the solver never sees."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from sos_rational.sdp.program import Array
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """This class solves H y = 0 in floats, as y = `normal_form` @ y[`standard`].
+    """Solve H y = 0 in floats, as y = `normal_form` @ y[`standard`].
 
     H (`equations`) has one row for each moment that is not standard. Its entries are the problem's
     own coefficients, so it can be trusted where the normal form cannot.

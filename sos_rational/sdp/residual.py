@@ -1,4 +1,4 @@
-"""This module turns a solver's number into a bound, by charging for its residual.
+"""Turn a solver's number into a bound, by charging for its residual.
 
 For moments y that a feasible point gives, with H y = 0 for the equalities, and the residual
 r = c - E'm - B'z - H'l,
@@ -44,7 +44,7 @@ MAX_ABSORBING_MOMENTS = 500
 
 @dataclass(frozen=True)
 class Audit:
-    """This class holds the solver's `value` e.m and the `charge` for its residual.
+    """The solver's `value` e.m and the `charge` for its residual.
 
     Their difference is the bound.
 
@@ -97,11 +97,11 @@ def audit(
     full_charge = float(charges.sum())
     if solution.outcome != Outcome.TIMED_OUT and charges.sum() > NEGLIGIBLE * abs(value):
         for measure in np.argsort(-charges)[:MAX_ABSORBING]:
-            own, grams = (
+            blocks, grams = (
                 slice(*s[measure : measure + 2])
                 for s in (program.moment_starts, program.gram_starts)
             )
-            if _has_margin(program.patterns[measure], reductions[measure], z[grams], doubt[own]):
+            if _has_margin(program.patterns[measure], reductions[measure], z[grams], doubt[blocks]):
                 charges[measure] = estimates[measure] = 0
             elif estimates[measure] <= NEGLIGIBLE * abs(value) and np.isinf(charges[measure]):
                 break
@@ -119,11 +119,11 @@ def absorbs(program: Program, solution: Solution) -> bool:
     residual.subtract(program.matrix, z)
     doubts = np.split(residual.largest(0.0), program.moment_starts[1:-1])
     parts = zip(program.patterns, np.split(z, program.gram_starts[1:-1]), doubts, strict=False)
-    return all(not doubt.any() or _has_margin(own, None, z, doubt) for own, z, doubt in parts)
+    return all(not doubt.any() or _has_margin(block, None, z, doubt) for block, z, doubt in parts)
 
 
 class _Residual:
-    """This is a vector from which products are subtracted, with a bound on the rounding."""
+    """A vector from which products are subtracted, with a bound on the rounding."""
 
     def __init__(self, start: Array) -> None:
         self.values, self._sizes = start.astype(WIDE), np.abs(start)
@@ -133,9 +133,9 @@ class _Residual:
         """Subtract `matrix.T @ factors` at some places. Each column of factors has its own."""
         counts = np.bincount(matrix.indices, minlength=matrix.shape[1]) + 1
         if factors.ndim == 1 and len(matrix.data) < DENSE_ENTRIES:
-            own, sums = factors[entry_rows(matrix)], np.zeros(len(counts), WIDE)
-            np.add.at(sums, matrix.indices, matrix.data.astype(WIDE) * own)
-            sizes = np.bincount(matrix.indices, np.abs(matrix.data * own), len(counts))
+            by_entry, sums = factors[entry_rows(matrix)], np.zeros(len(counts), WIDE)
+            np.add.at(sums, matrix.indices, matrix.data.astype(WIDE) * by_entry)
+            sizes = np.bincount(matrix.indices, np.abs(matrix.data * by_entry), len(counts))
         else:
             # Unlike astype and abs, this leaves the matrix unsorted, which other threads share.
             wide, absolute = (

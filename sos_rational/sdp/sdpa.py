@@ -1,4 +1,4 @@
-"""This module writes the sparse SDPA file format."""
+"""Write the sparse SDPA file format."""
 
 from collections.abc import Iterator
 from pathlib import Path

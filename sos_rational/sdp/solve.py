@@ -53,16 +53,16 @@ def solve_parts(program: Program, settings: Settings) -> Solution:
         return _back_end(settings.solver)(program, settings)
     parts = Parts(program)
     solved = dict(enumerate(_solve_each(parts.programs, settings)))
-    rays = {index: own for index, own in solved.items() if own.outcome == Outcome.INFEASIBLE}
+    rays = {index: part for index, part in solved.items() if part.outcome == Outcome.INFEASIBLE}
     parts.join(rays or solved, whole)
     if rays:
         return whole
-    if any(own.outcome == Outcome.UNBOUNDED for own in solved.values()):
+    if any(part.outcome == Outcome.UNBOUNDED for part in solved.values()):
         rays = {
-            index: own
-            if own.outcome == Outcome.UNBOUNDED
-            else replace(own, moments=0 * own.moments)
-            for index, own in solved.items()
+            index: part
+            if part.outcome == Outcome.UNBOUNDED
+            else replace(part, moments=0 * part.moments)
+            for index, part in solved.items()
         }
         parts.join(rays, whole)
     outcomes = [solution.outcome for solution in solved.values()]
@@ -71,7 +71,7 @@ def solve_parts(program: Program, settings: Settings) -> Solution:
         outcome=min(outcomes, key=_PRECEDENCE.index, default=Outcome.SOLVED),
         error=max((solution.error for solution in solved.values()), default=0.0),
         iterations=max((solution.iterations for solution in solved.values()), default=0),
-        info={key: value for own in solved.values() for key, value in own.info.items()},
+        info={key: value for part in solved.values() for key, value in part.info.items()},
     )
 
 

@@ -1,4 +1,4 @@
-"""This module knows which solvers there are, and whether a named one can run."""
+"""Know which solvers there are, and whether a named one can run."""
 
 import importlib
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _BLOCK_OPTIONS: dict[str, Any] = {"max_iterations": Integral, "tolerance": Real}
 
 
 class UnknownSolverError(SolverError, ValueError):
-    """This error says that no such solver is installed.
+    """No such solver is installed.
 
     Users of PICOS catch that as a `ValueError`.
     """

@@ -1,4 +1,4 @@
-"""This module runs worker threads."""
+"""Run worker threads."""
 
 import itertools
 from collections import deque
@@ -18,7 +18,7 @@ RANGES_A_THREAD = 8
 
 
 class Workers:
-    """This is a parallel `map` in which the calling thread takes part.
+    """A parallel `map` in which the calling thread takes part.
 
     Leaving it joins the others.
     """

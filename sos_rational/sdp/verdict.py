@@ -35,7 +35,7 @@ SECOND_OPINION_FLOPS = 1e9
 
 
 class Answer(StrEnum):
-    """This says what is known of a program, told from the SOS side."""
+    """What is known of a program, told from the SOS side."""
 
     SOLVED = "optimal"
     INFEASIBLE = "infeasible"
@@ -45,7 +45,7 @@ class Answer(StrEnum):
 
 @dataclass(frozen=True)
 class Accuracy:
-    """This class holds the tolerances of a verdict.
+    """The tolerances of a verdict.
 
     A constraint may miss by the share `feasibility` of its terms, and the data may be off by the
     share `doubt`. The value should be good to the share `gap`, or to within `abs_gap`.
@@ -62,7 +62,7 @@ class Accuracy:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """This is an answer, with the solution, the ray or the last iterate behind it.
+    """An answer, with the solution, the ray or the last iterate behind it.
 
     A solution `has_margin` if its Gram blocks can absorb its residual, and `is_tight` if that is
     only rounding. `loss` estimates the error of its value.
@@ -78,7 +78,7 @@ class Verdict:
 
 
 class Decision:
-    """This is one program, whose moments belong to the constraints numbered by `groups`."""
+    """One program, whose moments belong to the constraints numbered by `groups`."""
 
     def __init__(
         self, program: Program, groups: Array, settings: Settings, accuracy: Accuracy
@@ -184,12 +184,12 @@ class Decision:
         found = self._judged(program, replace(settings, constant=0.0))
         if found.answer == Answer.SOLVED and not found.has_margin:
             found = self._with_margin(program, found, gain)
-        own = found.solution
+        scaled = found.solution
         solution = replace(
-            own,
-            moments=own.moments * gain / sizes,
-            multipliers=own.multipliers * units,
-            grams=own.grams * self._program.by_entry(sizes),
+            scaled,
+            moments=scaled.moments * gain / sizes,
+            multipliers=scaled.multipliers * units,
+            grams=scaled.grams * self._program.by_entry(sizes),
         )
         return replace(found, solution=solution, loss=found.loss * gain, scale=scale)
 
@@ -239,33 +239,33 @@ class Decision:
         reduced, restore = presolve.reduce_fully(program)
         if reduced is None:
             return Verdict(Answer.INFEASIBLE, Solution.blank(program, Outcome.UNBOUNDED))
-        own = solve_parts(reduced, settings)
-        solution, loss = restore(own), 0.0
+        raw = solve_parts(reduced, settings)
+        solution, loss = restore(raw), 0.0
         if reduced.rhs.any():
-            is_optimal = own.error <= max(ACCEPTABLE, self._accuracy.gap)
-            size = max(abs(float(reduced.rhs @ own.multipliers)), settings.least_size)
-            loss = own.error * size if is_optimal else np.inf
+            is_optimal = raw.error <= max(ACCEPTABLE, self._accuracy.gap)
+            size = max(abs(float(reduced.rhs @ raw.multipliers)), settings.least_size)
+            loss = raw.error * size if is_optimal else np.inf
         verdict = Verdict(
             Answer.UNKNOWN,
             solution,
             loss=loss,
             solver=settings.options.get("solver", settings.solver),
         )
-        if own.outcome == Outcome.INFEASIBLE:
+        if raw.outcome == Outcome.INFEASIBLE:
             is_shown = checks.shows_unbounded(program, self._groups, solution)
             return replace(
                 verdict, answer=Answer.UNBOUNDED if is_shown else Answer.UNKNOWN, loss=np.inf
             )
         # Decisions so large that doubt about their terms outweighs the constants show nothing.
-        if not reduced.rhs.any() and np.abs(own.grams).max(initial=0) * self._accuracy.doubt > 1:
+        if not reduced.rhs.any() and np.abs(raw.grams).max(initial=0) * self._accuracy.doubt > 1:
             loss = np.inf
-        is_candidate = loss < np.inf and own.outcome != Outcome.UNBOUNDED
+        is_candidate = loss < np.inf and raw.outcome != Outcome.UNBOUNDED
         if is_candidate and margin.has_margin(program, solution, self._accuracy.doubt):
             return replace(verdict, answer=Answer.SOLVED, has_margin=True)
-        if checks.shows_infeasible(reduced, own.moments, self._accuracy.doubt):
+        if checks.shows_infeasible(reduced, raw.moments, self._accuracy.doubt):
             return replace(verdict, answer=Answer.INFEASIBLE)
         share = self._accuracy.feasibility
-        if own.outcome != Outcome.SOLVED:
+        if raw.outcome != Outcome.SOLVED:
             # A solver that stalls short of rounding may have met a sign of infeasibility.
             share = min(share, max(STALLED, self._accuracy.doubt))
         if loss < np.inf and self._meets(program, solution, share):
@@ -294,16 +294,16 @@ class Decision:
     def whole_moments(self, verdict: Verdict) -> Array:
         """Return moments that are semidefinite also in the rows which the presolve drops."""
         program, sizes, _, gain = self._scaled(verdict.scale)
-        own = verdict.solution.moments * sizes / gain
+        moments = verdict.solution.moments * sizes / gain
         if verdict.answer == Answer.SOLVED and not program.rhs.any():
-            return 0 * own
+            return 0 * moments
         if verdict.answer != Answer.UNKNOWN and presolve.drop_zero_rows(program)[0] is not program:
             settings = replace(self._settings, solver="block", options={}, constant=0.0)
             whole = solve(program, settings, reduce_faces=False)
-            miss = abs(program.cost @ (whole.moments - own)) + whole.error
+            miss = abs(program.cost @ (whole.moments - moments)) + whole.error
             is_ray = verdict.answer == Answer.INFEASIBLE and whole.outcome == Outcome.UNBOUNDED
-            own = whole.moments if is_ray or miss <= 10 * ACCEPTABLE else own
-        return own * gain / sizes
+            moments = whole.moments if is_ray or miss <= 10 * ACCEPTABLE else moments
+        return moments * gain / sizes
 
 
 def _or_one(values: Array) -> Array:

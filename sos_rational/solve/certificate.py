@@ -1,4 +1,4 @@
-"""This module defines the certificate that users see."""
+"""The certificate that users see."""
 
 import gzip
 import math
@@ -19,7 +19,7 @@ from sos_rational.files import write_whole
 
 @dataclass(frozen=True, eq=False)
 class GramBlock:
-    """This is the term ``multiplier * basis' gram basis``.
+    """The term ``multiplier * basis' gram basis``.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class GramBlock:
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """This is the proof that one ratio is at least `h` on the feasible set.
+    """The proof that one ratio is at least `h` on the feasible set.
 
     Attributes
     ----------
@@ -75,7 +75,7 @@ class Identity:
 
 
 class Source(Protocol):
-    """This is the origin of a certificate, which is a solve or a file."""
+    """The origin of a certificate, which is a solve or a file."""
 
     def statement(self) -> str: ...
 
@@ -88,7 +88,7 @@ class Source(Protocol):
 
 
 class _Identities:
-    """This field is filled on first use, since a proof has no need of sympy's slow sums."""
+    """A field that is filled on first use, since a proof has no need of sympy's slow sums."""
 
     def __get__(self, certificate: Any, _: Any = None) -> tuple[Identity, ...]:
         if certificate is None:
@@ -103,7 +103,7 @@ class _Identities:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """This is the proof of a bound, which can be checked, saved and read.
+    """The proof of a bound, which can be checked, saved and read.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""This module shows tables as text and as HTML.
+"""Show tables as text and as HTML.
 
 All cells are escaped, since symbols' names are the user's.
 """

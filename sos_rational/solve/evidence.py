@@ -1,4 +1,4 @@
-"""This module defines what a result keeps, so that its proof is built only when asked for."""
+"""What a result keeps, so that its proof is built only when asked for."""
 
 import math
 import time
@@ -30,19 +30,19 @@ from sos_rational.solve.leaf import leaf_identities
 from sos_rational.solve.limits import Options
 
 if TYPE_CHECKING:
-    from sos_rational.tree.transcript import Searched
+    from sos_rational.tree.transcript import TreeBound
 
 # The checker bounds a residual in other monomials than the audit, which may cost this factor.
 ROOM = 30.0
 # With longer numbers than this, a proof may leave the range of floats or the limits of its file.
 ORDINARY_BITS = 400
-# The estimated seconds that a search may take to prove what a relaxation's identities do not.
-SEARCH_SECONDS = 10.0
+# The estimated seconds that a tree may take to prove what a relaxation's identities do not.
+TREE_SECONDS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """This is a bound from one relaxation.
+    """A bound from one relaxation.
 
     `claimed` and `value` are those of the minimized problem.
 
@@ -81,21 +81,21 @@ class Evidence:
         with numerical_context():
             try:
                 with within_limits():
-                    own = proving.prove(
+                    rounded = proving.prove(
                         self.presolved, self.bound, self.claimed, self.point, self.value
                     )
             except CertificateError:
-                if (searched := self._by_search()) is None:
+                if (bound := self._by_tree()) is None:
                     raise
-                return searched
+                return bound
             least = self.claimed - 0.99 * self.allowance(self.claimed)
-            if own.bound is None or own.statement.sign * own.bound >= least:
-                return own
-            return self._by_search() or own
+            if rounded.bound is None or rounded.statement.sign * rounded.bound >= least:
+                return rounded
+            return self._by_tree() or rounded
 
-    def _by_search(self) -> Proof | None:
+    def _by_tree(self) -> Proof | None:
         allowance = self.allowance(self.claimed) if self.claimed < math.inf else 0.0
-        return _by_search(
+        return _by_tree(
             self.presolved.expansion.original, self.claimed, allowance, self.point, self.deadline
         )
 
@@ -122,11 +122,11 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False)
-class SearchEvidence:
-    """This is a bound from a search, with every step rounded so that the checker can follow."""
+class TreeEvidence:
+    """A bound from the tree, with every step rounded so that the checker can follow."""
 
     problem: Problem
-    searched: "Searched"
+    bound: "TreeBound"
     claimed: float
     point: list[float] | None = None
 
@@ -135,9 +135,7 @@ class SearchEvidence:
 
     def identities(self) -> tuple[Identity, ...]:
         return (
-            leaf_identities(self._proof, list(self.problem.symbols))
-            if self.searched.checked
-            else ()
+            leaf_identities(self._proof, list(self.problem.symbols)) if self.bound.checked else ()
         )
 
     def proof(self) -> Proof:
@@ -146,7 +144,7 @@ class SearchEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            return self.searched.proof(self.claimed, self.point)
+            return self.bound.proof(self.claimed, self.point)
 
     def allowance(self, bound: float) -> float:
         return 0.0
@@ -154,7 +152,7 @@ class SearchEvidence:
 
 @dataclass(frozen=True, eq=False)
 class LateEvidence:
-    """This is a bound from another form of the problem, which is proved only when asked for."""
+    """A bound from another form of the problem, which is proved only when asked for."""
 
     problem: Problem
     claimed: float
@@ -173,18 +171,18 @@ class LateEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            if proof := _by_search(self.problem, self.claimed, self.allowed, self.point, math.inf):
+            if proof := _by_tree(self.problem, self.claimed, self.allowed, self.point, math.inf):
                 return proof
-        raise CertificateError("A short search did not prove the bound. Leave out order.")
+        raise CertificateError("A small tree did not prove the bound. Leave out order.")
 
     def allowance(self, bound: float) -> float:
         return self.allowed
 
 
-def _by_search(
+def _by_tree(
     problem: Problem, claimed: float, allowance: float, point: list[float] | None, deadline: float
 ) -> Proof | None:
-    """Search for the proof of a bound, as if a point had that value."""
+    """Prove a bound by branch and bound, as if a point had that value."""
     from sos_rational.tree.engine import BranchAndBound, Limits
 
     heuristics = Multistart(SolutionPool(Judge(problem, Options.feasibility_tol)), deadline)
@@ -194,7 +192,7 @@ def _by_search(
     with suppress(TooLargeError, ArithmeticError):
         tolerance = Tolerance(lambda: 0.0, 0.0, allowance)
         tree = BranchAndBound(problem, heuristics, tolerance, Limits(deadline))
-        while tree.work < SEARCH_SECONDS and not tree.is_over and time.monotonic() < deadline:
+        while tree.work < TREE_SECONDS and not tree.is_over and time.monotonic() < deadline:
             tree.step()
         if (found := tree.outcome).value >= claimed - allowance:
             return found.proof(found.value, point)

@@ -85,7 +85,7 @@ class Hierarchy:
         return self._pending is not None or bool(self._state.unvetted)
 
     def vet(self) -> None:
-        """Search thoroughly from the last moments, and for points that refute an unchecked bound."""
+        """Search thoroughly from the last moments, and try to refute any unchecked bound."""
         if self._pending is not None:
             self._heuristics.follow(self._pending, self._state.is_closed, is_thorough=True)
         self._pending = None

@@ -1,4 +1,4 @@
-"""This module writes a solved plan as identities in the user's variables, for people to read."""
+"""Write a solved plan as identities in the user's variables, for people to read."""
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -28,7 +28,7 @@ def identities(bound: Bound, symbols: Sequence[sp.Expr]) -> Iterator[Identity]:
 
 
 class _Writer:
-    """This class writes the identities of a solved plan in sympy, in the user's variables."""
+    """Write the identities of a solved plan in sympy, in the user's variables."""
 
     def __init__(self, plan: Plan, symbols: Sequence[sp.Expr]) -> None:
         self._plan, self._scaled, self._weight = plan, plan.scaled, plan.weight
@@ -62,7 +62,7 @@ class _Writer:
         return g.direction().at(self._symbols, ONE), float(abs(g.form.lead))
 
     def identity(self, index: int, h: Array, entries: Array) -> Identity:
-        measure, numerator = self._plan.measures[index], self._plan.own_numerators[index]
+        measure, numerator = self._plan.measures[index], self._plan.measure_numerators[index]
         grams = self._plan.grams(index, entries)
         clique, unit = measure.clique, self._scaled.unit
         norm = 1.0 if measure.ratio is None else self._scaled.norms[measure.ratio]

@@ -1,4 +1,4 @@
-"""This module writes the identity of the region with the best point, for people to read."""
+"""Write the identity of the node with the best point, for people to read."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,7 +19,7 @@ from sos_rational.solve.certificate import GramBlock, Identity
 
 
 def leaf_identities(proof: Proof, symbols: list[sp.Expr]) -> tuple[Identity, ...]:
-    """Return the last sum of facts in the region of the best point, in the user's symbols."""
+    """Return the last sum of facts in the node of the best point, in the user's symbols."""
     return () if proof.bound is None else (_Path(proof, symbols).identity(),)
 
 
@@ -40,7 +40,7 @@ def meanings(statement: Statement, symbols: list[sp.Expr]) -> list[sp.Expr]:
 
 
 class _Path:
-    """This class follows a proof towards its point, and keeps what each variable stands for."""
+    """Follow a proof towards its point, and keep what each variable stands for."""
 
     def __init__(self, proof: Proof, symbols: list[sp.Expr]) -> None:
         self._proof, self._region, statement = proof, proof.root(), proof.statement
@@ -62,7 +62,7 @@ class _Path:
                 *(x ** step["power"] for x in self._values[: len(self._proof.statement.names)])
             )
             scaled = {x: x * size ** sp.Rational(-1, step["power"]) for x in size.free_symbols}
-            self._values = [own.xreplace(scaled) for own in self._values]
+            self._values = [value.xreplace(scaled) for value in self._values]
         # Each new variable z comes with two facts, of which the first is q z - n.
         for k, z in enumerate(range(len(self._values), len(region.box))):
             tie = region.facts[first + 2 * k].polynomial
@@ -95,12 +95,12 @@ class _Path:
         cited = [(int(name), binary(weight)) for name, weight in entries(step, "facts")]
         unit = sum(weight for index, weight in cited if index in cutoffs)
         weighted, equalities = list[Any](), list[Any]()
-        for index, weight in (own for own in cited if unit and own[0] not in cutoffs):
+        for index, weight in (pair for pair in cited if unit and pair[0] not in cutoffs):
             g, relation = self._region.facts[index]
             pair = self._polynomial(g), float(weight / unit)
             (equalities if relation == "=" else weighted).append(pair)
         for text, *words in entries(step, "products") if unit else ():
-            factors = (own for word in words for own in factors_of(self._region, word))
+            factors = (factor for word in words for factor in factors_of(self._region, word))
             product = sp.Mul(*(s * (self._values[v] - sp.Rational(c)) for v, s, c in factors))
             weighted.append((product, float(binary(text) / unit)))
         return weighted, equalities

@@ -1,4 +1,4 @@
-"""This module says how a solve is to be run, and whether a relaxation fits its time and memory."""
+"""How a solve is to be run, and whether a relaxation fits its time and memory."""
 
 import math
 import time
@@ -23,7 +23,7 @@ OUT_OF_TIME = "time_limit was reached. Raise it to go on."
 
 @dataclass(frozen=True)
 class Options:
-    """This class holds the validated options of `minimize` that do not shape the relaxation."""
+    """The validated options of `minimize` that do not shape the relaxation."""
 
     solver: str = "block"
     solver_options: dict[str, Any] = field(default_factory=dict)

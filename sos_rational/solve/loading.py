@@ -1,4 +1,4 @@
-"""This module loads a certificate from a file."""
+"""Load a certificate from a file."""
 
 import math
 import os
@@ -35,7 +35,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
 
 @dataclass(frozen=True, eq=False)
 class _Saved:
-    """This is the source of a certificate that was read from a file."""
+    """The source of a certificate that was read from a file."""
 
     saved: Proof
 
@@ -78,7 +78,7 @@ class _Saved:
 
 
 class _Reader:
-    """This class writes lemmas in sympy. Irrational constants appear as their rational offsets."""
+    """Write lemmas in sympy. Irrational constants appear as their rational offsets."""
 
     def __init__(self, region: Region, proof: Proof) -> None:
         self._region, statement = region, proof.statement
@@ -100,7 +100,7 @@ class _Reader:
         weight = self._fact(last["times"]) if "times" in last else sp.S.One
         rest, level = self._sympy(self._region.objective or {}), sp.Rational(self._bound)
         cited = [block.get("facts", []) for block in last.get("squares", ())]
-        for [index] in (own for own in cited if len(own) == 1 and own[0] in lemmas):
+        for [index] in (facts for facts in cited if len(facts) == 1 and facts[0] in lemmas):
             if (claim := self._fact(index)) != weight - 1:
                 identity, share = self._identity(lemmas[index], claim, weight)
                 rest, level = rest - share, level - identity.h
@@ -115,19 +115,20 @@ class _Reader:
             return self._sympy(unframed(algebra.read(text, len(region.box)), frame))
 
         zeros = [
-            (self._fact(own["fact"]), written(own["multiplier"])) for own in step.get("zeros", ())
+            (self._fact(zero["fact"]), written(zero["multiplier"]))
+            for zero in step.get("zeros", ())
         ]
         blocks = []
         for block in step.get("squares", ()):
             basis = tuple(map(written, block.get("basis", ["1"])))
             gram = np.zeros((len(basis),) * 2)
-            for own, text in zip(
+            for factor, text in zip(
                 block.get("weights", ["1"]), block.get("rows", ["1"]), strict=True
             ):
                 row = [int(entry) for entry in text.split()]
                 largest = max(map(abs, row), default=0) or 1
                 unit = np.array([entry / largest for entry in row])
-                size = Fraction(own) * Fraction(block.get("weight", "1")) * largest**2
+                size = Fraction(factor) * Fraction(block.get("weight", "1")) * largest**2
                 gram[: len(row), : len(row)] += float(size) * np.outer(unit, unit)
             blocks.append(GramBlock(sp.Mul(*map(self._fact, block.get("facts", ()))), basis, gram))
         named = sorted(claim.free_symbols & set(self._symbols[self._size :]), key=str)

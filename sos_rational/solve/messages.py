@@ -1,4 +1,4 @@
-"""This module finds the words for a verdict. Nothing here decides anything."""
+"""Find the words for a verdict. Nothing here decides anything."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from sos_rational.solve.result import Status
 
 
 class Findings(NamedTuple):
-    """This class holds what was decided.
+    """What was decided.
 
     `is_costly` says that the solver's accuracy weakens the bound.
 
-    The bound comes from the relaxation `bound`, or from regions if it `is_searched`.
+    The bound comes from the relaxation `bound`, or from nodes if it `is_from_tree`.
     """
 
     status: Status
@@ -22,7 +22,7 @@ class Findings(NamedTuple):
     has_point: bool
     runs_away: bool
     is_costly: bool
-    is_searched: bool
+    is_from_tree: bool
     is_checked: bool
 
 
@@ -52,9 +52,9 @@ def _verdict(problem: Problem, findings: Findings, advice: str) -> list[str]:
 
 
 def _remarks(presolved: Presolved | None, findings: Findings) -> Iterator[str]:
-    if findings.is_searched and not findings.is_checked:
+    if findings.is_from_tree and not findings.is_checked:
         yield "The bound was checked in floats, but its proof would not fit a file."
-    if findings.is_searched or presolved is None:
+    if findings.is_from_tree or presolved is None:
         return
     bound, expansion = findings.bound, presolved.expansion
     if findings.status == Status.BOUNDED and bound and findings.is_costly:

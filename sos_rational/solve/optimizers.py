@@ -1,4 +1,4 @@
-"""This module lists the optimizers other than the first."""
+"""The optimizers other than the first."""
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -20,7 +20,7 @@ SAME_POINT = 1e-3
 
 
 class FurtherPoints(Sequence[dict[sp.Expr, float]]):
-    """This class lists the further optimizers: other atoms, and images under sign symmetries.
+    """The further optimizers: other atoms, and images under sign symmetries.
 
     There can be 2^n images, so each is made when it is asked for.
     """

@@ -1,4 +1,4 @@
-"""This module runs the progress bar and the log."""
+"""Run the progress bar and the log."""
 
 import logging
 import sys
@@ -27,7 +27,7 @@ def progress_bar(verbose: bool | None, **options: Any) -> Any:
 
 
 class Reporter:
-    """This class sends progress to `logging`, to the bar, and if verbose to standard error."""
+    """Send progress to `logging`, to the bar, and if verbose to standard error."""
 
     def __init__(self, verbose: bool | None) -> None:
         self._verbose, self._lock, self._stage = verbose, threading.Lock(), "signs"

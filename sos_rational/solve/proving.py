@@ -1,4 +1,4 @@
-"""This module proves a result's bound, by taking back each move that led to the relaxation."""
+"""Prove a result's bound, by taking back each reformulation that led to the relaxation."""
 
 import math
 from collections.abc import Sequence
@@ -59,7 +59,9 @@ def prove(
     ):
         with suppress(CertificateError):
             return max(
-                proof, retry(), key=lambda own: presolved.expansion.original.sign * (own.bound or 0)
+                proof,
+                retry(),
+                key=lambda tried: presolved.expansion.original.sign * (tried.bound or 0),
             )
     return proof
 
@@ -98,7 +100,7 @@ def _attempt(
 
 
 class _Way:
-    """This class writes the way back from a relaxation to the user's statement, as steps."""
+    """Write the way back from a relaxation to the user's statement, as steps."""
 
     def __init__(self, presolved: Presolved, writer: Writer) -> None:
         self._presolved, self._writer = presolved, writer
@@ -113,12 +115,14 @@ class _Way:
         facts.replay(presolved.box)
         if bound is None:
             named = facts.objective(presolved.problem)
-            return prove_enclosure(writer, [self._part(i, *own, False) for i, own in named.items()])
+            return prove_enclosure(
+                writer, [self._part(i, *numbers, False) for i, numbers in named.items()]
+            )
         plan, is_ray = bound.plan, bound.finding == Finding.INFEASIBLE
         is_lifted, parts = plan.scaled.source.size > presolved.problem.size, {}
         if plan.scaled.source.ratios or is_lifted or not is_ray:
             named = facts.objective(presolved.problem)
-            parts = {i: self._part(i, *own, i in plan.guarded) for i, own in named.items()}
+            parts = {i: self._part(i, *numbers, i in plan.guarded) for i, numbers in named.items()}
         has_floors = all(part.denominator.floor.level for part in parts.values())
         if not is_ray and not (presolved.is_bounded and has_floors):
             best = claimed if value is None else max(value, claimed)

@@ -1,4 +1,4 @@
-"""This module defines the answer to a problem."""
+"""The answer to a problem."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ SHOWN_VARIABLES = 12
 
 
 class Status(StrEnum):
-    """This says how a solve ended. Members equal their names in lower case, such as ``"optimal"``.
+    """How a solve ended. Members equal their names in lower case, such as ``"optimal"``.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Status(StrEnum):
 
 
 class Attempt(NamedTuple):
-    """This is one order or one stretch of the search, with the bound and the value after it."""
+    """One order or one stretch of the tree, with the bound and the value after it."""
 
     order: int
     bound: float
@@ -55,7 +55,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """This is a bound on the optimum, the best point found, and how far each can be trusted.
+    """A bound on the optimum, the best point found, and how far each can be trusted.
 
     A result pickles, to pass between processes of one version. That is no storage format.
 
@@ -83,12 +83,12 @@ class Result:
     message : str
         Why the solve stopped, and what to try next.
     order : int or None
-        The order behind the bound, or the last one tried. The regions of a search count as order 1.
+        The order behind the bound, or the last one tried. The nodes of a search count as order 1.
     history : tuple
-        One named tuple for each order tried, and for each move of the bound or the value in a
-        search. It has `order`, `bound`, `value`, `largest_block`, `moments`, `seconds` and `note`.
+        One named tuple for each order tried, and for each move of the bound or the value in the
+        tree. It has `order`, `bound`, `value`, `largest_block`, `moments`, `seconds` and `note`.
     nodes : int
-        The number of regions solved. It is 1 if the set was never split.
+        The number of nodes solved. It is 1 if the set was never split.
     """
 
     status: Status

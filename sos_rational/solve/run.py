@@ -1,4 +1,4 @@
-"""This module takes one problem from its model to its result, also when that is cut short."""
+"""Take one problem to its result, also when that is cut short."""
 
 import math
 import time

@@ -153,7 +153,11 @@ class Scheduler:
             # Each optimizer is a whole circle, which no few nodes can cover.
             return SMALL_SHARE
         is_converging = hierarchy.gain > 1 - AHEAD or not state.rounds
-        if is_converging and max(hierarchy.least_order, len(state.rounds)) > 1 and state.problem.is_rational:
+        if (
+            is_converging
+            and max(hierarchy.least_order, len(state.rounds)) > 1
+            and state.problem.is_rational
+        ):
             return AHEAD
         if state.tree and state.tree.work > FAIR_SECONDS and (best := state.pool.best):
             return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.tree.bound) else 1

@@ -1,4 +1,4 @@
-"""This module keeps the bounds and the best point so far, and the status that they add up to."""
+"""Keep the bounds and the best point so far, and the status that they add up to."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from sos_rational.solve.result import Attempt, Status
 
 if TYPE_CHECKING:
     from sos_rational.tree.engine import BranchAndBound
-    from sos_rational.tree.transcript import Searched
+    from sos_rational.tree.transcript import TreeBound
 
 # A value this many times the objective's usual size suggests that it has no bound.
 RUNAWAY = 1e6
@@ -30,7 +30,7 @@ REMOTE = 1e9
 
 @dataclass
 class Round:
-    """This class holds all solves at one order, and the best value after them."""
+    """All solves at one order, and the best value after them."""
 
     order: int
     bounds: list[Bound] = field(default_factory=list)
@@ -87,7 +87,7 @@ class State:
         value = self.pool.best.value if self.pool.best else 0.0
         return self.tolerance.allows(difference, value, share)
 
-    def is_refuted(self, bound: "Bound | Searched | Enclosure") -> bool:
+    def is_refuted(self, bound: "Bound | TreeBound | Enclosure") -> bool:
         if (point := self.pool.best) is None or bound.value <= point.value:
             return False
         # Against a checked bound, it is a point just outside the set that is in doubt.
@@ -98,16 +98,16 @@ class State:
     def _keeps_falling(self) -> bool:
         return self.probes is not None and self.probes.keeps_falling
 
-    def best(self, rounds: list[Round] | None = None) -> "Bound | Searched | Enclosure | None":
+    def best(self, rounds: list[Round] | None = None) -> "Bound | TreeBound | Enclosure | None":
         """Return the best bound that stands: of some rounds, or else of all and of the tree."""
-        found: list[Bound | Searched | Enclosure] = [
+        found: list[Bound | TreeBound | Enclosure] = [
             b for r in rounds or self.rounds for b in r.bounds
         ]
         if self._keeps_falling or self._has_collapsed():
             found = [bound for bound in found if bound.checked]
         found += [self.tree.outcome] if self.tree and not rounds else []
         found += [self.enclosure] if self.enclosure and not rounds else []
-        standing = [own for own in found if own.value > -math.inf and not self.is_refuted(own)]
+        standing = [item for item in found if item.value > -math.inf and not self.is_refuted(item)]
         best = max(standing, key=lambda bound: (bound.value, bound.checked), default=None)
         if best is None or best.checked or (point := self.pool.best) is None:
             return best
@@ -173,7 +173,7 @@ class State:
         is_cut_short = bool(self.unvetted)
         return Status.INACCURATE if bounds and not (unbounded or is_cut_short) else Status.NO_BOUND
 
-    def reported(self, bound: "Bound | Searched | Enclosure | None") -> float:
+    def reported(self, bound: "Bound | TreeBound | Enclosure | None") -> float:
         """Return a bound as the user sees it: for their sense, and never past the best value."""
         value = -math.inf if bound is None else bound.value
         best = self.pool.best.value if self.pool.best else math.inf

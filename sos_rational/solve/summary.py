@@ -1,4 +1,4 @@
-"""This module makes the result that a state adds up to."""
+"""Make the result that a run's state adds up to."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ from sos_rational.moment.bound import Bound
 from sos_rational.presolve.enclosure import Enclosure
 from sos_rational.presolve.presolved import Presolved
 from sos_rational.solve.certificate import Source
-from sos_rational.solve.evidence import Evidence, LateEvidence, SearchEvidence
+from sos_rational.solve.evidence import Evidence, LateEvidence, TreeEvidence
 from sos_rational.solve.messages import Findings, explain
 from sos_rational.solve.optimizers import FurtherPoints, distinct
 from sos_rational.solve.proving import allowance
@@ -16,7 +16,7 @@ from sos_rational.solve.result import Attempt, Result, Status
 from sos_rational.solve.state import Round, State
 
 if TYPE_CHECKING:
-    from sos_rational.tree.transcript import Searched
+    from sos_rational.tree.transcript import TreeBound
 
 # What the proof that a loss is not negative may fall short by.
 JUST_BELOW_ZERO = 1e-50
@@ -51,11 +51,11 @@ def _point_fields(state: State) -> dict[str, Any]:
     }
 
 
-def _evidence(state: State, bound: "Bound | Searched | Enclosure") -> Source:
+def _evidence(state: State, bound: "Bound | TreeBound | Enclosure") -> Source:
     problem, point = state.problem, state.pool.best
     claimed, x = problem.sign * state.reported(bound), None if point is None else point.x.tolist()
     if not isinstance(bound, Bound | Enclosure):
-        return SearchEvidence(problem, bound, claimed, x)
+        return TreeEvidence(problem, bound, claimed, x)
     presolved = cast(Presolved, state.presolved)
     if problem.integers:
         allowed = allowance(presolved, claimed) if claimed < math.inf else 0.0
@@ -69,13 +69,14 @@ def result_of(state: State, advice: str) -> Result:
     """Return the result. Bounds that were never vetted are withdrawn first."""
     for round_ in state.rounds:
         round_.bounds = [
-            replace(own, value=-math.inf) if own in state.unvetted else own for own in round_.bounds
+            replace(bound, value=-math.inf) if bound in state.unvetted else bound
+            for bound in round_.bounds
         ]
     bound, status = state.best(), state.status()
     history = tuple(
-        _attempt(state, own) if isinstance(own, Round) else own
-        for own in state.entries
-        if not isinstance(own, Round) or own.bounds
+        _attempt(state, entry) if isinstance(entry, Round) else entry
+        for entry in state.entries
+        if not isinstance(entry, Round) or entry.bounds
     )
     solved = bound if isinstance(bound, Bound) else None
     findings = Findings(
@@ -84,7 +85,7 @@ def result_of(state: State, advice: str) -> Result:
         has_point=state.pool.best is not None,
         runs_away=state.runs_away(),
         is_costly=solved is not None and not state.within(solved.loss),
-        is_searched=bound is not solved,
+        is_from_tree=bound is not solved,
         is_checked=bound is not None and bound.checked,
     )
     order = solved.plan.order if solved else 1 if bound else None

@@ -117,7 +117,7 @@ class Tree:
         if not tree.count or (row and (row.bound, row.value) == (shown, value)):
             return
         if is_last or row is None or row.value != value or gap < NEW_ROW * self._gap:
-            columns, now = len(engine.explorer.relaxation.columns), time.monotonic()
+            columns, now = len(engine.solver.relaxation.columns), time.monotonic()
             note = f"{tree.count:,} node{'s' * (tree.count > 1)}"
             state.entries.append(Attempt(1, shown, value, 1, columns, now - self._start, note))
             self._reporter.say(f"{note}: bound {shown:.10g}, value {value}, gap {gap:.1e}")

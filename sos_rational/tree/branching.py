@@ -1,4 +1,4 @@
-"""This module chooses where to split a region: at the variable that is misjudged most."""
+"""Choose where to split a node: at the variable that is misjudged most."""
 
 import math
 from itertools import compress
@@ -7,30 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from sos_rational.sdp.program import Array
-from sos_rational.tree.program import RegionProgram, Solved
+from sos_rational.tree.program import NodeProgram, Solved
 from sos_rational.tree.relaxation import LinearRelaxation
-from sos_rational.tree.scores import Blame
+from sos_rational.tree.scores import BranchingScores
 
 # A range is not split below this share of its ends' size, or beyond this size.
 NARROWEST, FARTHEST = 1e-11, 1e25
 # A range whose ends differ by this factor is split at its geometric middle.
 DECADES = 100.0
-# What an integer that is not whole adds to a blame, which is about 1 at most.
+# What an integer that is not whole adds to a score, which is about 1 at most.
 FRACTIONAL = 0.3
 
 
 class Split(NamedTuple):
-    """This says where a region is split, which for an integer is between two whole numbers."""
+    """Where a node is split, which for an integer is between two whole numbers."""
 
     variable: int
     point: float
     is_integer: bool = False
 
 
-class Splitter:
-    """This class chooses the variable and the point at which a region is split.
+class Brancher:
+    """Choose the variable and the point at which a node is split.
 
-    `root` is the first region's box, and `lengths` are the sizes that the variables may have.
+    `root` is the first node's box, and `lengths` are the sizes that the variables may have.
     """
 
     def __init__(self, relaxation: LinearRelaxation, root: Array, lengths: Array) -> None:
@@ -45,7 +45,7 @@ class Splitter:
         if squared := relaxation.facts.squared:
             self.is_nonlinear[squared.variables] = True
         self.is_nonlinear = self.is_nonlinear[:-1] | lifted.is_integer
-        self._blame = Blame(relaxation)
+        self._scores = BranchingScores(relaxation)
         # For each side of each variable, the gains of its splits and their number.
         self._gains, self._counts = np.zeros((2, 2, lifted.size))
         # In an equation x y = 0, a split next to zero settles one factor on each side.
@@ -53,7 +53,7 @@ class Splitter:
         pairs = (monomial for h in equations if len(h) == 1 for monomial in h)
         self._complementary = {v for pair in pairs if len(set(pair)) == 2 for v in pair}
 
-    def scores(self, program: RegionProgram, solved: Solved, gap: float) -> Array:
+    def scores(self, program: NodeProgram, solved: Solved, gap: float) -> Array:
         """Return how much a split of each variable promises. It is zero where none can be made."""
         widths, nearest = program.box[1] - program.box[0], np.abs(program.frame.origin)
         can_split = (widths > np.maximum(NARROWEST * nearest, 1e-40)) & (nearest < FARTHEST)
@@ -66,17 +66,17 @@ class Splitter:
                 * float((program.frame.is_free >= program.unready).all())
             )
         if solved.values is not None and solved.weights is not None and solved.level > -math.inf:
-            blame = self._blame(program, solved.values, solved.weights, shares, gap)
+            score = self._scores(program, solved.values, solved.weights, shares, gap)
             if self._relaxation.lifted.integers:
                 x = program.at(solved.values)
                 away = np.abs(x - np.rint(x)) * self._relaxation.lifted.is_integer
-                blame += (away > 1e-6) * (blame + FRACTIONAL + away)
-            return can_split * (blame + 1e-6 * np.minimum(shares, 1) * self.is_nonlinear)
+                score += (away > 1e-6) * (score + FRACTIONAL + away)
+            return can_split * (score + 1e-6 * np.minimum(shares, 1) * self.is_nonlinear)
         # With no bound to go by, the open ranges go first, and the user's variables among them.
         is_open, nearness = program.frame.is_open, 1 / np.log(2 + nearest / self._lengths)
         wanted = np.where(is_open, 1e4 * nearness * (1 + program.frame.is_free), shares)
         # A ratio is often open only because its denominator's range is too wide.
-        is_behind = self._blame.behind(is_open) & ~is_open
+        is_behind = self._scores.behind(is_open) & ~is_open
         wanted[is_behind] = 1e4 * np.minimum(shares[is_behind], 1) ** 0.25
         wanted[: self._relaxation.lifted.originals] *= 4
         return can_split * wanted * np.where(self.is_nonlinear | is_behind, 1, 1e-2 * is_open)

@@ -1,8 +1,8 @@
-"""This module defines the columns of a region's program, which are monomials that suit its box.
+"""The columns of a node's program, which are monomials that suit its box.
 
 A variable is x = origin + scale t, where the origin is the end of its range that is nearest to
 zero. So t runs from 0 to 1, or from 0 to infinity, and the products of the ranges' ends are the
-same rows in every region. A variable with no finite end has the origin 0.
+same rows in every node. A variable with no finite end has the origin 0.
 """
 
 import math
@@ -17,7 +17,7 @@ from sos_rational.sdp.program import Array
 
 
 class Frame(NamedTuple):
-    """This class holds the coordinates of one box.
+    """The coordinates of one box.
 
     A scale is negative where the origin is the upper end.
     """
@@ -44,9 +44,9 @@ class Frame(NamedTuple):
 
 def divisors(monomial: Monomial) -> Iterator[tuple[Monomial, Monomial, int]]:
     """List a monomial's divisors, each with its cofactor and with its binomial coefficient."""
-    own = powers(monomial)
-    for chosen in product(*(range(power + 1) for _, power in own)):
-        pairs = list(zip(own, chosen, strict=True))
+    counts = powers(monomial)
+    for chosen in product(*(range(power + 1) for _, power in counts)):
+        pairs = list(zip(counts, chosen, strict=True))
         yield (
             tuple(v for (v, _), k in pairs for _ in range(k)),
             tuple(v for (v, power), k in pairs for _ in range(power - k)),
@@ -62,14 +62,14 @@ def padded(rows: Sequence[Sequence[int]], filler: int) -> Array:
 
 
 class Columns:
-    """This class lists all divisors of some monomials.
+    """All divisors of some monomials.
 
     Column 0 is the constant, and column 1 + v the variable v.
     """
 
     def __init__(self, size: int, monomials: Iterable[Monomial]) -> None:
         given = set(monomials)
-        proper = {own for m in given if len(m) > 2 for own, rest, _ in divisors(m) if rest}
+        proper = {divisor for m in given if len(m) > 2 for divisor, rest, _ in divisors(m) if rest}
         higher = sorted((m for m in given | proper if len(m) > 1), key=lambda m: (len(m), m))
         self.size, self.monomials = size, [(), *((v,) for v in range(size)), *higher]
         self.number = {monomial: k for k, monomial in enumerate(self.monomials)}
@@ -99,7 +99,7 @@ class Columns:
 
 
 class Shift:
-    """This class writes some monomials in x as sums of columns.
+    """Write some monomials in x as sums of columns.
 
     Each pair is one term of such a sum.
     """
@@ -107,11 +107,11 @@ class Shift:
     def __init__(self, columns: Columns, monomials: Sequence[Monomial]) -> None:
         size, sources, targets, binomials, factors = columns.size, [], [], [], []
         for source, monomial in enumerate(monomials):
-            for own, rest, binomial in divisors(monomial):
+            for divisor, rest, binomial in divisors(monomial):
                 sources.append(source)
-                targets.append(columns.number[own])
+                targets.append(columns.number[divisor])
                 binomials.append(binomial)
-                factors.append([*rest, *(size + v for v in own)])
+                factors.append([*rest, *(size + v for v in divisor)])
         self.sources, self.targets = np.array(sources, np.int64), np.array(targets, np.int64)
         self._binomials, self._factors = np.array(binomials, float), padded(factors, 2 * size)
 

@@ -13,11 +13,11 @@ from sos_rational.primal.tolerance import Tolerance
 from sos_rational.sdp import jit
 from sos_rational.tree import nodes
 from sos_rational.tree.lifting import Lifting
-from sos_rational.tree.nodes import Explored, Explorer
+from sos_rational.tree.nodes import NodeSolver, SolvedNode
 from sos_rational.tree.queue import Open, Tree
 from sos_rational.tree.subtrees import Subtrees
-from sos_rational.tree.transcript import Searched
-from sos_rational.tree.workers import JOB_REGIONS, JOB_SECONDS, Team
+from sos_rational.tree.transcript import TreeBound
+from sos_rational.tree.workers import JOB_NODES, JOB_SECONDS, Team
 
 # The cutoff is this share of the tolerance below the best value.
 CUTOFF_SHARE = 0.9
@@ -52,17 +52,17 @@ class BranchAndBound:
     def _start(self, lifting: Lifting) -> None:
         self._centre = best = self._pool.best
         x = np.clip(0, *self._problem.bounds) if best is None else best.x
-        explorer = Explorer(lifting.lifted, lifting.completed(x), self._limits.deadline)
-        tree = Tree(explorer.root(), lifting.lifted)
+        solver = NodeSolver(lifting.lifted, lifting.completed(x), self._limits.deadline)
+        tree = Tree(solver.root(), lifting.lifted)
         tree.cutoff = lifting.highest_bound
-        self.lifting, self.explorer, self.tree = lifting, explorer, tree
-        self._subtrees = Subtrees(explorer)
+        self.lifting, self.solver, self.tree = lifting, solver, tree
+        self._subtrees = Subtrees(solver)
         self.work += 2e-5 * sum(map(len, lifting.lifted.facts))
 
     @property
     def ahead(self) -> float:
         """Return the likely work of the next step. Only the root's is worth looking ahead to."""
-        return 0.0 if self.tree.count else self.explorer.root_seconds
+        return 0.0 if self.tree.count else self.solver.root_seconds
 
     @property
     def is_over(self) -> bool:
@@ -81,13 +81,15 @@ class BranchAndBound:
         best, cutoffs = self._pool.best, self._exact_cutoffs
         is_better = best is not None and not best.is_loose and best.value < self.tree.cutoff
         is_new = is_better or self.tree.cutoff not in cutoffs
-        has_tries = self._open.any() and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
+        has_tries = (
+            bool(self._open.any()) and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
+        )
         is_allowed = self.tree.count < self._limits.max_nodes
         return is_new and has_tries and is_allowed and self.tree.bound == -math.inf
 
     @property
-    def outcome(self) -> Searched:
-        return Searched(self.tree.bound, self.lifting, self.explorer, self.tree.records)
+    def outcome(self) -> TreeBound:
+        return TreeBound(self.tree.bound, self.lifting, self.solver, self.tree.records)
 
     def step(self) -> None:
         """Solve one node, and take in what the workers have finished."""
@@ -95,9 +97,9 @@ class BranchAndBound:
         self._share()
         taken = None if self._is_exhausted else self.tree.take()
         if taken and self.tree.count:
-            self._settle(taken, self._subtrees.explore(taken.region, self.tree.cutoff))
+            self._settle(taken, self._subtrees.solve(taken.node, self.tree.cutoff))
         elif taken:
-            self._explore_root(taken)
+            self._solve_root(taken)
         if len(self._team):
             self._collect(must_wait=taken is None)
 
@@ -123,7 +125,7 @@ class BranchAndBound:
         tree.cutoff = min(tree.cutoff, cutoff)
         if self.lifting.has_rows and not (self._centre and best.value > 0.9 * self._centre.value):
             self._centre = best
-            self.explorer.recentre(self.lifting.completed(best.x))
+            self.solver.recentre(self.lifting.completed(best.x))
             # The workers get the solver again when they see a new one of these.
             self._subtrees = copy(self._subtrees)
 
@@ -135,30 +137,30 @@ class BranchAndBound:
         # A worker would have no kernels to load while they are being compiled.
         team.recruit(may_start=self.work > WORKER_SECONDS and jit.compiler.stage > 0)
         while len(tree) > 1 and (worker := team.vacancy()):
-            if tree.count + JOB_REGIONS * (len(team) + 2) >= max_nodes or self._is_exhausted:
+            if tree.count + JOB_NODES * (len(team) + 2) >= max_nodes or self._is_exhausted:
                 return
             # Among many open nodes, a job of the lowest ones wastes less than a dive.
-            most = min(JOB_SECONDS * tree.count / self.work, JOB_REGIONS)
+            most = min(JOB_SECONDS * tree.count / self.work, JOB_NODES)
             count = max(int(min(len(tree) / (4 * threads), most)), 1)
             if taken := list(filter(None, (tree.take() for _ in range(count)))):
                 team.give(worker, self._subtrees, taken, tree.cutoff)
 
     def _collect(self, *, must_wait: bool) -> None:
         for taken, found in self._team.collect(must_wait=must_wait):
-            self._settle(taken, found or self._subtrees.explore(taken.region, self.tree.cutoff))
+            self._settle(taken, found or self._subtrees.solve(taken.node, self.tree.cutoff))
 
-    def _settle(self, taken: Open, found: Explored) -> None:
+    def _settle(self, taken: Open, found: SolvedNode) -> None:
         for solved in self.tree.settle(taken, found):
             self.work += solved.seconds
             if solved.x is not None:
-                self._heuristics.suggest(solved.x, solved.region.box)
+                self._heuristics.suggest(solved.x, solved.node.box)
 
-    def _explore_root(self, taken: Open) -> None:
-        found = self.explorer.explore(taken.region, self.tree.cutoff, nodes.ROOT_EFFORT)
+    def _solve_root(self, taken: Open) -> None:
+        found = self.solver.solve(taken.node, self.tree.cutoff, nodes.ROOT_EFFORT)
         self._settle(taken, found)
         if not found.is_closed:
-            self.explorer.rescale(found.region.box)
-            self._open = np.isinf(found.region.box)
+            self.solver.rescale(found.node.box)
+            self._open = np.isinf(found.node.box)
             if not self._exact_cutoffs:
                 self._wide = np.flatnonzero(self._open.any(axis=0)).tolist()
                 self._lower_cutoff()

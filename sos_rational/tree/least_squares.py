@@ -1,7 +1,7 @@
 """Bound a sum of squared ratios P^2 / D, as in a least-squares fit.
 
-For every multiplier m, P^2 / D >= 2 m P - m^2 D. The right side is linear in a region's columns,
-whatever the number of rows, and a pole in the region does it no harm. The best multipliers are
+For every multiplier m, P^2 / D >= 2 m P - m^2 D. The right side is linear in a node's columns,
+whatever the number of rows, and a pole in the node does it no harm. The best multipliers are
 P / D at the least point of the convex function sum(P^2 / D) of the columns.
 """
 
@@ -26,11 +26,11 @@ from sos_rational.tree.lifted import Lifted
 def monomials_of(rows: Sequence[Row]) -> list[Monomial]:
     """List the rows' monomials with all their divisors."""
     given = {monomial for row in rows for side in row for monomial in side}
-    return sorted({own for monomial in given for own, _, _ in divisors(monomial)})
+    return sorted({divisor for monomial in given for divisor, _, _ in divisors(monomial)})
 
 
 class FramedRows(NamedTuple):
-    """This class holds P and D on the rows' own columns, with the sizes that each entry adds up."""
+    """P and D on the rows' own columns, with the sizes that each entry adds up."""
 
     p: Array
     d: Array
@@ -59,11 +59,11 @@ class SquaredRatios:
         exact = [to_fmpq(x) for x in centre.tolist()]
         matrix = fmpq_mat(len(monomials), len(monomials))
         for source, monomial in enumerate(monomials):
-            for own, rest, binomial in divisors(monomial):
+            for divisor, rest, binomial in divisors(monomial):
                 entry = to_fmpq(binomial)
                 for v in rest:
                     entry *= exact[v]
-                matrix[source, int(places[columns.number[own]])] = entry
+                matrix[source, int(places[columns.number[divisor]])] = entry
         whole, below = matrix.numer_denom()
         self.powers = [max(map(abs, row.denominator.values())).bit_length() // 2 for row in rows]
         self._p, self._d = (

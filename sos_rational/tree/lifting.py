@@ -60,11 +60,11 @@ _NO_BOUND = Fraction(-(2**1100))
 
 
 class Lifting:
-    """This class takes the steps of a proof that turn a statement into the `lifted` problem.
+    """Take the steps of a proof that turn a statement into the `lifted` problem.
 
     `numbers` has the proof's number for each of the lifted facts but the cutoff.
 
-    More is done for the `wide` variables, which a first region has left without bounds. That rests
+    More is done for the `wide` variables, which the root has left without bounds. That rests
     on the `cutoff`, so no higher bound can be proved.
     """
 
@@ -76,7 +76,7 @@ class Lifting:
             with within_limits():
                 self._lift(problem, cutoff, wide)
         except UnreadableError as error:
-            raise TooLargeError(f"The problem is too large for the search. {error}") from None
+            raise TooLargeError(f"The problem is too large for the tree. {error}") from None
         finally:
             limits.pulse.reset(token)
 
@@ -266,7 +266,7 @@ def _row_places(problem: Problem, *, is_open: bool) -> frozenset[int]:
 def _rounded(polynomial: Poly) -> dict[Monomial, float]:
     if not all(SMALLEST < abs(c) < LARGEST for c in polynomial.values()):
         raise TooLargeError(
-            f"A coefficient is outside the sizes from {SMALLEST:g} to {LARGEST:g} that the search "
+            f"A coefficient is outside the sizes from {SMALLEST:g} to {LARGEST:g} that the tree "
             "works with. Change the units."
         )
     return {monomial: float(c) for monomial, c in polynomial.items()}

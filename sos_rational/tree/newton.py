@@ -1,4 +1,4 @@
-"""This module minimizes sum(P^2 / D) plus a linear cost on a polytope, by interior points.
+"""Minimize sum(P^2 / D) plus a linear cost on a polytope, by interior points.
 
 Its answer only suggests multipliers, so no bound rests on its accuracy. A conic solver would take
 one cone a row, where this works with a dense matrix of the columns' size.
@@ -19,7 +19,7 @@ MANY_ROWS, STRIDE = 2000, 16
 
 
 class Convex(NamedTuple):
-    """This is the function cost . y + sum((p y)^2 / (d y)), where limits @ y >= 0 and y[0] = 1."""
+    """The function cost . y + sum((p y)^2 / (d y)), where limits @ y >= 0 and y[0] = 1."""
 
     cost: Array
     p: Array
@@ -28,7 +28,7 @@ class Convex(NamedTuple):
 
 
 class Least(NamedTuple):
-    """This class holds the point reached, each row's ratio there, and the Hessian's diagonal."""
+    """The point reached, each row's ratio there, and the Hessian's diagonal."""
 
     y: Array
     multipliers: Array

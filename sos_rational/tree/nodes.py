@@ -1,4 +1,4 @@
-"""This module works on one region: it narrows the box, bounds it, and chooses where to split it."""
+"""Solve one node: narrow its box, bound it, and choose where to split it."""
 
 import math
 import time
@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from sos_rational.sdp.program import Array
-from sos_rational.tree.branching import Split, Splitter
+from sos_rational.tree.branching import Brancher, Split
 from sos_rational.tree.least_squares import SquaredRatios
 from sos_rational.tree.lifted import Lifted
-from sos_rational.tree.program import CALL_SECONDS, ENTRY_SECONDS, Combination, RegionProgram, Shared, Solved
+from sos_rational.tree.program import (
+    CALL_SECONDS,
+    ENTRY_SECONDS,
+    Combination,
+    NodeProgram,
+    Shared,
+    Solved,
+)
 from sos_rational.tree.propagation import is_progress
 from sos_rational.tree.propagators import Narrowed, Propagation
 from sos_rational.tree.relaxation import LinearRelaxation
@@ -22,9 +29,7 @@ Event = Narrowed | Combination
 
 @dataclass(frozen=True)
 class Effort:
-    """This says how often a region is bounded anew or moves its tangents, and how many ranges it
-    solves.
-    """
+    """How often a node is bounded anew, its rounds of cuts, and the variables that it bounds."""
 
     passes: int
     cut_rounds: int
@@ -33,17 +38,17 @@ class Effort:
 
 ROOT_EFFORT, USUAL_EFFORT = Effort(12, 20, 100), Effort(3, 4, 0)
 NARROWING_EFFORT = Effort(3, 4, 4)
-# The tangents move again while that closes this share of the gap to the cutoff.
-TANGENT_GAIN = 0.05
-# A region is bounded anew if the ranges that cost its bound have shrunk by this share.
+# Cuts are separated again while that closes this share of the gap to the cutoff.
+CUT_GAIN = 0.05
+# A node is bounded anew if the ranges that cost its bound have shrunk by this share.
 SHRINKAGE = 0.25
-# After this much estimated work on one region, it is split.
-REGION_SECONDS = 1.0
+# After this much estimated work on one node, it is split.
+NODE_SECONDS = 1.0
 
 
 @dataclass
-class Region:
-    """This is a box with what its work starts from.
+class Node:
+    """A box with what its work starts from.
 
     Its split has `moved` one `side` of a variable.
     """
@@ -55,25 +60,25 @@ class Region:
     moved: int | None = None
     side: int = 0
 
-    def parts(self, split: Split) -> Iterator["Region"]:
+    def parts(self, split: Split) -> Iterator["Node"]:
         """Yield the part below a split, and then the one above it."""
         for side in (1, 0):
             box = self.box.copy()
             box[side, split.variable] = split.point + split.is_integer * (0.5 - side)
             memories = [memory.copy() for memory in self.memories]
-            yield Region(box, memories, self.basis, self.bound, split.variable, side)
+            yield Node(box, memories, self.basis, self.bound, split.variable, side)
 
 
 @dataclass
-class Explored:
-    """This class holds what was learnt of a region.
+class SolvedNode:
+    """What was learnt of a node.
 
     `x` is the relaxation's solution, and `seconds` an estimate.
 
-    `parts` has the work on those parts of the split that a helper has gone on to, by their place.
+    `parts` has the work on those parts of the split that a worker has gone on to, by their place.
     """
 
-    region: Region
+    node: Node
     events: list[Event] = field(default_factory=list)
     is_closed: bool = False
     split: Split | None = None
@@ -81,11 +86,11 @@ class Explored:
     seconds: float = 0.0
     tries: int = 0
     gains: float = 0.0
-    parts: dict[int, "Explored"] = field(default_factory=dict)
+    parts: dict[int, "SolvedNode"] = field(default_factory=dict)
 
 
-class Explorer:
-    """This class narrows and bounds single regions. `guess` has a likely value of each variable."""
+class NodeSolver:
+    """Narrow and bound single nodes. `guess` has a likely value of each variable."""
 
     def __init__(self, lifted: Lifted, guess: Array, deadline: float) -> None:
         self.relaxation, self._deadline = LinearRelaxation(lifted, guess), deadline
@@ -110,59 +115,59 @@ class Explorer:
 
     def rescale(self, box: Array) -> None:
         """Measure ranges against this box from now on."""
-        self.splitter = Splitter(self.relaxation, box, self._lengths)
+        self.brancher = Brancher(self.relaxation, box, self._lengths)
 
     @property
     def root_seconds(self) -> float:
         """Estimate the work on the root, which bounds each nonlinear variable from both sides."""
-        programs = 2 * min(int(self.splitter.is_nonlinear.sum()), ROOT_EFFORT.variables)
+        programs = 2 * min(int(self.brancher.is_nonlinear.sum()), ROOT_EFFORT.variables)
         each = CALL_SECONDS + 50 * ENTRY_SECONDS * len(self.relaxation.entry_rows)
-        return min(programs * each, REGION_SECONDS)
+        return min(programs * each, NODE_SECONDS)
 
-    def root(self) -> Region:
+    def root(self) -> Node:
         memories = [s.start(self._guess, self._lengths) for s in self.relaxation.separators]
-        return Region(self.relaxation.lifted.box.copy(), memories)
+        return Node(self.relaxation.lifted.box.copy(), memories)
 
-    def explore(self, region: Region, cutoff: float, effort: Effort) -> Explored:
-        """Work on one region. Its box and memories change in place."""
-        found = Explored(region)
-        moved = None if region.moved is None else np.array([region.moved])
+    def solve(self, node: Node, cutoff: float, effort: Effort) -> SolvedNode:
+        """Work on one node. Its box and memories change in place."""
+        found = SolvedNode(node)
+        moved = None if node.moved is None else np.array([node.moved])
         if self._narrow(found, cutoff, moved):
             return found
         for _ in range(effort.passes):
-            program = self._program(region, cutoff)
+            program = self._program(node, cutoff)
             solved = self._lowest(program, cutoff, effort)
-            found.seconds, region.basis = found.seconds + program.seconds, program.basis
+            found.seconds, node.basis = found.seconds + program.seconds, program.basis
             if self._note(found, solved.combination, cutoff):
                 return found
             found.x = found.x if solved.values is None else program.at(solved.values)
-            scores = self.splitter.scores(program, solved, cutoff - solved.level)
+            scores = self.brancher.scores(program, solved, cutoff - solved.level)
             self._extremes(found, scores, cutoff, effort, program.least is None)
-            moved = np.flatnonzero((region.box != program.box).any(axis=0))
+            moved = np.flatnonzero((node.box != program.box).any(axis=0))
             if found.is_closed or (len(moved) and self._narrow(found, cutoff, moved)):
                 return found
-            if _shrinkage(program.box, region.box, scores) < SHRINKAGE or self._is_over(found):
+            if _shrinkage(program.box, node.box, scores) < SHRINKAGE or self._is_over(found):
                 break
-        left = np.nan_to_num(np.diff(region.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
-        found.split = self.splitter.split(region.box, scores * np.maximum(left, 1e-3), found.x)
+        left = np.nan_to_num(np.diff(node.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
+        found.split = self.brancher.split(node.box, scores * np.maximum(left, 1e-3), found.x)
         return found
 
     def _is_late(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _is_over(self, found: Explored) -> bool:
-        return found.seconds > REGION_SECONDS or self._is_late()
+    def _is_over(self, found: SolvedNode) -> bool:
+        return found.seconds > NODE_SECONDS or self._is_late()
 
-    def _program(self, region: Region, cutoff: float) -> RegionProgram:
-        return RegionProgram(self._shared, region.box, region.memories, cutoff, region.basis)
+    def _program(self, node: Node, cutoff: float) -> NodeProgram:
+        return NodeProgram(self._shared, node.box, node.memories, cutoff, node.basis)
 
-    def _narrow(self, found: Explored, cutoff: float, moved: Array | None) -> bool:
-        events, found.is_closed = self.propagation(found.region.box, cutoff, moved)
+    def _narrow(self, found: SolvedNode, cutoff: float, moved: Array | None) -> bool:
+        events, found.is_closed = self.propagation(found.node.box, cutoff, moved)
         found.events += events
         found.seconds += 1e-4
         return found.is_closed
 
-    def _lowest(self, program: RegionProgram, cutoff: float, effort: Effort) -> Solved:
+    def _lowest(self, program: NodeProgram, cutoff: float, effort: Effort) -> Solved:
         solved = program.lowest()
         for _ in range(effort.cut_rounds):
             before = solved
@@ -172,7 +177,7 @@ class Explorer:
                 break
             solved = program.lowest()
             gap = cutoff - before.level if cutoff < math.inf else abs(before.level)
-            if not solved.level - before.level >= TANGENT_GAIN * gap:
+            if not solved.level - before.level >= CUT_GAIN * gap:
                 return (
                     solved
                     if solved.level >= before.level
@@ -181,13 +186,13 @@ class Explorer:
         return solved
 
     def _extremes(
-        self, found: Explored, scores: Array, cutoff: float, effort: Effort, is_linear: bool
+        self, found: SolvedNode, scores: Array, cutoff: float, effort: Effort, is_linear: bool
     ) -> None:
         """Bound the variables that cost most, each side by a program of its own."""
         if not effort.variables:
             return
-        region, box, program, x = found.region, found.region.box, None, found.x
-        ranks = scores + 1e-9 * self.splitter.is_nonlinear + 1e-10 * np.isinf(box).any(axis=0)
+        node, box, program, x = found.node, found.node.box, None, found.x
+        ranks = scores + 1e-9 * self.brancher.is_nonlinear + 1e-10 * np.isinf(box).any(axis=0)
         ranks += self._is_denominator & (box[0] <= 0) & (box[1] >= 0)
         chosen = [v for v in np.argsort(-ranks, kind="stable")[: effort.variables] if ranks[v] > 0]
         # An end that some solution comes near to cannot move far.
@@ -197,7 +202,7 @@ class Explorer:
                 is_reached |= ~is_progress(box, np.array([[0], [1]]), x)
             if is_reached[side, v] or box[0, v] == box[1, v] or self._is_over(found):
                 continue
-            program = program or self._program(region, cutoff)
+            program = program or self._program(node, cutoff)
             solved = program.extreme(v, side)
             # A denominator that is kept off zero bounds its ratio, which is worth more tangents.
             is_pole = self._is_denominator[v] and box[0, v] <= 0 <= box[1, v]
@@ -207,7 +212,7 @@ class Explorer:
                 if not program.separate(solved):
                     break
                 solved = program.extreme(v, side)
-            region.basis = program.basis
+            node.basis = program.basis
             x = program.at(solved.values) if solved.values is not None and is_linear else None
             found.seconds, found.tries = found.seconds + program.seconds, found.tries + 1
             program.seconds = 0.0
@@ -218,17 +223,17 @@ class Explorer:
             program = None if solved.combination and len(solved.combination.values) else program
         found.gains += sum(_shrinkage(before[:, [v]], box[:, [v]], np.ones(1)) for v in chosen)
 
-    def _note(self, found: Explored, combination: Combination | None, cutoff: float) -> bool:
-        """Apply a combination, and say whether it closes the region."""
-        region = found.region
-        if combination is None or not (combination.level > region.bound or len(combination.values)):
+    def _note(self, found: SolvedNode, combination: Combination | None, cutoff: float) -> bool:
+        """Apply a combination, and say whether it closes the node."""
+        node = found.node
+        if combination is None or not (combination.level > node.bound or len(combination.values)):
             return False
         found.events.append(combination)
-        region.bound = max(region.bound, combination.level)
+        node.bound = max(node.bound, combination.level)
         at = combination.variables, combination.sides
-        region.box[at[::-1]] = self.relaxation.lifted.rounded(*at, combination.values)
+        node.box[at[::-1]] = self.relaxation.lifted.rounded(*at, combination.values)
         is_closed = combination.level > cutoff or combination.level == math.inf
-        found.is_closed = is_closed or bool((region.box[0] > region.box[1]).any())
+        found.is_closed = is_closed or bool((node.box[0] > node.box[1]).any())
         return found.is_closed
 
 

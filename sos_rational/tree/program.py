@@ -1,7 +1,7 @@
 """Solve one node's linear program, and work out what its duals prove.
 
 The duals weigh the rows into one polynomial that is nonnegative at every point below the cutoff.
-Its terms are bounded on the box, with all rounding errors. If it is negative there, the region is
+Its terms are bounded on the box, with all rounding errors. If it is negative there, the node is
 closed. Otherwise it gives a bound, and narrower ranges. So nothing rests on the solver.
 """
 
@@ -41,7 +41,7 @@ class Combination(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """This class holds the columns' values and the rows' weights, if the solver found any."""
+    """The columns' values and the rows' weights, if the solver found any."""
 
     values: Array | None
     weights: Array | None
@@ -53,7 +53,7 @@ class Solved(NamedTuple):
 
 
 class Shared:
-    """This class holds what the programs of all regions share.
+    """What the programs of all nodes share.
 
     `lengths` scale the variables with open ranges.
     """
@@ -66,7 +66,7 @@ class Shared:
         self.simplex = Simplex(starts, indices, len(relaxation.columns) - 1, deadline)
 
 
-class RegionProgram:
+class NodeProgram:
     """The linear program of one node.
 
     The separators' `memories` change in place. `seconds` estimates the work done.

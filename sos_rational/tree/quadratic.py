@@ -19,7 +19,7 @@ MAX_FORM, MAX_BITS = 40, 3000
 
 
 class Products:
-    """This class gives products of two variables new ones, from the number `first` on."""
+    """Give products of two variables new ones, from the number `first` on."""
 
     def __init__(self, first: int) -> None:
         self._first, self._numbers = first, dict[Monomial, int]()
@@ -49,8 +49,8 @@ class Products:
     def lower(self, monomials: Iterable[Monomial]) -> None:
         """Bring monomials down to degree 2, unless they have a replacement already."""
         for monomial in sorted({m for m in monomials if len(m) > 2}, key=lambda m: (len(m), m)):
-            own = self.replacements.get(monomial, monomial)
-            self.replacements[monomial] = self._pair(own) if len(own) > 2 else own
+            replaced = self.replacements.get(monomial, monomial)
+            self.replacements[monomial] = self._pair(replaced) if len(replaced) > 2 else replaced
 
     def group(self, denominators: Iterable[Monomial], others: Iterable[Monomial]) -> None:
         """Name the products in which alone some variables enter the rows' denominators.
@@ -73,14 +73,16 @@ class Products:
                 continue
             name, wanted = self._named(factors), Counter(factors)
             for monomial in everything:
-                own = Counter(self.replacements.get(monomial, monomial))
-                while wanted <= own:
-                    own = own - wanted + Counter([name])
-                    self.replacements[monomial] = tuple(sorted(own.elements()))
+                left = Counter(self.replacements.get(monomial, monomial))
+                while wanted <= left:
+                    left = left - wanted + Counter([name])
+                    self.replacements[monomial] = tuple(sorted(left.elements()))
 
     def step(self) -> Step:
         lists = {"products": self._numbers, "monomials": self.replacements.values()}
-        texts = {key: ",".join(" ".join(map(str, m)) for m in own) for key, own in lists.items()}
+        texts = {
+            key: ",".join(" ".join(map(str, m)) for m in listed) for key, listed in lists.items()
+        }
         return {"step": "abbreviate"} | texts
 
 
@@ -107,7 +109,7 @@ def either_zero(writer: Writer, first: int, second: int, product: int) -> Iterat
     a, b = writer.fact(first), writer.fact(second)
     sides = a, b, algebra.add(a, b), algebra.subtract(a, b)
     d, e, s, w = (variable(len(writer.region.box) + k) for k in range(4))
-    steps = ({"step": "define", "numerator": text(own), "denominator": "1"} for own in sides)
+    steps = ({"step": "define", "numerator": text(side), "denominator": "1"} for side in sides)
     ties = [writer.take(step) - 1 for step in steps]
     yield from ties
     yield _equation(writer, {ties[0]: e, ties[1]: a, product: algebra.ONE})

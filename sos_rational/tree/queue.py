@@ -1,4 +1,4 @@
-"""This module keeps a search's regions: the open ones by their bounds, and all for the proof."""
+"""Keep a tree's nodes: the open ones by their bounds, and all for the proof."""
 
 import heapq
 import math
@@ -9,20 +9,20 @@ import numpy as np
 
 from sos_rational.tree.branching import Split
 from sos_rational.tree.lifted import Lifted
-from sos_rational.tree.nodes import Event, Explored, Region
+from sos_rational.tree.nodes import Event, Node, SolvedNode
 from sos_rational.tree.propagators import Narrowed
 
 # A proof file nests one level for each split, and may have 400.
 MAX_DEPTH = 380
 # The record is given up at this many numbers, which take about two thirds of a file's room.
 MAX_RECORD = 2_500_000
-# With open regions of this many bytes, the deepest go first, so that no more pile up.
+# With open nodes of this many bytes, the deepest go first, so that no more pile up.
 MAX_OPEN_BYTES = 200e6
 
 
 @dataclass
 class Record:
-    """This class holds what a proof needs of one region.
+    """What a proof needs of one node.
 
     Its two parts are `below` and the node after that.
     """
@@ -34,21 +34,21 @@ class Record:
 
 
 class Open(NamedTuple):
-    """This is a region that is yet to be explored. Among equal bounds the deepest is the least."""
+    """A node that is yet to be solved. Among equal bounds the deepest is the least."""
 
     bound: float
     height: int
     number: int
-    region: Region
+    node: Node
 
 
 class Tree:
-    """This class holds the open regions of a search, and the record of those that were explored.
+    """The open nodes of a tree, and the record of those that were solved.
 
-    `records` is None once the record has outgrown a proof file. `count` regions were explored.
+    `records` is None once the record has outgrown a proof file. `count` nodes were solved.
     """
 
-    def __init__(self, root: Region, lifted: Lifted) -> None:
+    def __init__(self, root: Node, lifted: Lifted) -> None:
         self.records: list[Record] | None = [Record()]
         self.count, self.cutoff = 0, math.inf
         self._heap, self._stack = [Open(-math.inf, 0, 0, root)], list[Open]()
@@ -65,36 +65,36 @@ class Tree:
 
     @property
     def bound(self) -> float:
-        """Return the bound that the regions prove. Those that are being explored count as open."""
-        regions = [*self._heap[:1], *self._stack, *self._taken.values()]
-        least = min([self._stuck, *(own.bound for own in regions)])
+        """Return the bound that the nodes prove. Those that are being solved count as open."""
+        nodes = [*self._heap[:1], *self._stack, *self._taken.values()]
+        least = min([self._stuck, *(node.bound for node in nodes)])
         return min(self.cutoff, math.nextafter(least, -math.inf) if least < math.inf else least)
 
     @property
     def is_stuck(self) -> bool:
-        """Say whether the lowest region cannot be split, so that the bound cannot rise."""
-        lowest = min((own.bound for own in [*self._heap[:1], *self._stack]), default=math.inf)
+        """Say whether the lowest node cannot be split, so that the bound cannot rise."""
+        lowest = min((entry.bound for entry in [*self._heap[:1], *self._stack]), default=math.inf)
         return self._stuck <= min(lowest, self.cutoff) and self._stuck < math.inf
 
     def take(self) -> Open | None:
-        """Return the region that is next. Those above the cutoff are dropped on the way."""
+        """Return the node that is next. Those above the cutoff are dropped on the way."""
         while len(self):
-            own = self._stack[-1] if self._stack else self._heap[0]
-            if own.bound <= self.cutoff:
-                self._taken[own.number] = own
+            entry = self._stack[-1] if self._stack else self._heap[0]
+            if entry.bound <= self.cutoff:
+                self._taken[entry.number] = entry
             self._stack.pop() if self._stack else heapq.heappop(self._heap)
-            if own.number in self._taken:
-                return own
+            if entry.number in self._taken:
+                return entry
         return None
 
-    def settle(self, taken: Open, found: Explored) -> list[Explored]:
-        """Record the work on a region and below it, open what is left, and list that work."""
+    def settle(self, taken: Open, found: SolvedNode) -> list[SolvedNode]:
+        """Record the work on a node and below it, open what is left, and list that work."""
         explored = self._record(taken, found)
         del self._taken[taken.number]
         return explored
 
-    def _record(self, taken: Open, found: Explored) -> list[Explored]:
-        region, split = found.region, found.split if -taken.height < MAX_DEPTH else None
+    def _record(self, taken: Open, found: SolvedNode) -> list[SolvedNode]:
+        node, split = found.node, found.split if -taken.height < MAX_DEPTH else None
         record = Record(found.events, found.is_closed, split, self._numbers)
         self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
         if self._recorded > MAX_RECORD:
@@ -103,18 +103,18 @@ class Tree:
             self.records += [Record(), Record()] * (split is not None)
             self.records[taken.number] = record
         if split is None and not found.is_closed:
-            self._stuck = min(self._stuck, region.bound)
+            self._stuck = min(self._stuck, node.bound)
         explored, first = [found], self._numbers
         self._numbers += 2 * (split is not None)
         self.count += 1
-        for place, part in enumerate(region.parts(split) if split else ()):
-            own = Open(region.bound, taken.height - 1, first + place, part)
+        for place, part in enumerate(node.parts(split) if split else ()):
+            entry = Open(node.bound, taken.height - 1, first + place, part)
             if place in found.parts:
-                explored += self._record(own, found.parts[place])
+                explored += self._record(entry, found.parts[place])
             elif len(self._heap) < self._room:
-                heapq.heappush(self._heap, own)
+                heapq.heappush(self._heap, entry)
             else:
-                self._stack.append(own)
+                self._stack.append(entry)
         return explored
 
 

@@ -69,7 +69,7 @@ class LinearRelaxation:
         return Rows(rows.values[entries], rows.sizes[entries], rows.holds[self.spans[number]])
 
     def members(self, rows: Array) -> Iterator[tuple[int, slice, Array]]:
-        """Sort some rising rows by separator: its number, their places, and its numbers for them."""
+        """Split rising rows by separator: its number, their places, and its numbers for them."""
         for number, (start, end) in enumerate(
             pairwise(np.searchsorted(rows, self._firsts).tolist())
         ):

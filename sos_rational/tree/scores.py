@@ -1,4 +1,4 @@
-"""Estimate how much each variable's range costs a region's bound."""
+"""Estimate how much each variable's range costs a node's bound."""
 
 import math
 
@@ -6,29 +6,29 @@ import numpy as np
 
 from sos_rational.sdp.program import Array
 from sos_rational.tree.cuts import Solution
-from sos_rational.tree.program import RegionProgram
+from sos_rational.tree.program import NodeProgram
 from sos_rational.tree.propagators.facts import Completion
 from sos_rational.tree.relaxation import LinearRelaxation
 
 # How much a missed constraint counts beside the duals, which are zero where the bound is flat.
 VIOLATION_SHARE = 0.3
-# The share of a new variable's blame that goes to the user's variables behind it as well.
+# The share of a new variable's score that goes to the user's variables behind it as well.
 INHERITED = 0.3
 # How much the spread of the rows' denominators counts beside the duals.
 SPREAD_SHARE = 10.0
 
 
-class Blame:
-    """This class scores the variables by the share of a region's gap that their ranges cause."""
+class BranchingScores:
+    """Score the variables by the share of a node's gap that their ranges cause."""
 
     def __init__(self, relaxation: LinearRelaxation) -> None:
         self._relaxation, lifted = relaxation, relaxation.lifted
         self._size, self._complete = lifted.size, Completion(lifted)
-        pairs = [(v, w) for v, own in enumerate(lifted.sources) for w in own if v != w]
+        pairs = [(v, w) for v, sources in enumerate(lifted.sources) for w in sources if v != w]
         self._heirs, self._sources = np.array(pairs, np.int64).reshape(-1, 2).T
 
     def __call__(
-        self, program: RegionProgram, values: Array, weights: Array, shares: Array, gap: float
+        self, program: NodeProgram, values: Array, weights: Array, shares: Array, gap: float
     ) -> Array:
         """Return the scores.
 
@@ -38,14 +38,14 @@ class Blame:
         factors /= np.maximum(factors.max(axis=0), 1e-300)
         places = self._relaxation.columns.factors.ravel()
         by_duals, by_misses = (
-            np.bincount(places, (factors * own).ravel(), self._size + 1)[:-1]
-            for own in self._of_columns(program, values, weights)
+            np.bincount(places, (factors * by_column).ravel(), self._size + 1)[:-1]
+            for by_column in self._of_columns(program, values, weights)
         )
         parts = shares[self._sources] ** 2
         parts /= np.maximum(np.bincount(self._heirs, parts, self._size), 1e-300)[self._heirs]
 
-        def inherited(own: Array) -> Array:
-            return np.bincount(self._sources, parts * own[self._heirs], self._size)
+        def inherited(scores: Array) -> Array:
+            return np.bincount(self._sources, parts * scores[self._heirs], self._size)
 
         x, relaxation = program.at(values), self._relaxation
         by_duals += inherited(self._of_ends(program, x, weights))
@@ -65,7 +65,7 @@ class Blame:
         """Tell the user's variables that some chosen new variables are functions of."""
         return np.bincount(self._sources, is_chosen[self._heirs], self._size) > 0
 
-    def _of_columns(self, program: RegionProgram, values: Array, weights: Array) -> list[Array]:
+    def _of_columns(self, program: NodeProgram, values: Array, weights: Array) -> list[Array]:
         """Weigh each column's distance from its product: by the duals, and by the facts' misses."""
         relaxation = self._relaxation
         true = relaxation.columns.at(values[1 : 1 + self._size])
@@ -85,7 +85,7 @@ class Blame:
             misses /= np.maximum(np.bincount(rows, sizes), 1e-150)
         return [by_duals, np.bincount(places, effects * misses[rows], len(true))]
 
-    def _of_rows(self, program: RegionProgram) -> Array:
+    def _of_rows(self, program: NodeProgram) -> Array:
         """Return the share of the rows' denominators that varies with each variable, squared.
 
         Where that is large the relaxation can fit any data, and its duals say nothing.
@@ -98,7 +98,7 @@ class Blame:
         each = by_column / np.maximum((factors < self._size).sum(axis=0), 1)
         return np.bincount(factors.ravel(), np.tile(each, len(factors)), self._size + 1)[:-1] ** 2
 
-    def _of_ends(self, program: RegionProgram, x: Array, weights: Array) -> Array:
+    def _of_ends(self, program: NodeProgram, x: Array, weights: Array) -> Array:
         """Price the new variables that rest on an end of their range, far from their value."""
         relaxation = self._relaxation
         weighted = program.rows.values * weights[relaxation.entry_rows]

@@ -1,4 +1,4 @@
-"""This module solves linear programs through HiGHS, each started from an earlier one's basis."""
+"""Solve linear programs through HiGHS, each started from an earlier one's basis."""
 
 import threading
 import time
@@ -29,7 +29,7 @@ _local = threading.local()
 
 
 class Vertex(NamedTuple):
-    """This is a solution with its rows' duals.
+    """A solution with its rows' duals.
 
     Without `values` the duals are a ray, or there are none.
     """
@@ -40,7 +40,7 @@ class Vertex(NamedTuple):
 
 
 class Basis:
-    """This is a basis of HiGHS that can go to another process.
+    """A basis of HiGHS that can go to another process.
 
     It is converted only when it has to be.
     """
@@ -57,7 +57,7 @@ class Basis:
         if self._native is None:
             native = highspy.HighsBasis()
             native.col_status, native.row_status = (
-                [_STATUSES[code] for code in own] for own in self._codes
+                [_STATUSES[code] for code in codes] for codes in self._codes
             )
             native.valid, native.alien = True, False
             self._native = native
@@ -84,7 +84,7 @@ def _highs() -> Any:
 
 
 class Simplex:
-    """This class minimizes cost . y where the rows and the columns lie in their ranges."""
+    """Minimize cost . y where the rows and the columns lie in their ranges."""
 
     def __init__(self, starts: Array, indices: Array, columns: int, deadline: float) -> None:
         self._deadline, self._is_loaded = deadline, False

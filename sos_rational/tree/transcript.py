@@ -1,4 +1,4 @@
-"""This module writes the record of a search as the steps of a proof."""
+"""Write the record of a tree as the steps of a proof."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ from sos_rational.errors import CertificateError
 from sos_rational.moment.bound import Finding
 from sos_rational.proofs.writer import Step, binary
 from sos_rational.tree.lifting import Lifting
-from sos_rational.tree.nodes import Event, Explorer
+from sos_rational.tree.nodes import Event, NodeSolver
 from sos_rational.tree.program import Combination
 from sos_rational.tree.propagators import Narrowed
 from sos_rational.tree.queue import Record
@@ -22,15 +22,15 @@ WORK_A_TERM = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Searched:
-    """This is the bound that a search has reached.
+class TreeBound:
+    """The bound that a tree has reached.
 
     It is `checked` while it has its `records`.
     """
 
     value: float
     lifting: Lifting
-    solver: Explorer
+    solver: NodeSolver
     records: Sequence[Record] | None
 
     @property
@@ -64,13 +64,13 @@ class Searched:
 
 
 class _Transcript:
-    """This class writes the proof of a bound, or of an empty set where the bound is infinite.
+    """Write the proof of a bound, or of an empty set where the bound is infinite.
 
-    The search has worked with cutoffs of at least the bound, so each of its steps follows from the
-    one cutoff at the bound. Every leaf then shows its region empty.
+    The tree has worked with cutoffs of at least the bound, so each of its steps follows from the
+    one cutoff at the bound. Every leaf then shows its node empty.
     """
 
-    def __init__(self, lifting: Lifting, solver: Explorer, bound: float) -> None:
+    def __init__(self, lifting: Lifting, solver: NodeSolver, bound: float) -> None:
         self._relaxation, self._propagators = solver.relaxation, solver.propagation.propagators
         self._bound = bound
         self.start, self._count = list(lifting.writer.steps), len(lifting.writer.region.facts)
@@ -99,7 +99,7 @@ class _Transcript:
         return root
 
     def steps(self, events: Sequence[Event], count: int) -> tuple[list[Step], int, bool]:
-        """Return a region's steps, the number of facts after them, and whether they close it."""
+        """Return a node's steps, the number of facts after them, and whether they close it."""
         steps: list[Step] = []
         for event in events:
             if isinstance(event, Narrowed):

@@ -1,8 +1,8 @@
-"""This module explores regions in other processes.
+"""Solve nodes in other processes.
 
-Threads would not, since a region is mostly Python.
+Threads would not, since a node is mostly Python.
 
-A helper reads jobs from its standard input and writes the answers to its standard output. It is
+A worker reads jobs from its standard input and writes the answers to its standard output. It is
 kept for the next search, and ends when it has been idle for a while or when this process ends.
 """
 
@@ -26,32 +26,32 @@ from sos_rational.model.tape import Tape
 from sos_rational.sdp import jit
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.processes import start_python
-from sos_rational.tree.nodes import Explored
+from sos_rational.tree.nodes import SolvedNode
 from sos_rational.tree.queue import Open
 from sos_rational.tree.subtrees import Subtrees
 
-# More helpers than this would wait for the process that keeps the tree.
-MAX_HELPERS = 7
+# More workers than this would wait for the process that keeps the tree.
+MAX_WORKERS = 7
 # A job is long enough to outweigh its way there and back, and short enough to keep the order.
-JOB_SECONDS, JOB_REGIONS = 0.03, 64
-# A second job waits behind the first, so that a helper need not wait for the next.
+JOB_SECONDS, JOB_NODES = 0.03, 64
+# A second job waits behind the first, so that a worker need not wait for the next.
 QUEUED = 2
 IDLE_SECONDS = 30.0
 READY = b"\0sos-rational is ready\n"
 
-_idle: list["_Helper"] = []
+_idle: list["_Worker"] = []
 _lock = threading.Lock()
 
 
-class _Helper:
-    """This is one process.
+class _Worker:
+    """One process.
 
-    Python's start-up files may print anything. So a helper writes READY to its output before its
+    Python's start-up files may print anything. So a worker writes READY to its output before its
     answers, and then to its standard error, which is a file that can be read without waiting.
     """
 
     def __init__(self) -> None:
-        # In this mode, reading it does not move the place where the helper writes.
+        # In this mode, reading it does not move the place where the worker writes.
         self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
         self._has_started = False
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
@@ -68,7 +68,7 @@ class _Helper:
                 continue
         return self._has_started and self.process.poll() is None
 
-    def ask(self, job: bytes) -> list[Explored] | None:
+    def ask(self, job: bytes) -> list[SolvedNode] | None:
         """Return the answer to a job, or None if the process has failed."""
         try:
             self.process.stdin.write(job)
@@ -90,73 +90,75 @@ class _Helper:
 
 
 class Team:
-    """The helpers of one tree."""
+    """The workers of one tree."""
 
     def __init__(self, size: int) -> None:
-        self._size = min(size, MAX_HELPERS)
-        self._members: dict[_Helper, ThreadPoolExecutor] = {}
-        self._jobs: dict[Future[list[Explored] | None], tuple[_Helper, list[Open]]] = {}
+        self._size = min(size, MAX_WORKERS)
+        self._members: dict[_Worker, ThreadPoolExecutor] = {}
+        self._jobs: dict[Future[list[SolvedNode] | None], tuple[_Worker, list[Open]]] = {}
 
     def __len__(self) -> int:
         """Return the number of jobs that have not been collected."""
         return len(self._jobs)
 
     def release(self) -> None:
-        """Join the threads that talk to the helpers. A helper that is still busy is killed."""
-        busy = {helper for helper, _ in self._jobs.values()}
-        for helper in busy:
-            helper.process.kill()
-        for helper, thread in self._members.items():
+        """Join the threads that talk to the workers. A worker that is still busy is killed."""
+        busy = {worker for worker, _ in self._jobs.values()}
+        for worker in busy:
+            worker.process.kill()
+        for worker, thread in self._members.items():
             thread.shutdown(cancel_futures=True)
-            helper.known, helper.last_used = None, time.monotonic()
+            worker.known, worker.last_used = None, time.monotonic()
         with _lock:
             _idle.extend(self._members)
         self._members, self._jobs = {}, {}
 
     def recruit(self, *, may_start: bool) -> None:
-        """Take on idle helpers, and if it `may_start` new ones."""
+        """Take on idle workers, and if it `may_start` new ones."""
         while len(self._members) < self._size and (_idle or may_start):
             try:
-                helper = _take_idle() or (_Helper() if may_start else None)
+                worker = _take_idle() or (_Worker() if may_start else None)
             except OSError:
                 self._size = len(self._members)
                 return
-            if helper is not None:
-                self._members[helper] = ThreadPoolExecutor(1, "sos-rational")
+            if worker is not None:
+                self._members[worker] = ThreadPoolExecutor(1, "sos-rational")
 
-    def vacancy(self) -> _Helper | None:
-        """Return a helper that can take a job."""
-        loads = [helper for helper, _ in self._jobs.values()]
-        free = (own for own in self._members if loads.count(own) < QUEUED and own.is_ready)
+    def vacancy(self) -> _Worker | None:
+        """Return a worker that can take a job."""
+        loads = [worker for worker, _ in self._jobs.values()]
+        free = (
+            member for member in self._members if loads.count(member) < QUEUED and member.is_ready
+        )
         return min(free, key=loads.count, default=None)
 
-    def give(self, helper: _Helper, subtrees: Subtrees, taken: list[Open], cutoff: float) -> None:
-        news, helper.known = None if helper.known is subtrees else subtrees, subtrees
-        job = pickle.dumps((news, [own.region for own in taken], cutoff))
-        self._jobs[self._members[helper].submit(helper.ask, job)] = helper, taken
+    def give(self, worker: _Worker, subtrees: Subtrees, taken: list[Open], cutoff: float) -> None:
+        news, worker.known = None if worker.known is subtrees else subtrees, subtrees
+        job = pickle.dumps((news, [entry.node for entry in taken], cutoff))
+        self._jobs[self._members[worker].submit(worker.ask, job)] = worker, taken
 
-    def collect(self, *, must_wait: bool) -> list[tuple[Open, Explored | None]]:
-        """Return the regions of the finished jobs. Where one failed, the work is None."""
+    def collect(self, *, must_wait: bool) -> list[tuple[Open, SolvedNode | None]]:
+        """Return the nodes of the finished jobs. Where one failed, the work is None."""
         while must_wait and not wait(self._jobs, JOB_SECONDS, FIRST_COMPLETED).done:
             clock.check()
-        found: list[tuple[Open, Explored | None]] = []
+        found: list[tuple[Open, SolvedNode | None]] = []
         for job in [job for job in self._jobs if job.done()]:
             found += zip_longest(self._jobs.pop(job)[1], job.result() or ())
         return found
 
 
-def _take_idle() -> _Helper | None:
+def _take_idle() -> _Worker | None:
     with _lock:
         while _idle:
-            helper = _idle.pop()
-            if helper.process.poll() is None and time.monotonic() < helper.last_used + IDLE_SECONDS:
-                return helper
-            helper.end()
+            worker = _idle.pop()
+            if worker.process.poll() is None and time.monotonic() < worker.last_used + IDLE_SECONDS:
+                return worker
+            worker.end()
     return None
 
 
 def _forget() -> None:
-    """Leave the helpers to the parent, after a fork."""
+    """Leave the workers to the parent, after a fork."""
     global _lock
     _lock = threading.Lock()
     while _idle:
@@ -169,7 +171,7 @@ def _dismiss() -> None:
 
 
 def serve(stage: jit.Stage) -> None:
-    """Be a helper."""
+    """Be a worker."""
     jit.compiler.stage = stage
     jobs, answers = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     # Nothing that a library prints may get between the answers.
@@ -191,7 +193,7 @@ def serve(stage: jit.Stage) -> None:
             timer.cancel()
             if (subtrees := news or subtrees) is None:
                 return
-            pickle.dump(subtrees.explore_below(given, cutoff, JOB_SECONDS, JOB_REGIONS), answers)
+            pickle.dump(subtrees.solve_below(given, cutoff, JOB_SECONDS, JOB_NODES), answers)
             answers.flush()
 
 

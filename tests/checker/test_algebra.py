@@ -17,14 +17,14 @@ def test_signs_of_one_variable(seed):
     generator = random.Random(seed)
     roots = [generator.randint(-3, 3) for _ in range(generator.randint(0, 6))]
     p = sp.Poly(generator.choice([-1, 1]) * sp.prod(x - r for r in roots) * (x**2 + seed % 2), x)
-    own = {(0,) * k: Fraction(int(c)) for (k,), c in p.terms()}
+    terms = {(0,) * k: Fraction(int(c)) for (k,), c in p.terms()}
     for _ in range(10):
         low, high = sorted(generator.sample(range(-4, 5), 2))
         values = [p(sp.Rational(k, 2)) for k in range(2 * low, 2 * high + 1)]
         ends = [(k // 4, Fraction(0)) if abs(k) == 4 else (0, Fraction(k)) for k in (low, high)]
-        assert ranges.is_nonnegative(own, tuple(ends)) == (min(values) >= 0)
-        assert ranges.is_negative(own, *ends) == (max(values[:-1]) < 0)
-        assert ranges.is_negative(own, *ends[::-1]) == (max(values[1:]) < 0)
+        assert ranges.is_nonnegative(terms, tuple(ends)) == (min(values) >= 0)
+        assert ranges.is_negative(terms, *ends) == (max(values[:-1]) < 0)
+        assert ranges.is_negative(terms, *ends[::-1]) == (max(values[1:]) < 0)
 
 
 @pytest.mark.parametrize(

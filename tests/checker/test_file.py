@@ -24,9 +24,9 @@ HERE = Path(__file__).parent
 SAMPLES = HERE / "version_1"
 # Each sample's statement, its bound, and a feasible point. These files must never change.
 EXPECTED = {
-    f"{folder}/{name}": own
+    f"{folder}/{name}": expected
     for folder in ("version_1", "version_2")
-    for name, own in json.loads((HERE / folder / "expected.txt").read_text()).items()
+    for name, expected in json.loads((HERE / folder / "expected.txt").read_text()).items()
 }
 TREE = (SAMPLES / "tree.json").read_text()
 
@@ -229,7 +229,7 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match=r"proof\.json"):
         load_certificate(SAMPLES / "tree.json").save(path)
-    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["point"]])

@@ -26,7 +26,9 @@ def record(objective, constraints=(), **more):
 
 def region(objective="v0", low=1, high=4, **more):
     """Facts 0 to 3 put x and y in a range, and fact 4 says that x y >= 2."""
-    sides = [own for v in ("v0", "v1") for own in (at_least(v, str(low)), at_least(str(high), v))]
+    sides = [
+        bound for v in ("v0", "v1") for bound in (at_least(v, str(low)), at_least(str(high), v))
+    ]
     constraints = [*sides, at_least(["*", "v0", "v1"], "2")]
     found = Region(Statement(record(objective, constraints, **more), 2), [], Fraction(0))
     for index in range(5):

@@ -44,7 +44,7 @@ def test_short_float_is_the_decimal_that_it_prints_as(short):
 def test_symmetric_matrix_is_read_by_entries_with_a_warning(matrix):
     with pytest.warns(UserWarning, match="entry by entry") as caught:
         assert minimize(x, [matrix]).value == 0
-    assert [own.filename for own in caught] == [__file__]
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_symmetric_matrix_in_the_plugin():
@@ -105,7 +105,7 @@ def test_message_visits_little_of_a_huge_expression(monkeypatch):
     f, visits, write = x, [], sp.printing.StrPrinter._print_Symbol
     for _ in range(16):
         f = y * f * (1 - f)
-    counted = lambda *own: visits.append(1) or write(*own)  # noqa: E731
+    counted = lambda *args: visits.append(1) or write(*args)  # noqa: E731
     monkeypatch.setattr(sp.printing.StrPrinter, "_print_Symbol", counted)
     with pytest.raises(TooLargeError, match=r"\.\.\."):
         SOSProblem().add_sos_constraint(f, [x, y])

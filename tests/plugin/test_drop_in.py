@@ -69,7 +69,7 @@ def test_submodules_of_the_host(name):
     theirs, ours = (
         importlib.import_module(f"{p}.{name}") for p in ("SumOfSquares", "sos_rational")
     )
-    for attribute in (own for own in vars(theirs) if not own.startswith("_")):
+    for attribute in (name for name in vars(theirs) if not name.startswith("_")):
         expected = sos_rational if attribute in sos_rational.__all__ else theirs
         assert getattr(ours, attribute) is getattr(expected, attribute)
 
@@ -124,7 +124,7 @@ def test_options_reach_an_ad_hoc_solver(bound):
     exact = bound.solve().reported_value
     bound.solve(ad_hoc_solver=Watched, mosek_params={"log": 0}, cvxopt_kktsolver="ldl")
     assert bound.value == pytest.approx(exact)
-    assert seen and all(own == ({"log": 0}, "ldl") for own in seen)
+    assert seen and all(item == ({"log": 0}, "ldl") for item in seen)
 
 
 def test_no_option_is_dropped_silently(bound):

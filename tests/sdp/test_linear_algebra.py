@@ -47,8 +47,8 @@ def sparse_program(count, moments, sizes, links):
             rows[i, link, max(i - 1 - link % 2, 0), generator.integers(moments)] = -1
     rows, patterns = sparse.csr_array(rows.reshape(-1, count * moments)), (pattern(), pattern())
     ones = np.ones(count * moments)
-    own = tuple(patterns[i % 2] for i in range(count))
-    return Program(own, ones, rows, np.ones(rows.shape[0]), ones)
+    chosen = tuple(patterns[i % 2] for i in range(count))
+    return Program(chosen, ones, rows, np.ones(rows.shape[0]), ones)
 
 
 def split(program, vector):
@@ -157,7 +157,7 @@ def test_shared_factorization_reports_an_indefinite_matrix():
 def test_one_kernel_takes_the_steps_that_python_does(shape, monkeypatch):
     program, engine, ends = sparse_program(*shape), engines.engine_for(None), []
     generator = np.random.default_rng(2)
-    cost, rhs = (generator.standard_normal(len(own)) for own in (program.cost, program.rhs))
+    cost, rhs = (generator.standard_normal(len(vector)) for vector in (program.cost, program.rhs))
     program = Program(program.patterns, cost, program.links, rhs, program.limits)
     for entries in (0, 10**9):
         monkeypatch.setattr(engine.system, "MAX_GRAM_ENTRIES", entries)

@@ -55,7 +55,7 @@ def hard_matrices(n):
     yield np.diag(np.abs(steps - n // 2)) + 2 * np.eye(n, k=1)
     yield noise * (np.add.outer(steps, steps) % 2 == 0)
     grades = np.logspace(0, -12, n)
-    yield from (noise * np.outer(own, own) for own in (grades, grades[::-1]))
+    yield from (noise * np.outer(ordered, ordered) for ordered in (grades, grades[::-1]))
     yield from (np.eye(n) + small * noise for small in (1e-17, 1e-158, 1e-170))
 
 

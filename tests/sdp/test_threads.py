@@ -91,7 +91,7 @@ def test_ranges_cover_the_items_and_map_keeps_their_order(threads, count):
     seconds = np.random.default_rng(0).random(count) ** 4
     with Workers(threads) as workers:
         ranges = workers.map(lambda share: range(*share), workers.ranges(seconds))
-    assert [item for own in ranges for item in own] == list(range(count))
+    assert [item for span in ranges for item in span] == list(range(count))
     assert all(ranges)
 
 

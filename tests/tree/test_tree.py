@@ -1,4 +1,4 @@
-"""The search over regions: each move closes a problem that needs it, and carries its proof."""
+"""The search over nodes: each move closes a problem that needs it, and carries its proof."""
 
 import logging
 import math
@@ -43,7 +43,7 @@ def linear_ratios(size, count, seed):
     best = min(
         optimize.minimize(plain, s, tol=1e-13, method="SLSQP", **options).fun for s in starts
     )
-    return objective, [*(row @ v <= 2 for row in rows), *(own >= 0 for own in v)], best
+    return objective, [*(row @ v <= 2 for row in rows), *(u >= 0 for u in v)], best
 
 
 def test_cutoff_bounds_an_open_set():
@@ -53,7 +53,7 @@ def test_cutoff_bounds_an_open_set():
 
 def test_ratios_in_a_constraint_get_no_common_denominator():
     v, weights = sp.symbols("v:6"), [61, 37, 19, 7, 1, 3]
-    side = sum(w / own**3 for w, own in zip(weights, v, strict=True))
+    side = sum(w / u**3 for w, u in zip(weights, v, strict=True))
     result = minimize(sum(v), [side <= 1, *box(*v, low=0.01, high=100)])
     assert_proved(result, sum(w**0.25 for w in weights) ** (4 / 3))
 
@@ -132,7 +132,7 @@ def test_irrational_constants_and_a_maximum():
     assert_proved(result, math.pi / (4 * math.e) - math.sqrt(2), sign=-1)
 
 
-def test_empty_set_is_proved_by_regions():
+def test_empty_set_is_proved_by_nodes():
     t, constraints = points_in_square(5)
     result = minimize(t, [*constraints, t >= 0.6], **ALONE)
     assert (result.status, result.point, result.nodes > 1) == ("infeasible", None, True)
@@ -158,7 +158,7 @@ def test_tree_saves_and_shows_the_problem_as_it_was_typed(spread, tmp_path):
     assert pickle.loads(pickle.dumps(spread)).certificate.verify() == loaded.verify()
 
 
-def test_identity_of_the_best_region_holds():
+def test_identity_of_the_best_node_holds():
     objective = x * y + 1 / (x + y) - x**3
     result = minimize(objective, box(x, y, low=0.5, high=2), **ALONE)
     [identity] = result.certificate.identities
@@ -208,7 +208,7 @@ def test_search_ends_by_itself_and_says_how_to_go_on(monkeypatch):
     assert result.status == "bounded" and "Pass a time_limit" in result.message
 
 
-def test_memory_stays_bounded_as_regions_pile_up(monkeypatch):
+def test_memory_stays_bounded_as_nodes_pile_up(monkeypatch):
     monkeypatch.setattr(queue, "MAX_OPEN_BYTES", 1)
     monkeypatch.setattr(queue, "MAX_RECORD", 100)
     result = maximize(*points_in_square(5), **ALONE)
@@ -233,7 +233,7 @@ def test_interrupt_leaves_a_proved_bound(monkeypatch):
     assert result.certificate.verify() == Fraction(result.bound) > Fraction(13, 36)
 
 
-def test_log_has_regions_bound_value_and_gap(caplog):
+def test_log_has_nodes_bound_value_and_gap(caplog):
     with caplog.at_level(logging.INFO, "sos_rational"):
         maximize(*points_in_square(4), **ALONE)
     assert all(word in caplog.messages[-1] for word in ("node", "bound", "value", "gap"))
@@ -243,7 +243,7 @@ def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):
     monkeypatch.setattr("sos_rational.checker.limits.BASE_WORK", 0)
     monkeypatch.setattr("sos_rational.tree.transcript.BASE_WORK", 0)
     v = sp.symbols("v:300")
-    result = maximize(v[0] * v[1], [sum(v) <= 2, *(own >= 0 for own in v)], **ALONE)
+    result = maximize(v[0] * v[1], [sum(v) <= 2, *(u >= 0 for u in v)], **ALONE)
     assert_proved(result, 1, sign=-1)
 
 

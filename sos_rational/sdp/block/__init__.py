@@ -1,1 +1,1 @@
-"""This package is the built-in interior-point solver for block programs."""
+"""The built-in interior-point solver for block programs."""

@@ -1,4 +1,4 @@
-"""This module defines the semidefinite blocks under Nesterov-Todd scaling.
+"""The semidefinite blocks under Nesterov-Todd scaling.
 
 The iterate is kept as R and a diagonal L with R'SR = L and Z = R L R', for a moment block S and its
 Gram block Z. So Z is semidefinite by construction, and steps are taken where S and Z are both L.
@@ -13,7 +13,7 @@ from sos_rational.sdp.program import Array, Program, offsets
 
 
 class BaseCones(ABC):
-    """This is the scaled iterate on all blocks.
+    """The scaled iterate on all blocks.
 
     `point` is L, and `starts` says where each block begins.
     """

@@ -1,4 +1,4 @@
-"""This module computes Newton directions and step lengths in the homogeneous self-dual embedding.
+"""Compute Newton directions and step lengths in the homogeneous self-dual embedding.
 
 The embedding asks for  E'm + B'z = c tau,  E y = e tau,  B y = s,  e.m - c.y = kappa,  with s, z,
 tau and kappa in their cones. A solution with tau > 0 solves the program, and one with kappa > 0
@@ -23,7 +23,7 @@ EXTRA_CORRECTORS, LONG_STEP = 2, 0.97
 
 
 class Iterate(NamedTuple):
-    """This is a point of the embedding, with its residuals.
+    """A point of the embedding, with its residuals.
 
     Both s and z scale to the diagonal `point`.
     """
@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """This is a change of the iterate. `s` and `z` are scaled as in `Cones`.
+    """A change of the iterate. `s` and `z` are scaled as in `Cones`.
 
     `shortfall` is by how many times it misses the accuracy that was asked of it.
     """

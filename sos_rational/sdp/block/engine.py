@@ -1,4 +1,4 @@
-"""This module chooses between the two implementations of linear algebra, `plain` and `compiled`."""
+"""Choose between the two implementations of linear algebra, `plain` and `compiled`."""
 
 import importlib
 from collections import Counter

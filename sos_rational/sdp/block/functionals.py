@@ -1,4 +1,4 @@
-"""This module splits the links by measure.
+"""Split the links by measure.
 
 Each link is a signed sum of linear functionals, such as L_i(x^a q_i), that each read one measure.
 Links that use the same one, up to sign, share it. So E = P Q with Q block diagonal, and
@@ -28,7 +28,7 @@ WORTH_SORTING = 200
 
 
 class Triplets(NamedTuple):
-    """This is a sparse matrix as a list of entries, sorted by row."""
+    """A sparse matrix as a list of entries, sorted by row."""
 
     rows: Array
     columns: Array
@@ -37,7 +37,7 @@ class Triplets(NamedTuple):
 
 @dataclass(frozen=True)
 class Functionals:
-    """This class holds the factors of E: P is `ties`, and Q is `rows`, sorted by first moment."""
+    """The factors of E: P is `ties`, and Q is `rows`, sorted by first moment."""
 
     ties: sparse.csr_array
     rows: Triplets
@@ -90,7 +90,9 @@ def linked_moments_last(program: Program) -> tuple[Program, Callable[[Solution],
         pattern: np.argsort(-first_link[starts[measure] : starts[measure + 1]], kind="stable")
         for pattern, measure in busiest.items()
     }
-    moved = {old: Pattern(old.sizes, old.matrix[:, own]) for old, own in orders.items()}
+    moved = {
+        old: Pattern(old.sizes, old.matrix[:, permutation]) for old, permutation in orders.items()
+    }
     order = np.concatenate([orders[old] for old in program.patterns]) + starts[program.owners]
     reordered = Program(
         tuple(moved[old] for old in program.patterns),

@@ -1,4 +1,4 @@
-"""This module keeps the block solver's best answer so far."""
+"""Keep the block solver's best answer so far."""
 
 from collections import deque
 
@@ -15,7 +15,7 @@ REMEMBERED, CLOSE_GAP = 4, 1e-4
 
 
 class Incumbent:
-    """This class ranks answers by what users get: the SOS side's value less the charge.
+    """Rank answers by what users get: the SOS side's value less the charge.
 
     That is `bound`. `value` is the moment side's at the last iterate, and gaps are relative to its
     `size`. `prices` are those of the residual: the moments' limits if it `has_limits`, or a guess.

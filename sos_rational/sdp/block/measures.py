@@ -1,4 +1,4 @@
-"""This module defines each measure's Schur block H = B' (W x W) B, where W = R R', and its factors.
+"""Each measure's Schur block H = B' (W x W) B, where W = R R', and its factors.
 
 A measure has one matrix, with a row a moment. Its upper triangle holds [H Q'] at first, and [U T]
 once it is factored, where H = U'U and T = inv(U') Q'. Then G = T'T.
@@ -19,7 +19,7 @@ SHIFTS = np.array([1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3, 1.0])
 
 
 class BaseMeasures(ABC):
-    """This class holds the matrices of all measures, end to end in `h`, and their G in `g`.
+    """The matrices of all measures, end to end in `h`, and their G in `g`.
 
     Methods take a range of measures. `shapes` has the rows `Measure` of `tables.py`.
     """
@@ -28,7 +28,7 @@ class BaseMeasures(ABC):
         self._program = program
         n, p = np.diff(program.moment_starts), functionals.counts
         starts = [offsets(size) for size in (n, p, n * (n + p), p * p)]
-        self.shapes = np.column_stack([n, p, *(own[:-1] for own in starts)])
+        self.shapes = np.column_stack([n, p, *(start[:-1] for start in starts)])
         _, self.functional_starts, self.h_starts, self._g_starts = starts
         self.h, self.g = np.zeros(self.h_starts[-1]), np.zeros(self._g_starts[-1])
 

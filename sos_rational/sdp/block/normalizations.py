@@ -1,4 +1,4 @@
-"""This module handles normalizations: the links on one measure alone, such as L_i(q_i) = 1.
+"""Handle normalizations: the links on one measure alone, such as L_i(q_i) = 1.
 
 They fix the measure's mass, which gives the starting point its size. And near the optimum H is
 nearly singular along the measure's own moments, which only that link pins down. Adding rho e e' to
@@ -13,7 +13,7 @@ from sos_rational.sdp.program import Array, Program, offsets, stretches
 
 
 class Normalizations:
-    """This class holds the normalizations, at most one a measure.
+    """The normalizations, at most one a measure.
 
     `penalties` has rho for each link, or zero.
     """
@@ -55,17 +55,17 @@ class Normalizations:
         if a == b:
             return
         ends = self._starts[a : b + 1]
-        own, pairs = slice(ends[0], ends[-1]), slice(self._pair_starts[a], self._pair_starts[b])
-        room = self._h[self._diagonal[own]] / self._values[own] ** 2
+        span, pairs = slice(ends[0], ends[-1]), slice(self._pair_starts[a], self._pair_starts[b])
+        room = self._h[self._diagonal[span]] / self._values[span] ** 2
         rho = self.penalties[self._rows[a:b]] = np.minimum.reduceat(room, ends[:-1] - ends[0])
         self._h[self._places[pairs]] += rho.repeat(self._pairs[a:b]) * self._products[pairs]
 
     def root(self, measure: int) -> Array:
         """Return the row sqrt(rho) e' that `augment` last added for this measure, or zeros."""
-        own = slice(*self._starts[self._firsts[measure : measure + 2]])
+        span = slice(*self._starts[self._firsts[measure : measure + 2]])
         row = np.zeros(self._program.patterns[measure].moments)
-        rho = self.penalties[self._rows[self._link[own]]]
-        row[self._within[own]] = np.sqrt(rho) * self._values[own]
+        rho = self.penalties[self._rows[self._link[span]]]
+        row[self._within[span]] = np.sqrt(rho) * self._values[span]
         return row
 
     def push(self, g: Array) -> Array:

@@ -1,4 +1,4 @@
-"""This module keeps the block solver's iterate, and steps along the central path."""
+"""Keep the block solver's iterate, and step along the central path."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ HEAD_START = 3.0
 
 
 class _Checkpoint(NamedTuple):
-    """This is an iterate to go back to, with its own copy of the cones' scaling."""
+    """An iterate to go back to, with its own copy of the cones' scaling."""
 
     now: Iterate
     r: Array
@@ -23,7 +23,7 @@ class _Checkpoint(NamedTuple):
 
 
 class Path:
-    """This is the iterate `now`, with its Gram blocks `z` and with `sos_side`, which is E'm + B'z.
+    """The iterate `now`, with its Gram blocks `z` and with `sos_side`, which is E'm + B'z.
 
     s is not stored. Its residual B y - s is a multiple of the first one, of the size `shrinkage`.
     """

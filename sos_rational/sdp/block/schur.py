@@ -28,7 +28,7 @@ QR_FLOPS = 6e10
 
 
 class Schur:
-    """This is the Schur matrix of a program, with its factors at the cones' current scaling."""
+    """The Schur matrix of a program, with its factors at the cones' current scaling."""
 
     def __init__(
         self, program: Program, cones: BaseCones, engine: ModuleType, workers: Workers
@@ -125,8 +125,8 @@ class Schur:
 
     def _complete(self, first: int, last: int) -> None:
         """Add Q' and the normalizations to the formed matrices."""
-        own = slice(self._q_starts[first], self._q_starts[last])
-        self.measures.h[self._q_places[own]] = self._q_values[own]
+        span = slice(self._q_starts[first], self._q_starts[last])
+        self.measures.h[self._q_places[span]] = self._q_values[span]
         self.normalizations.augment(first, last)
 
     def _factor_task(self, first: int, last: int) -> None:
@@ -174,9 +174,9 @@ class Schur:
             f + self.normalizations.push(g),
             np.empty(measures.functional_starts[-1]),
         )
-        run(lambda own: measures.forward(y, at_functionals, *own), self._ranges)
+        run(lambda ends: measures.forward(y, at_functionals, *ends), self._ranges)
         m = self.links.solve(g - self._ties @ at_functionals) if len(g) else g.copy()
         pushed = self._ties_transposed @ m
         # In reverse, since the last matrices are still in the cache.
-        run(lambda own: measures.backward(y, pushed, *own), self._ranges[::-1])
+        run(lambda ends: measures.backward(y, pushed, *ends), self._ranges[::-1])
         return y, m

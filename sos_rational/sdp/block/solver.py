@@ -1,4 +1,4 @@
-"""This module runs a primal-dual interior-point method with Mehrotra's corrector."""
+"""Run a primal-dual interior-point method with Mehrotra's corrector."""
 
 import math
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""This module holds the block solver's stop test."""
+"""The block solver's stop test."""
 
 import logging
 import time
@@ -23,7 +23,7 @@ INTERIOR_GAP = 1e-7
 
 
 class Monitor:
-    """This class offers each iterate and its projection to the incumbent, and says when to stop."""
+    """Offer each iterate and its projection to the incumbent, and say when to stop."""
 
     def __init__(self, path: Path, settings: Settings) -> None:
         self._path, self._settings, self._program = path, settings, path.program

@@ -1,4 +1,4 @@
-"""This module defines a program's Newton system, with the products that `directions.py` needs."""
+"""A program's Newton system, with the products that `directions.py` needs."""
 
 from types import ModuleType
 from typing import Any
@@ -13,7 +13,7 @@ from sos_rational.sdp.threads import Workers
 
 
 class System:
-    """This class holds the cones, the factored Schur matrix and the links of a program."""
+    """The cones, the factored Schur matrix and the links of a program."""
 
     def __init__(self, program: Program, engine: ModuleType, workers: Workers) -> None:
         self.program, self.cost, self.rhs = program, program.cost, program.rhs

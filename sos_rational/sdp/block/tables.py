@@ -1,4 +1,4 @@
-"""This module names the columns of the integer tables that the kernels read.
+"""Name the columns of the integer tables that the kernels read.
 
 Each class describes one row of a table. The constant of the same name has each column's number, as
 in `row[BLOCK.size]`, and its length is the table's width.
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class Block(NamedTuple):
-    """This is a semidefinite block, with where it starts in z and where its measure starts in y."""
+    """A semidefinite block, with where it starts in z and where its measure starts in y."""
 
     size: int
     start: int
@@ -18,7 +18,7 @@ class Block(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """This is an entry of B in a block's upper triangle.
+    """An entry of B in a block's upper triangle.
 
     Its moment is counted within the measure.
     """
@@ -29,14 +29,14 @@ class Entry(NamedTuple):
 
 
 class Group(NamedTuple):
-    """This is one moment's entries in one block. They end where the next group's begin."""
+    """One moment's entries in one block. They end where the next group's begin."""
 
     moment: int
     first_entry: int
 
 
 class Batch(NamedTuple):
-    """This is a run of groups that follow each other, one for each SIMD lane.
+    """A run of groups that follow each other, one for each SIMD lane.
 
     `block` is counted within the measure, and `end_group` is the end of that block's groups. `rank`
     is the most rows that one of the batch's groups has. Its tiles are the squares of 2 by 2 entries
@@ -52,7 +52,7 @@ class Batch(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """This row has a measure's sizes, and its starts in y, the functionals, `h` and `g`."""
+    """A measure's sizes, and its starts in y, the functionals, `h` and `g`."""
 
     moments: int
     functionals: int
@@ -63,7 +63,7 @@ class Measure(NamedTuple):
 
 
 class Front(NamedTuple):
-    """This is a symmetric matrix on some links, the pivots, and the later ones that they touch.
+    """A symmetric matrix on some links, the pivots, and the later ones that they touch.
 
     The pivots' rows are the panel, which stays in the pool. The rest is there only until another
     front has taken it up.
@@ -80,7 +80,7 @@ class Front(NamedTuple):
 
 
 class Update(NamedTuple):
-    """This is a matrix that is added to a front: a measure's G, or the rest of an earlier front.
+    """A matrix that is added to a front: a measure's G, or the rest of an earlier front.
 
     Its entry (take_i, take_j) goes to (place_i, place_j), times sign_i sign_j. Those three lists
     have `length` items from `first` on.

@@ -1,4 +1,4 @@
-"""This module estimates what an iteration of the block solver costs."""
+"""Estimate what an iteration of the block solver costs."""
 
 from collections.abc import Iterable
 

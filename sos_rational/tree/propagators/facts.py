@@ -15,7 +15,7 @@ from sos_rational.tree.propagation import GROWTH, PROGRESS, Ends, Propagator
 
 # One call moves at most this many ends for each variable.
 MAX_MOVES = 12
-# In an empty region, open ranges can push each other outwards until floats see nothing there.
+# In an empty node, open ranges can push each other outwards until floats see nothing there.
 MAX_OUTWARDS = 1
 # What one call takes in Python, for each term.
 TERM_SECONDS = 4e-5

@@ -20,8 +20,8 @@ _IS_SECANT = np.arange(LINES) == TANGENTS
 class CurveLines(Separator):
     """For each curve of one kind, its tangents and then its secant. The memory has the points.
 
-    A line is given by two points (x, u), which are equal for a tangent, and whose values are rounded
-    to the safe side.
+    A line is given by two points (x, u), which are equal for a tangent, and whose values are
+    rounded to the safe side.
     """
 
     def __init__(self, curves: Curves) -> None:

@@ -57,7 +57,7 @@ class BoundProducts(Separator):
 
 
 def _products(monomial: Monomial) -> Iterator[tuple[Monomial, Monomial, dict[Monomial, int]]]:
-    """Yield the variables of each product's factors t, those of its factors 1 - t, and its terms."""
+    """Yield each product as the variables of its factors t, those of 1 - t, and its terms."""
     for near, far, _ in divisors(monomial):
         if far:
             terms = {tuple(sorted(near + m)): (-1) ** len(m) * c for m, _, c in divisors(far)}

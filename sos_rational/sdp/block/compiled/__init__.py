@@ -1,4 +1,4 @@
-"""This package has the block solver's linear algebra in numba. `plain` has the same classes."""
+"""The block solver's linear algebra in numba. `plain` has the same classes."""
 
 from sos_rational.sdp.block.compiled.cones import Cones
 from sos_rational.sdp.block.compiled.links import Links

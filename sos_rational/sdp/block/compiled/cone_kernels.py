@@ -1,4 +1,4 @@
-"""This module holds the kernels for the operations that `block.cones` defines.
+"""The kernels for the operations that `block.cones` defines.
 
 `blocks` and `table` have the rows `Block` and `Entry` of `tables.py`, and `values` has B's entries.
 """
@@ -28,7 +28,7 @@ def scale(
     for block in range(len(blocks)):
         row = at(blocks, len(BLOCK) * block)
         n, start = row[BLOCK.size], row[BLOCK.start]
-        own, moments, result = at(r, start), at(y, row[BLOCK.first_moment]), at(out, start)
+        scaling, moments, result = at(r, start), at(y, row[BLOCK.first_moment]), at(out, start)
         upper, half = at(scratch, 0), at(scratch, n * n)
         for i in range(n * n):
             upper[i] = 0.0
@@ -36,8 +36,8 @@ def scale(
             where = at(table, len(ENTRY) * entry)
             term = at(values, entry)[0] * moments[where[ENTRY.moment]]
             upper[where[ENTRY.row] * n + where[ENTRY.column]] += term
-        product(n, upper, N, own, half)
-        product(n, own, T, half, upper)
+        product(n, upper, N, scaling, half)
+        product(n, scaling, T, half, upper)
         for i in range(n):
             for j in range(n):
                 result[i * n + j] = upper[i * n + j] + upper[j * n + i]
@@ -57,12 +57,12 @@ def unscale(
     for block in range(len(blocks)):
         row = at(blocks, len(BLOCK) * block)
         n, start = row[BLOCK.size], row[BLOCK.start]
-        own, moments, gram = at(r, start), at(adjoint, row[BLOCK.first_moment]), at(z, start)
+        scaling, moments, gram = at(r, start), at(adjoint, row[BLOCK.first_moment]), at(z, start)
         if n == 1:
-            gram[0] = own[0] * at(scaled, start)[0] * own[0]
+            gram[0] = scaling[0] * at(scaled, start)[0] * scaling[0]
         else:
-            product(n, own, N, at(scaled, start), at(scratch, 0))
-            product_transposed(n, at(scratch, 0), own, gram, at(scratch, n * n))
+            product(n, scaling, N, at(scaled, start), at(scratch, 0))
+            product_transposed(n, at(scratch, 0), scaling, gram, at(scratch, n * n))
         for entry in range(row[BLOCK.first_entry], row[BLOCK.end_entry]):
             where = at(table, len(ENTRY) * entry)
             i, j = where[ENTRY.row], where[ENTRY.column]
@@ -76,13 +76,13 @@ def correction(
 ) -> None:
     for block in range(len(blocks)):
         n, start, cross = blocks[block, BLOCK.size], blocks[block, BLOCK.start], at(scratch, 0)
-        own, result = at(point, start), at(out, start)
+        scaled, result = at(point, start), at(out, start)
         product(n, at(ds, start), N, at(dz, start), cross)
         for i in range(n):
-            value = own[i * n + i]
+            value = scaled[i * n + i]
             for j in range(n):
                 result[i * n + j] = (cross[i * n + j] + cross[j * n + i]) / -(
-                    value + own[j * n + j]
+                    value + scaled[j * n + j]
                 )
             result[i * n + i] += target / value - value
 
@@ -95,18 +95,18 @@ def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: flo
     """
     for block in range(len(blocks)):
         n, start = blocks[block, BLOCK.size], blocks[block, BLOCK.start]
-        own, change, trial, roots = (
+        scaled, change, trial, roots = (
             at(point, start),
             at(step, start),
             at(scratch, 0),
             at(scratch, n * n),
         )
         for i in range(n * n):
-            trial[i] = change[i] - ceiling * own[i]
+            trial[i] = change[i] - ceiling * scaled[i]
         if cholesky(n, trial):
             continue
         for i in range(n):
-            roots[i] = 1 / math.sqrt(own[i * n + i])
+            roots[i] = 1 / math.sqrt(scaled[i * n + i])
         for i in range(n):
             for j in range(i, n):
                 trial[i * n + j] = change[i * n + j] * roots[i] * roots[j]
@@ -120,13 +120,13 @@ def least(blocks: Array, scratch: Array, point: Array, step: Array, ceiling: flo
 def move(blocks: Array, scratch: Array, point: Array, r: Array, ds: Array, dz: Array) -> bool:
     for block in range(len(blocks)):
         n, start = blocks[block, BLOCK.size], blocks[block, BLOCK.start]
-        own, scaling, s, z = at(point, start), at(r, start), at(ds, start), at(dz, start)
+        scaled, scaling, s, z = at(point, start), at(r, start), at(ds, start), at(dz, start)
         factor, inner, half = at(scratch, 0), at(scratch, n * n), at(scratch, 2 * n * n)
         squares = at(scratch, 3 * n * n)
         for i in range(n):
             for j in range(i * n, i * n + n):
-                inner[j] = own[j] + s[j]
-                factor[j] = own[j] + z[j] if j >= i * n + i else 0.0
+                inner[j] = scaled[j] + s[j]
+                factor[j] = scaled[j] + z[j] if j >= i * n + i else 0.0
         if not cholesky(n, factor):
             return False
         product(n, factor, N, inner, half)
@@ -138,8 +138,8 @@ def move(blocks: Array, scratch: Array, point: Array, r: Array, ds: Array, dz: A
         for i in range(n):
             if not squares[i] > 0:
                 return False
-            own[i * n + i] = math.sqrt(squares[i])
-            squares[i] = 1 / math.sqrt(own[i * n + i])
+            scaled[i * n + i] = math.sqrt(squares[i])
+            squares[i] = 1 / math.sqrt(scaled[i * n + i])
         for i in range(n):
             for j in range(n):
                 scaling[i * n + j] = inner[i * n + j] * squares[j]

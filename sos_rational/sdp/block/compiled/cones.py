@@ -1,4 +1,4 @@
-"""This module runs the operations on blocks, in ranges of whole measures."""
+"""Run the operations on blocks, in ranges of whole measures."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ PRODUCT_SECONDS = 1e-10
 
 
 class Cones(BaseCones):
-    """This class holds the cones, with each operation as a kernel on ranges of blocks."""
+    """The cones, with each operation as a kernel on ranges of blocks."""
 
     def __init__(self, program: Program, workers: Workers) -> None:
         super().__init__(program)

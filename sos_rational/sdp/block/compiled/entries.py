@@ -1,4 +1,4 @@
-"""This module stores B as the kernels read it. Measures with one pattern share one copy."""
+"""Store B as the kernels read it. Measures with one pattern share one copy."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ STAGE = 32
 
 
 class Entries:
-    """This class lists each upper triangle A_a, its diagonal halved so that B_a = A_a + A_a'.
+    """List each upper triangle A_a, its diagonal halved so that B_a = A_a + A_a'.
 
     `table`, `blocks`, `groups` and `batches` have the rows `Entry`, `Block`, `Group` and `Batch` of
     `tables.py`. `values` has a number for each entry, sorted by block and then as in `table`.
-    `tiles` has each tile's corner. `first_blocks` has each measure's first block, and `own_batches`
-    its range of batches.
+    `tiles` has each tile's corner. `first_blocks` has each measure's first block, and
+    `local_batches` its range of batches.
     """
 
     def __init__(self, whole: Blocks) -> None:
@@ -28,7 +28,7 @@ class Entries:
         block, moment, row, column = self._list(list(numbers))
         self.table = np.column_stack([moment, row, column]).astype(np.uint32)
         batch_starts = self._batch(block, moment, row, column)
-        self.own_batches = np.column_stack([batch_starts[kinds], batch_starts[kinds + 1]])
+        self.local_batches = np.column_stack([batch_starts[kinds], batch_starts[kinds + 1]])
 
         counts = self._counts[kinds]
         twin = stretches(offsets(self._counts)[kinds], counts)
@@ -66,8 +66,8 @@ class Entries:
         first = np.flatnonzero(within % LANES == 0)
         home, kind = home[first], self._kind_of_block[home[first]]
         start, stop = np.searchsorted(needed, [stage[first], (home + 1) * len(stage)])
-        own_block, rank = home - offsets(self._counts)[kind], np.maximum.reduceat(ranks, first)
-        batches = np.column_stack([own_block, first, ends[home + 1], rank, start, stop - start])
+        local_block, rank = home - offsets(self._counts)[kind], np.maximum.reduceat(ranks, first)
+        batches = np.column_stack([local_block, first, ends[home + 1], rank, start, stop - start])
         # By moment, so that batches that write to the same rows of H find them in the cache.
         self.batches = batches[np.lexsort((self.groups[first, GROUP.moment], kind))]
         return offsets(np.bincount(kind, minlength=len(self._counts)))

@@ -1,4 +1,4 @@
-"""This module forms the Schur blocks, where H[a, b] is the sum over blocks of <B_b, W B_a W>.
+"""Form the Schur blocks, where H[a, b] is the sum over blocks of <B_b, W B_a W>.
 
 It takes a batch of moments a at once, one a SIMD lane. The tables are those of `Entries`.
 """
@@ -45,7 +45,7 @@ def _image(n: int, rank: int, factors: Any, tiles: Any, count: int, image: Any) 
 def form(
     shapes: Array,
     first_blocks: Array,
-    own_batches: Array,
+    local_batches: Array,
     blocks: Array,
     batches: Array,
     tiles: Array,
@@ -65,12 +65,12 @@ def form(
     W A_a W is X'Y, where Y has the few nonzero rows of A_a W, and X the same rows of W.
     """
     for measure in range(len(shapes)):
-        shape, own_blocks = at(shapes, len(MEASURE) * measure), at(first_blocks, measure)
+        shape, local_blocks = at(shapes, len(MEASURE) * measure), at(first_blocks, measure)
         width, matrix = (
             shape[MEASURE.moments] + shape[MEASURE.functionals],
             at(h, shape[MEASURE.h_start]),
         )
-        for block in range(own_blocks[0], own_blocks[1] * needs_w):
+        for block in range(local_blocks[0], local_blocks[1] * needs_w):
             info = at(blocks, len(BLOCK) * block)
             scaling = at(r, info[BLOCK.start])
             product_transposed(
@@ -80,15 +80,15 @@ def form(
             for j in range(i * width + i, i * width + width):
                 matrix[j] = 0.0
 
-        for number in range(at(own_batches, 2 * measure)[0], at(own_batches, 2 * measure)[1]):
+        for number in range(at(local_batches, 2 * measure)[0], at(local_batches, 2 * measure)[1]):
             batch = at(batches, len(BATCH) * number)
             info, first = (
-                at(blocks, len(BLOCK) * (own_blocks[0] + batch[BATCH.block])),
+                at(blocks, len(BLOCK) * (local_blocks[0] + batch[BATCH.block])),
                 batch[BATCH.first_group],
             )
             n, metric, rank = info[BLOCK.size], at(w, info[BLOCK.start]), batch[BATCH.rank]
-            later, own = batch[BATCH.end_group] - first, at(groups, len(GROUP) * first)
-            moments, starts = at(own, GROUP.moment), at(own, GROUP.first_entry)
+            later, first_group = batch[BATCH.end_group] - first, at(groups, len(GROUP) * first)
+            moments, starts = at(first_group, GROUP.moment), at(first_group, GROUP.first_entry)
             first_lane = last_lane = 0
             for lane in range(min(LANES, later)):
                 first_lane += moments[lane * len(GROUP)] < low

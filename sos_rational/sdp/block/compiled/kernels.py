@@ -1,4 +1,4 @@
-"""This module factors and solves by Cholesky, for the measures and for the links' fronts.
+"""Factor and solve by Cholesky, for the measures and for the links' fronts.
 
 Both are panels: n rows of [H Q'], which become [U T] as in `block.measures`. Rows are `width` apart
 and only the upper triangle counts. Fortran sees the lower one.
@@ -128,7 +128,7 @@ def factor_measures(
         shape = at(shapes, len(MEASURE) * measure)
         n, functionals = shape[MEASURE.moments], shape[MEASURE.functionals]
         width, small = n + functionals, n <= SMALL_MEASURE
-        own, limits = (
+        local, limits = (
             at(zeros, shape[MEASURE.first_functional]),
             at(lost, shape[MEASURE.first_moment]),
         )
@@ -136,11 +136,11 @@ def factor_measures(
         for i in range(n):
             limits[i] = 1e-15 * panel[i * width + i] if small else 0.0
             panel[i * width + i] *= 1.0 if small else 1 + shifts[measure]
-        if not _factor(panel, n, width, width, own, limits, small):
+        if not _factor(panel, n, width, width, local, limits, small):
             return measure
         for i in range(functionals * functionals):
             gram[i] = 0.0
-        _gram(panel, n, width, own, 1.0, gram, functionals)
+        _gram(panel, n, width, local, 1.0, gram, functionals)
         for i in range(functionals):
             for j in range(i):
                 gram[i * functionals + j] = gram[j * functionals + i]
@@ -169,11 +169,11 @@ def solve_measures(
     for measure in range(len(shapes)):
         shape = at(shapes, len(MEASURE) * measure)
         n, panel = shape[MEASURE.moments], at(h, shape[MEASURE.h_start])
-        own, width = at(vector, shape[MEASURE.first_moment]), n + shape[MEASURE.functionals]
+        local, width = at(vector, shape[MEASURE.first_moment]), n + shape[MEASURE.functionals]
         if forward:
-            _forward(panel, n, width, own, at(at_functionals, shape[MEASURE.first_functional]))
+            _forward(panel, n, width, local, at(at_functionals, shape[MEASURE.first_functional]))
         else:
-            _backward(panel, n, width, own, at(at_functionals, shape[MEASURE.first_functional]))
+            _backward(panel, n, width, local, at(at_functionals, shape[MEASURE.first_functional]))
 
 
 @kernel
@@ -246,12 +246,12 @@ def solve_fronts(fronts: Array, later: Array, pool: Array, vector: Array, scratc
             front[FRONT.width],
             at(pool, front[FRONT.panel_start]),
         )
-        own, others = at(work, front[FRONT.first_link]), at(later, front[FRONT.first_later])
+        local, others = at(work, front[FRONT.first_link]), at(later, front[FRONT.first_later])
         if is_forward:
-            _forward(panel, n, width, own, side)
+            _forward(panel, n, width, local, side)
             for i in range(width - n):
                 work[others[i]] -= side[i]
         else:
             for i in range(width - n):
                 side[i] = -work[others[i]]
-            _backward(panel, n, width, own, side)
+            _backward(panel, n, width, local, side)

@@ -1,4 +1,4 @@
-"""This module gives numba SIMD vectors, since it vectorizes loops but not a few adjacent values."""
+"""Give numba SIMD vectors, since it vectorizes loops but not a few adjacent values."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ LANES = 8
 
 
 class _Lanes(types.Type):
-    """This is the numba type of a SIMD vector of floats."""
+    """The numba type of a SIMD vector of floats."""
 
     def __init__(self, count: int) -> None:
         self.count = count

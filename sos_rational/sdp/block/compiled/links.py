@@ -1,4 +1,4 @@
-"""This module solves the links' system P G P' by a multifrontal Cholesky, as sparse as the tree."""
+"""Solve the links' system P G P' by a multifrontal Cholesky, as sparse as the tree."""
 
 import itertools
 from collections import defaultdict
@@ -15,7 +15,7 @@ LEAST_PIVOTS = 16
 
 
 class _Pool:
-    """This class hands out places in one array.
+    """Hand out places in one array.
 
     Lent ones have a power of two as length, so they fit again.
     """
@@ -37,7 +37,7 @@ class _Pool:
 
 
 class Links:
-    """This class factors the links' system, by the rows `Front` and `Update` of `tables.py`.
+    """Factor the links' system, by the rows `Front` and `Update` of `tables.py`.
 
     Measures come parents first, so links are eliminated from the leaves up, a front at a time.
     """
@@ -71,11 +71,11 @@ class Links:
         link, measure = link[by_front], measure[by_front]
         begins = np.flatnonzero(np.diff(measure, prepend=-1))
         who, lengths = measure[begins], np.diff(begins, append=len(link))
-        own_updates = np.column_stack(
+        local_updates = np.column_stack(
             [0 * who, g_starts[who], counts[who], begins, lengths]
         ).tolist()
         updates: list[list[Update]] = [[] for _ in cuts[1:]]
-        for front, update in zip(home[by_front][begins].tolist(), own_updates, strict=True):
+        for front, update in zip(home[by_front][begins].tolist(), local_updates, strict=True):
             updates[front].append(Update(*update))
 
         self._plan_fronts(cuts, front_of, link, updates, within[ties.indices[by_front]])
@@ -102,28 +102,31 @@ class Links:
         places: dict[int, Array] = {}
         takes, laters, rows = [take], [], []
         pool, entries, done = _Pool(), len(link), 0
-        for (first, last), own in zip(itertools.pairwise(cuts), updates, strict=True):
+        for (first, last), added in zip(itertools.pairwise(cuts), updates, strict=True):
             touched = [
-                given.pop(u.first) if u.is_rest else link[u.first : u.first + u.length] for u in own
+                given.pop(u.first) if u.is_rest else link[u.first : u.first + u.length]
+                for u in added
             ]
             links = np.unique(np.concatenate([np.arange(first, last), *touched]))
             pivots, width, later = last - first, len(links), links[last - first :]
             panel, rest = pool.keep(pivots * width), pool.lend(len(later) ** 2)
-            for update, its in zip(own, touched, strict=True):
+            for update, its in zip(added, touched, strict=True):
                 places[update.first] = links.searchsorted(its)
                 if update.is_rest:
                     pool.give_back(update.start, len(its) ** 2)
             rows.append(
-                Front(pivots, width, panel, first, entries - len(link), done, done + len(own), rest)
+                Front(
+                    pivots, width, panel, first, entries - len(link), done, done + len(added), rest
+                )
             )
             if len(later):
                 updates[front_of[later[0]]].append(Update(1, rest, len(later), entries, len(later)))
                 given[entries] = later
                 takes.append(np.arange(len(later)))
             laters.append(later)
-            entries, done = entries + len(later), done + len(own)
+            entries, done = entries + len(later), done + len(added)
         self._fronts = np.array(rows, np.int64)
-        self._updates = np.array([update for own in updates for update in own], np.int64)
+        self._updates = np.array([update for listed in updates for update in listed], np.int64)
         self._places = np.concatenate([places[start] for start in sorted(places)])
         self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
         self._pool = np.zeros(pool.length)

@@ -1,4 +1,4 @@
-"""This module forms the Schur blocks from the sparse B."""
+"""Form the Schur blocks from the sparse B."""
 
 import itertools
 
@@ -19,7 +19,7 @@ WIDEST_BAND = 100
 
 
 class Measures(BaseMeasures):
-    """This class holds the Schur blocks, formed and factored by kernels."""
+    """The Schur blocks, formed and factored by kernels."""
 
     def __init__(self, program: Program, functionals: Functionals, cones: Cones) -> None:
         super().__init__(program, functionals)
@@ -35,9 +35,9 @@ class Measures(BaseMeasures):
 
     def _form(self, r: Array, first: int, last: int, *rows: bool | int) -> None:
         e, scratch = self._entries, formation.scratch_for(*self._most)
-        own = self.shapes[first:last], e.first_blocks[first:], e.own_batches[first:]
+        of_range = self.shapes[first:last], e.first_blocks[first:], e.local_batches[first:]
         tables = e.blocks, e.batches, e.tiles, e.groups, e.table, e.values
-        formation.form(*own, *tables, r, self._metric, scratch, self.h, *rows)
+        formation.form(*of_range, *tables, r, self._metric, scratch, self.h, *rows)
 
     def form_together(self, r: Array, measure: int, workers: Workers) -> None:
         self._form(r, measure, measure + 1, True, 0, 0)

@@ -1,4 +1,4 @@
-"""This module gives the kernels pointers, and direct calls to scipy's BLAS and LAPACK.
+"""Give the kernels pointers, and direct calls to scipy's BLAS and LAPACK.
 
 Kernels index through pointers, since array views would cost a reference count that threads fight
 over, and several times the compile time. The routines are linked by name, so the cache holds no

@@ -1,4 +1,4 @@
-"""This module multiplies and factors square, row-major matrices.
+"""Multiply and factor square, row-major matrices.
 
 Small ones go through plain loops. OpenBLAS takes a global lock in each call, which on two threads
 costs ten times a product of size 7.

@@ -1,4 +1,4 @@
-"""This module packs a small Newton system into tables, so that a direction takes one call.
+"""Pack a small Newton system into tables, so that a direction takes one call.
 
 There Python's overhead for each product would be several times the product itself.
 """
@@ -23,7 +23,7 @@ MAX_GRAM_ENTRIES, MAX_SCHUR_ENTRIES = 10_000, 300_000
 
 
 class Tables(NamedTuple):
-    """This class holds the arrays of `Cones`, `Measures` and `Links`, which change in place.
+    """The arrays of `Cones`, `Measures` and `Links`, which change in place.
 
     E is `link_places` with `link_values`, and P is `tie_places` with `tie_values`. A place is a
     row and a column. `penalties` has the rho of each link, as in `Normalizations`.
@@ -52,7 +52,7 @@ class Tables(NamedTuple):
 
 
 class System(system.System):
-    """This is a Newton system that hands its directions to the kernels where it is small."""
+    """A Newton system that hands its directions to the kernels where it is small."""
 
     def for_directions(self) -> tuple[Any, Any]:
         cones: Any = self.cones
@@ -102,57 +102,61 @@ def _method(function: Callable[..., Any]) -> None:
     """Give `Tables` a method of `System`, in compiled code."""
 
     @wraps(function)
-    def chosen(own: Any, *_: Any) -> Any:
-        return function if own.instance_class is Tables else None
+    def chosen(packed: Any, *_: Any) -> Any:
+        return function if packed.instance_class is Tables else None
 
     overload_method(types.BaseNamedTuple, function.__name__, jit_options=OPTIONS)(chosen)
 
 
 @_method
-def adjoint(own: Tables, scaled: Array) -> Array:
-    z, image = np.empty(len(scaled)), np.zeros(len(own.cost))
-    cone_kernels.unscale(own.blocks, own.scratch, own.r, own.table, own.values, scaled, z, image)
+def adjoint(packed: Tables, scaled: Array) -> Array:
+    z, image = np.empty(len(scaled)), np.zeros(len(packed.cost))
+    cone_kernels.unscale(
+        packed.blocks, packed.scratch, packed.r, packed.table, packed.values, scaled, z, image
+    )
     return image
 
 
 @_method
-def correction(own: Tables, target: float, ds: Array, dz: Array) -> Array:
+def correction(packed: Tables, target: float, ds: Array, dz: Array) -> Array:
     result = np.empty(len(ds))
-    cone_kernels.correction(own.blocks, own.scratch, own.point, target, ds, dz, result)
+    cone_kernels.correction(packed.blocks, packed.scratch, packed.point, target, ds, dz, result)
     return result
 
 
 @_method
-def least(own: Tables, step: Array, ceiling: float) -> float:
-    return cone_kernels.least(own.blocks, own.scratch, own.point, step, ceiling)
+def least(packed: Tables, step: Array, ceiling: float) -> float:
+    return cone_kernels.least(packed.blocks, packed.scratch, packed.point, step, ceiling)
 
 
 @_method
-def attempt(own: Tables, residual: Array, sizes: Array) -> tuple[Array, Array]:
-    a, b, yes, no = len(own.cost), len(sizes), np.True_, np.False_
-    total, effect = np.empty(b + len(own.point)), np.zeros(b)
+def attempt(packed: Tables, residual: Array, sizes: Array) -> tuple[Array, Array]:
+    a, b, yes, no = len(packed.cost), len(sizes), np.True_, np.False_
+    total, effect = np.empty(b + len(packed.point)), np.zeros(b)
     y, m, s, work = total[:a], total[a:b], total[b:], np.empty(b - a)
     for i in range(b):
         total[i] = residual[i] / sizes[i]
     for i in range(b - a):
-        work[i] = own.penalties[i] * m[i]
-    _add_product(own.link_places, own.link_values, yes, 1.0, work, y)
-    kernels.solve_measures(own.shapes, own.h, y, own.at_functionals, yes)
-    _add_product(own.tie_places, own.tie_values, no, -1.0, own.at_functionals, m)
+        work[i] = packed.penalties[i] * m[i]
+    _add_product(packed.link_places, packed.link_values, yes, 1.0, work, y)
+    kernels.solve_measures(packed.shapes, packed.h, y, packed.at_functionals, yes)
+    _add_product(packed.tie_places, packed.tie_values, no, -1.0, packed.at_functionals, m)
     for i in range(b - a):
-        work[i] = m[own.order[i]]
-    kernels.solve_fronts(own.fronts, own.later, own.pool, work, own.scratch)
+        work[i] = m[packed.order[i]]
+    kernels.solve_fronts(packed.fronts, packed.later, packed.pool, work, packed.scratch)
     for i in range(b - a):
-        m[own.order[i]] = work[i]
-    for i in range(len(own.at_functionals)):
-        own.at_functionals[i] = 0.0
-    _add_product(own.tie_places, own.tie_values, yes, 1.0, m, own.at_functionals)
-    kernels.solve_measures(own.shapes, own.h, y, own.at_functionals, no)
-    cone_kernels.scale(own.blocks, own.scratch, own.r, own.table, own.values, y, s)
+        m[packed.order[i]] = work[i]
+    for i in range(len(packed.at_functionals)):
+        packed.at_functionals[i] = 0.0
+    _add_product(packed.tie_places, packed.tie_values, yes, 1.0, m, packed.at_functionals)
+    kernels.solve_measures(packed.shapes, packed.h, y, packed.at_functionals, no)
+    cone_kernels.scale(packed.blocks, packed.scratch, packed.r, packed.table, packed.values, y, s)
     z = np.empty(len(s))
-    cone_kernels.unscale(own.blocks, own.scratch, own.r, own.table, own.values, s, z, effect)
-    _add_product(own.link_places, own.link_values, yes, -1.0, m, effect)
-    _add_product(own.link_places, own.link_values, no, 1.0, y, effect[a:])
+    cone_kernels.unscale(
+        packed.blocks, packed.scratch, packed.r, packed.table, packed.values, s, z, effect
+    )
+    _add_product(packed.link_places, packed.link_values, yes, -1.0, m, effect)
+    _add_product(packed.link_places, packed.link_values, no, 1.0, y, effect[a:])
     for i in range(b):
         effect[i] *= sizes[i]
     return total, effect

@@ -1,4 +1,4 @@
-"""This module factors one large panel by Cholesky, on several threads at once.
+"""Factor one large panel by Cholesky, on several threads at once.
 
 The rows are cut into bands. A thread takes the next band, subtracts what the finished rows above
 it contribute, and factors it. So it waits only for the last few bands, and only at its end.

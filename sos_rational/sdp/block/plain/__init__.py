@@ -1,4 +1,4 @@
-"""This package has the block solver's linear algebra in numpy, which need not wait for numba."""
+"""The block solver's linear algebra in numpy, which need not wait for numba."""
 
 from sos_rational.sdp.block.plain.cones import Cones
 from sos_rational.sdp.block.plain.links import Links

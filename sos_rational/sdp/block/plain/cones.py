@@ -1,4 +1,4 @@
-"""This module runs the operations on blocks, batched by size."""
+"""Run the operations on blocks, batched by size."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from sos_rational.sdp.threads import Workers
 
 
 class Cones(BaseCones):
-    """This class holds the cones, with each operation on stacks of blocks of one size."""
+    """The cones, with each operation on stacks of blocks of one size."""
 
     def __init__(self, program: Program, workers: Workers) -> None:
         super().__init__(program)

@@ -1,4 +1,4 @@
-"""This module solves the links' system P G P' as one matrix."""
+"""Solve the links' system P G P' as one matrix."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,7 @@ DENSE_FUNCTIONALS = 1000
 
 
 class Links:
-    """This class holds the factors of the links' system. `solve` applies its inverse."""
+    """The factors of the links' system. `solve` applies its inverse."""
 
     solve: Callable[[Array], Array]
 

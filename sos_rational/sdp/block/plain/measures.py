@@ -1,4 +1,4 @@
-"""This module forms the Schur blocks from dense copies of B."""
+"""Form the Schur blocks from dense copies of B."""
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -11,7 +11,7 @@ from sos_rational.sdp.program import Array, Program
 
 
 class Measures(BaseMeasures):
-    """This class holds the Schur blocks, formed and factored by numpy and LAPACK."""
+    """The Schur blocks, formed and factored by numpy and LAPACK."""
 
     def __init__(self, program: Program, functionals: Functionals, cones: object) -> None:
         super().__init__(program, functionals)
@@ -19,11 +19,11 @@ class Measures(BaseMeasures):
 
     def form(self, r: Array, first: int, last: int) -> None:
         for measure in range(first, last):
-            matrix, own = self.matrix(measure), r[self._program.gram_starts[measure] :]
+            matrix, scalings = self.matrix(measure), r[self._program.gram_starts[measure] :]
             matrix[:] = 0
             for places, dense in self._stacks[self._program.patterns[measure]]:
                 count, n, _, moments = dense.shape
-                metric = own[places] @ own[places].mT
+                metric = scalings[places] @ scalings[places].mT
                 half = (metric @ dense.reshape(count, n, -1)).reshape(dense.shape)
                 image = (metric[:, None] @ half).reshape(-1, moments)
                 matrix[:, :moments] += dense.reshape(-1, moments).T @ image
@@ -41,14 +41,14 @@ class Measures(BaseMeasures):
         for measure, (n, functionals, start, functional, *_) in enumerate(
             self.shapes[first:last], first
         ):
-            matrix, own = self.matrix(measure), vector[start : start + n]
-            own[:] = dtrsv(matrix[:, :n].T, own, lower=1)
-            at_functionals[functional : functional + functionals] = own @ matrix[:, n:]
+            matrix, local = self.matrix(measure), vector[start : start + n]
+            local[:] = dtrsv(matrix[:, :n].T, local, lower=1)
+            at_functionals[functional : functional + functionals] = local @ matrix[:, n:]
 
     def backward(self, vector: Array, at_functionals: Array, first: int, last: int) -> None:
         for measure, (n, functionals, start, functional, *_) in enumerate(
             self.shapes[first:last], first
         ):
-            matrix, own = self.matrix(measure), vector[start : start + n]
-            pushed = own + matrix[:, n:] @ at_functionals[functional : functional + functionals]
-            own[:] = dtrsv(matrix[:, :n].T, pushed, lower=1, trans=1)
+            matrix, local = self.matrix(measure), vector[start : start + n]
+            pushed = local + matrix[:, n:] @ at_functionals[functional : functional + functionals]
+            local[:] = dtrsv(matrix[:, :n].T, pushed, lower=1, trans=1)

@@ -1,4 +1,4 @@
-"""This module looks for working coordinates in which a program's verdict holds.
+"""Look for working coordinates in which a program's verdict holds.
 
 A solution with a margin holds anywhere. Any other verdict counts only in coordinates that its own
 moments confirm.
@@ -15,19 +15,6 @@ import numpy as np
 import sympy as sp
 
 from sos_rational.model.polynomial import to_fmpq
-from sos_rational.plugin.affine import Affine
-from sos_rational.plugin.constraint import Gram
-from sos_rational.plugin.coordinates import Placed
-from sos_rational.plugin.frames import (
-    OFF_CENTRE,
-    STEP,
-    Frame,
-    Lengths,
-    cleaned,
-    suggested_shifts,
-)
-from sos_rational.plugin.rebasing import MAX_DOUBT, Rebased
-from sos_rational.plugin.rows import Rows, Table, objective_row
 from sos_rational.sdp.block.work import flops_by_measure
 from sos_rational.sdp.checks import largest
 from sos_rational.sdp.program import Array, Outcome, Settings, Solution, offsets
@@ -39,6 +26,19 @@ from sos_rational.sdp.verdict import (
     Decision,
     Verdict,
 )
+from sos_rational.sos.affine import Affine
+from sos_rational.sos.coordinates import Placed
+from sos_rational.sos.frames import (
+    OFF_CENTRE,
+    STEP,
+    Frame,
+    Lengths,
+    cleaned,
+    suggested_shifts,
+)
+from sos_rational.sos.gram import Gram
+from sos_rational.sos.rebasing import MAX_DOUBT, Rebased
+from sos_rational.sos.rows import Rows, Table, no_objective
 
 MAX_FRAMES = 5
 # A wider frame has lengths that are at most this many times those of the last.
@@ -55,7 +55,7 @@ MAX_FEASIBILITY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class SOSProgram:
-    """This is the problem of maximizing `gain` under polynomial constraints and other rows."""
+    """The problem of maximizing `gain` under polynomial constraints and other rows."""
 
     grams: Sequence[Gram]
     others: Sequence[Rows]
@@ -68,15 +68,17 @@ class SOSProgram:
     @cached_property
     def can_shift(self) -> bool:
         others = [*self.others, self.gain]
-        keys = {v.id for gram in self.grams for v in gram.variables}.union(
-            *(own.keys.tolist() for own in others)
+        keys = {key for gram in self.grams for key in gram.keys}.union(
+            *(other.keys.tolist() for other in others)
         )
-        count = sum(len(gram.monomials) for gram in self.grams) + sum(own.count for own in others)
+        count = sum(len(gram.monomials) for gram in self.grams) + sum(
+            other.count for other in others
+        )
         return len(keys) * (len(keys) + count) <= MAX_EXACT_ENTRIES
 
 
 class Working:
-    """This is a statement in one frame.
+    """A statement in one frame.
 
     Its `table` is in the user's decisions unless the frame shifts.
     """
@@ -84,7 +86,7 @@ class Working:
     def __init__(self, statement: SOSProgram, frame: Frame, keys: Array | None = None) -> None:
         pairs = zip(statement.grams, statement.cleaned[0], strict=True)
         self.placed = [Placed(gram, polynomial, frame.shifts) for gram, polynomial in pairs]
-        members = [*(own.rows for own in self.placed), *statement.others, statement.gain]
+        members = [*(placed.rows for placed in self.placed), *statement.others, statement.gain]
         self._starts = offsets(member.count for member in members)
         self._rebased = Rebased(self.placed, members, frame.lengths) if frame.shifts else None
         self.doubt = COMPUTED_DOUBT * any(p.parsed.is_rounded for p in statement.cleaned[0])
@@ -93,9 +95,9 @@ class Working:
             self.doubt = max(self.doubt, self._rebased.doubt)
         else:
             self.lengths = frame.lengths or statement.cleaned[1]
-            for index, own in enumerate(self.placed):
-                factors = own.stretch(self.lengths)[own.rows.rows]
-                members[index] = replace(own.rows, values=own.rows.values * factors)
+            for index, placed in enumerate(self.placed):
+                factors = placed.stretch(self.lengths)[placed.rows.rows]
+                members[index] = replace(placed.rows, values=placed.rows.values * factors)
         self.table = Table.of(members[:-1], members[-1], keys)
         self.frame, self._members = frame._replace(lengths=self.lengths), members
 
@@ -128,9 +130,9 @@ class Working:
     def reach(self) -> Lengths:
         """Return for each variable how many lengths out its highest powers take over the data."""
         logs = dict.fromkeys(self.lengths, 0.0)
-        for own, member in zip(self.placed, self._members, strict=False):
+        for placed, member in zip(self.placed, self._members, strict=False):
             keys, sizes = np.unique(member.keys, return_inverse=True)[1], np.abs(member.values)
-            for v, degrees in zip(own.variables, own.exponents[member.rows].T, strict=True):
+            for v, degrees in zip(placed.variables, placed.exponents[member.rows].T, strict=True):
                 below = largest(keys, degrees)[keys] - degrees
                 ratios = np.log(sizes / largest(keys, sizes * (below == 0))[keys])
                 logs[v] = max(logs[v], (ratios[below > 0] / below[below > 0]).max(initial=0))
@@ -149,14 +151,14 @@ class Working:
     def places(self, verdict: Verdict) -> list[dict[sp.Expr, tuple[float, float]]]:
         """Return each variable's mean and spread under the moments of each constraint."""
         moments = self.by_member(self.decision.telling_moments(verdict))
-        return [own.places(its) for own, its in zip(self.placed, moments, strict=False)]
+        return [placed.places(its) for placed, its in zip(self.placed, moments, strict=False)]
 
     def lies_within(self, verdict: Verdict, lengths: Lengths) -> bool:
         """Say whether the moments are known to lie within some lengths of the centre."""
         distances = [
             math.hypot(mean - self.frame.shifts.get(v, 0), spread) / lengths[v]
-            for own in self.places(verdict)
-            for v, (mean, spread) in own.items()
+            for places in self.places(verdict)
+            for v, (mean, spread) in places.items()
         ]
         return max(distances, default=math.inf) < 1
 
@@ -166,13 +168,15 @@ class Working:
 
     def gram_entries(self, entries: Array) -> list[Array]:
         """Split the solver's Gram entries by polynomial constraint."""
-        ends = offsets(sum(p.starts[-1] for p in own.rows.patterns) for own in self.placed)
+        ends = offsets(sum(p.starts[-1] for p in placed.rows.patterns) for placed in self.placed)
         return np.split(entries, ends[1:])[:-1]
 
     def sizes(self, verdict: Verdict) -> list[float]:
         """Return the size at which each member was solved."""
         decision = Decision(self.table.program, self.table.groups, Settings(), Accuracy())
-        return [own.max(initial=0) or 1.0 for own in self.by_member(decision.sizes(verdict.scale))]
+        return [
+            sizes.max(initial=0) or 1.0 for sizes in self.by_member(decision.sizes(verdict.scale))
+        ]
 
     def _by_key(self, solution: Solution) -> dict[int, float]:
         return dict(zip(self.table.keys.tolist(), solution.multipliers.tolist(), strict=True))
@@ -201,7 +205,7 @@ class Working:
 def _is_infeasible(members: list[Rows] | None, settings: Settings, accuracy: Accuracy) -> bool:
     if members is None:
         return False
-    table = Table.of(members[:-1], objective_row())
+    table = Table.of(members[:-1], no_objective())
     verdict = Decision(table.program, table.groups, settings, accuracy).verdict()
     return verdict.answer == Answer.INFEASIBLE
 

@@ -9,14 +9,14 @@ import sympy as sp
 
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.moment.hierarchy import Structure
-from sos_rational.plugin.affine import expand_affine
-from sos_rational.plugin.constraint import Gram
 from sos_rational.presolve.expansion import expand
 from sos_rational.reading.problem import read
 from sos_rational.sdp.verdict import SLACK, Accuracy
 from sos_rational.solve.limits import Options
 from sos_rational.solve.run import run
 from sos_rational.solve.task import Task
+from sos_rational.sos.affine import expand_affine
+from sos_rational.sos.gram import Gram
 
 
 class Support(Enum):

@@ -1,4 +1,4 @@
-"""This module finds new decisions for shifted polynomials, by exact elimination.
+"""Find new decisions for shifted polynomials, by exact elimination.
 
 After a shift to 300, the coefficients of 1, x and x^2 in an unknown polynomial have nearly parallel
 columns. Their echelon form has those of 1, x - 300 and (x - 300)^2 instead.
@@ -13,10 +13,10 @@ from flint import fmpq_mat, nmod_mat
 
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import to_fmpq
-from sos_rational.plugin.coordinates import Placed
-from sos_rational.plugin.frames import NEGLIGIBLE, Lengths, Terms, suggested_lengths
-from sos_rational.plugin.rows import CONSTANT, Rows
 from sos_rational.sdp.program import Array, offsets
+from sos_rational.sos.coordinates import Placed
+from sos_rational.sos.frames import NEGLIGIBLE, Lengths, Terms, suggested_lengths
+from sos_rational.sos.rows import CONSTANT, Rows
 
 # A number is noise if it is within this factor of what the data's last bits change in it.
 NOISE = 20.0
@@ -27,7 +27,7 @@ MAX_DOUBT = 1e-4
 
 
 class Rebased:
-    """This class holds the members in new decisions and working lengths.
+    """The members in new decisions and working lengths.
 
     The first members are those of `placed`.
 
@@ -41,7 +41,9 @@ class Rebased:
         starts = offsets(member.count for member in members).tolist()
         spans = list(map(slice, starts, starts[1:]))
         self._placed = list(zip(placed, spans, strict=False))
-        self._is_rounded = any(own.gram.polynomial.parsed.is_rounded for own in placed)
+        self._is_rounded = any(
+            constraint.gram.polynomial.parsed.is_rounded for constraint in placed
+        )
         self._keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
         self._exact = _exact_table(members, self._keys)
         self._order = self._pivot_order(starts[-1])
@@ -51,9 +53,9 @@ class Rebased:
         self._has_cancelled = np.abs(table) * LAST_DIGIT <= NEGLIGIBLE * noise
         clean = table * (np.abs(table) > noise)
         self.lengths = lengths or suggested_lengths(self._terms(clean * ~self._is_slight(clean)))
-        for own, span in self._placed:
-            self._factors[span] = own.stretch(self.lengths)
-        table, clean, noise = (own * self._factors for own in (table, clean, noise))
+        for constraint, span in self._placed:
+            self._factors[span] = constraint.stretch(self.lengths)
+        table, clean, noise = (numbers * self._factors for numbers in (table, clean, noise))
         parts = [(rows, span) for _, span in self._placed for rows in (slice(-1), -1)]
         shares = (
             noise[part].max() / np.abs(table[part]).max() for part in parts if table[part].any()
@@ -72,8 +74,8 @@ class Rebased:
     def without_noise(self) -> list[Rows] | None:
         """Return the members without their noise, if it swamps only values at the centre."""
         clean = self._clean * ~self._is_slight(self._clean)
-        for own, span in self._placed:
-            noise = self._row_noise[0, span][own.exponents.any(axis=1)]
+        for placed, span in self._placed:
+            noise = self._row_noise[0, span][placed.exponents.any(axis=1)]
             if noise.max(initial=0) > MAX_DOUBT * np.abs(clean[:-1, span]).max(initial=0):
                 return None
         return self._split(clean)
@@ -81,16 +83,16 @@ class Rebased:
     def _pivot_order(self, count: int) -> Array:
         """Take the simplest constraints first, and in each the terms that a shift leaves."""
         degrees, entries, decisions = np.full((3, count), np.inf)
-        for own, span in self._placed:
-            degrees[span], entries[span] = -own.exponents.sum(axis=1), len(own.rows.keys)
-            decisions[span] = len(np.unique([CONSTANT, *own.rows.keys]))
+        for placed, span in self._placed:
+            degrees[span], entries[span] = -placed.exponents.sum(axis=1), len(placed.rows.keys)
+            decisions[span] = len(np.unique([CONSTANT, *placed.rows.keys]))
         return np.lexsort([degrees, entries, decisions])
 
     def _noise(self, others: Sequence[Rows], table: Array) -> Array:
         """Return what the data's last bits change in each entry, also by way of the pivots."""
         noise = np.zeros(table.shape)
         for seed in range(JITTERS * self._is_rounded):
-            members = [*(own.jittered(seed) for own, _ in self._placed), *others]
+            members = [*(constraint.jittered(seed) for constraint, _ in self._placed), *others]
             change = self._basis * (_exact_table(members, self._keys) - self._exact)
             noise = np.maximum(noise, np.abs(_floats(change)))
         pivots = self._order[(table[:-1, self._order] != 0).argmax(axis=1)]
@@ -111,10 +113,10 @@ class Rebased:
 
     def _terms(self, table: Array) -> list[Terms]:
         found = []
-        for own, span in self._placed:
+        for placed, span in self._placed:
             decisions, rows = (part := table[:, span]).nonzero()
             found.append(
-                Terms(own.variables, own.exponents[rows], decisions, part[decisions, rows])
+                Terms(placed.variables, placed.exponents[rows], decisions, part[decisions, rows])
             )
         return found
 

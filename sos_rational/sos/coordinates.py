@@ -1,4 +1,4 @@
-"""This module moves one polynomial constraint to working coordinates, and its solution back."""
+"""Move one polynomial constraint to working coordinates, and its solution back."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -8,16 +8,16 @@ import numpy as np
 import sympy as sp
 from scipy.special import comb
 
-from sos_rational.plugin.affine import Affine
-from sos_rational.plugin.constraint import Gram
-from sos_rational.plugin.frames import powers_of
-from sos_rational.plugin.rows import Rows
 from sos_rational.sdp.program import Array
 from sos_rational.sdp.verdict import TELLING
+from sos_rational.sos.affine import Affine
+from sos_rational.sos.frames import powers_of
+from sos_rational.sos.gram import Gram
+from sos_rational.sos.rows import Rows
 
 
 class Placed:
-    """This is one constraint in working coordinates.
+    """One constraint in working coordinates.
 
     It shifts only where that keeps its Gram basis.
 
@@ -67,7 +67,7 @@ class Placed:
         return change.T @ self.whole(entries) @ change
 
     def moments(self, working: Array) -> Array:
-        """Return the moments of the monomials of the constraint's equation in PICOS."""
+        """Return the moments of the constraint's monomials, in the user's variables."""
         rows = np.array(self.gram.monomials, int).reshape(
             len(self.gram.monomials), len(self.lengths)
         )

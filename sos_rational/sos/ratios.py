@@ -1,14 +1,13 @@
-"""This module states a rational constraint as a relaxation whose cost is affine in decisions."""
+"""State a rational constraint as a relaxation whose cost is affine in decisions."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import picos
 import sympy as sp
 from scipy import sparse
 
@@ -30,10 +29,7 @@ from sos_rational.model.polynomial_problem import PolynomialProblem, Ratio
 from sos_rational.model.problem import Constraint, expr_of
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.moment.plan import Plan
-from sos_rational.options import read_order, read_structure
-from sos_rational.plugin.affine import not_affine
-from sos_rational.plugin.rows import CONSTANT, Rows, inequalities
-from sos_rational.plugin.symmetry import whole_degree
+from sos_rational.options import read_order, read_structure, whole_degree
 from sos_rational.presolve.expansion import Cleared, Expansion, expand
 from sos_rational.presolve.presolved import Presolved, presolve
 from sos_rational.reading.problem import read
@@ -44,18 +40,22 @@ from sos_rational.solve.limits import Options
 from sos_rational.solve.result import Status
 from sos_rational.solve.run import run
 from sos_rational.solve.task import Task
+from sos_rational.sos.affine import not_affine
+from sos_rational.sos.rows import CONSTANT, Rows, inequalities
+
+Keys = Callable[[sp.Expr], int]
 
 
 @dataclass
 class Cofactor:
-    """This is what one decision symbol multiplies: numerators by ratio, and a polynomial part."""
+    """What one decision symbol multiplies: numerators by ratio, and a polynomial part."""
 
     numerators: dict[int, Polynomial] = field(default_factory=dict)
     pieces: list[Polynomial] = field(default_factory=list)
 
 
 class RationalConstraint:
-    """This is the constraint that `SOSProblem.add_rational_constraint` returns.
+    """The constraint that `SOSProblem.add_rational_constraint` returns.
 
     It says: bound(expression) + sum(offsets[s] * s) >= 0, over decision symbols s. `cofactors` is
     empty when no other decision symbol changes the expression.
@@ -105,8 +105,8 @@ class RationalConstraint:
             raise CertificateError("A coefficient is irrational. Replace it by a rational number.")
         if values is not None:
             weighted = [
-                (Fraction(1 if s is None else str(values[s])), own)
-                for s, own in self._cofactors.items()
+                (Fraction(1 if s is None else str(values[s])), cofactor)
+                for s, cofactor in self._cofactors.items()
             ]
             presolved = presolve(_combined(expansion, weighted), Settings(), self._plan.order)
         problem, order = presolved.expansion.original, self._plan.order
@@ -119,35 +119,36 @@ class RationalConstraint:
         offset = sum(c * Fraction(str(values[symbol])) for symbol, c in self._offsets.items())
         return self._proved_bound(values) + offset >= 0
 
-    def _linear(self, problem: Any, bound: Fraction | float) -> Rows:
-        keys = np.array([CONSTANT, *(problem[symbol].id for symbol in self._offsets)])
+    def _linear(self, key_of: Keys, bound: Fraction | float) -> Rows:
+        keys = np.array([CONSTANT, *map(key_of, self._offsets)])
         exact = list(map(to_fmpq, [bound, *self._offsets.values()]))
         values = np.array(list(map(float, exact)))
         return Rows(inequalities(1), np.zeros(len(keys), int), keys, values, exact=exact)
 
-    def _rows(self, problem: Any, multipliers: Any) -> Rows:
+    def _rows(self, key_of: Keys, first: int) -> Rows:
         """Say that c - E'm is a sum of squares, and that e.m with the constants is nonnegative.
 
-        `multipliers` is the PICOS variable for m.
+        The keys of the multipliers m count up from `first`.
         """
         program, scaled = self._plan.program, self._plan.scaled
-        own = np.r_[program.cost, float(scaled.problem.constant)]
-        columns = [self._column(self._cofactors[None]) if self._cofactors else own]
+        planned = np.r_[program.cost, float(scaled.problem.constant)]
+        columns = [self._column(self._cofactors[None]) if self._cofactors else planned]
         for symbol in self._symbols:
             columns.append(
-                self._column(self._cofactors[symbol]) if symbol in self._cofactors else 0 * own
+                self._column(self._cofactors[symbol]) if symbol in self._cofactors else 0 * planned
             )
             columns[-1][-1] += float(self._offsets.get(symbol, 0)) / scaled.unit
         links = sparse.vstack([-program.links.T, sparse.csr_array(program.rhs[None])])
         table = sparse.hstack([sparse.csr_array(np.array(columns).T), links], format="coo")
-        keys = [CONSTANT, *(problem[symbol].id for symbol in self._symbols)]
-        keys += range(multipliers.id, multipliers.id + multipliers.dim)
+        keys = [CONSTANT, *map(key_of, self._symbols)]
+        keys += range(first, first + self._multiplier_count)
         return Rows(
             (*program.patterns, *inequalities(1)), table.row, np.array(keys)[table.col], table.data
         )
 
-    def _multipliers(self, number: int) -> Any:
-        return picos.RealVariable(f"_rational{number}h", len(self._plan.program.rhs))
+    @property
+    def _multiplier_count(self) -> int:
+        return len(self._plan.program.rhs)
 
     def _column(self, cofactor: Cofactor) -> Array:
         """Return the cofactor's cost and then its constant, in the plan's working units."""
@@ -208,7 +209,7 @@ def _separate(
         return p.renumbered(numbers)
 
     def parts(p: Polynomial) -> dict[sp.Expr | None, Polynomial]:
-        own = [place for place, v in enumerate(p.variables) if v in numbers]
+        inside = [place for place, v in enumerate(p.variables) if v in numbers]
         groups: dict[sp.Expr | None, dict[tuple[int, ...], Fraction]] = defaultdict(dict)
         for powers, c in p.form.terms.items():
             decisions = [
@@ -220,10 +221,12 @@ def _separate(
             if len(decisions) > 1:
                 term = Polynomial.of(p.variables, Form.from_terms(len(powers), {powers: c}))
                 raise not_affine(expansion.expression(term), variables)
-            groups[decisions[0] if decisions else None][tuple(powers[place] for place in own)] = c
-        places = [numbers[p.variables[place]] for place in own]
+            groups[decisions[0] if decisions else None][
+                tuple(powers[place] for place in inside)
+            ] = c
+        places = [numbers[p.variables[place]] for place in inside]
         return {
-            s: Polynomial.of(places, Form.from_terms(len(own), terms))
+            s: Polynomial.of(places, Form.from_terms(len(inside), terms))
             for s, terms in groups.items()
         }
 
@@ -276,7 +279,7 @@ def _separate(
 
 
 def _combined(expansion: Expansion, weighted: Sequence[tuple[Any, Cofactor]]) -> Expansion:
-    """Return the expansion whose objective is a weighted sum of cofactors, over its denominators."""
+    """Return the expansion whose numerators are a weighted sum of cofactors."""
     constant, pieces = split_by_support(p.times(value) for value, s in weighted for p in s.pieces)
     ratios = tuple(
         Ratio(add([s.numerators.get(i, ZERO).times(value) for value, s in weighted]), q)

@@ -1,4 +1,4 @@
-"""This module computes exactly with polynomials whose coefficients are affine in decisions."""
+"""Compute exactly with polynomials whose coefficients are affine in decisions."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ Monomial = tuple[int, ...]
 
 
 class NotPolynomialError(ModelError):
-    """This error says that an expression has a denominator where a polynomial is needed."""
+    """An expression has a denominator where a polynomial is needed."""
 
 
 class Parsed(NamedTuple):
@@ -41,7 +41,7 @@ class Parsed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """This is a list of terms.
+    """A list of terms.
 
     Each has a monomial, a column and a coefficient, which is a flint rational.
 
@@ -86,7 +86,8 @@ class Affine:
         if kept.all():
             return self
         monomials, exact = (
-            [own[i] for i in np.flatnonzero(kept).tolist()] for own in (self.monomials, self.exact)
+            [listed[i] for i in np.flatnonzero(kept).tolist()]
+            for listed in (self.monomials, self.exact)
         )
         return replace(self, monomials=monomials, columns=self.columns[kept], exact=exact)
 

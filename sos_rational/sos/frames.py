@@ -1,4 +1,4 @@
-"""This module chooses working coordinates x = shift + length t for a program's polynomials.
+"""Choose working coordinates x = shift + length t for a program's polynomials.
 
 Far from the origin floats cannot tell (x - 100)^4 - 1 from a square. The data suggest the first
 coordinates, and a solve's moments any later ones.
@@ -17,9 +17,9 @@ from flint import fmpq_mat
 from sos_rational.model.balance import even_lengths
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.model.polynomial import to_fraction
-from sos_rational.plugin.affine import Affine, Monomial
 from sos_rational.primal.probes import shortest_near
 from sos_rational.sdp.program import Array, offsets
+from sos_rational.sos.affine import Affine, Monomial
 
 # A computed coefficient below this share of its column is below what a solver resolves.
 NEGLIGIBLE = 1e-10
@@ -49,7 +49,7 @@ def is_round_off(polynomial: Affine, factors: Array | float = 1.0) -> Array:
 
 
 class Terms(NamedTuple):
-    """This class holds the terms of some polynomials, which `columns` tells apart."""
+    """The terms of some polynomials, which `columns` tells apart."""
 
     variables: Sequence[sp.Expr]
     exponents: Array
@@ -63,9 +63,9 @@ def suggested_lengths(groups: Sequence[Terms | Affine]) -> Lengths:
     starts = offsets(len(group.values) for group in groups)
     exponents, owners = np.zeros((starts[-1], len(names))), np.zeros(starts[-1], int)
     for group, start in zip(groups, starts, strict=False):
-        own = slice(start, start + len(group.values))
-        exponents[own, list(map(names.index, group.variables))] = group.exponents
-        owners[own] = group.columns + owners.max(initial=0) + 1
+        span = slice(start, start + len(group.values))
+        exponents[span, list(map(names.index, group.variables))] = group.exponents
+        owners[span] = group.columns + owners.max(initial=0) + 1
     if not exponents.size:
         return dict.fromkeys(names, 1.0)
     logs = np.log(np.abs(np.concatenate([group.values for group in groups])))
@@ -80,12 +80,12 @@ def cleaned(polynomials: Sequence[Affine]) -> tuple[list[Affine], Lengths]:
     """
     suspects = list(map(is_round_off, polynomials))
     lengths = suggested_lengths(
-        [p.only(~own) for p, own in zip(polynomials, suspects, strict=True)]
+        [p.only(~suspect) for p, suspect in zip(polynomials, suspects, strict=True)]
     )
-    for p, own in zip(polynomials, suspects, strict=True):
-        if own.any():
-            own &= is_round_off(p, powers_of(p.exponents, [lengths[v] for v in p.variables]))
-    return [p.only(~own) for p, own in zip(polynomials, suspects, strict=True)], lengths
+    for p, suspect in zip(polynomials, suspects, strict=True):
+        if suspect.any():
+            suspect &= is_round_off(p, powers_of(p.exponents, [lengths[v] for v in p.variables]))
+    return [p.only(~suspect) for p, suspect in zip(polynomials, suspects, strict=True)], lengths
 
 
 def powers_of(exponents: Array, lengths: Any) -> Array:
@@ -96,7 +96,8 @@ def suggested_shifts(polynomials: Sequence[Affine]) -> dict[sp.Expr, Fraction]:
     """Return the point where the terms of some polynomial cancel best, such as an equilibrium."""
     votes: dict[sp.Expr, tuple[float, Fraction]] = {}
     candidates = sorted(
-        _candidates(polynomials), key=lambda own: (max(map(sum, own[1])), -len(own[1]))
+        _candidates(polynomials),
+        key=lambda candidate: (max(map(sum, candidate[1])), -len(candidate[1])),
     )
     for polynomial, terms in candidates[:MAX_VOTES]:
         centre = _centre(terms)
@@ -157,7 +158,7 @@ def _short(number: float, error: float) -> Fraction:
 
 
 class Frame(NamedTuple):
-    """This class holds the shifts and the lengths of working coordinates.
+    """The shifts and the lengths of working coordinates.
 
     Where the lengths are None, the shifted data are to suggest them.
     """
@@ -175,7 +176,7 @@ class Frame(NamedTuple):
         """
         shifts, lengths = dict(self.shifts), dict(self.lengths or {})
         for variable, length in lengths.items():
-            candidates = (own[variable] for own in places if variable in own)
+            candidates = (place[variable] for place in places if variable in place)
             mean, spread = min(candidates, key=lambda place: place[1], default=(0.0, np.inf))
             spread = max(spread, least[variable])
             if abs(mean - shifts.get(variable, 0)) > (1 if zoom else OFF_CENTRE) * spread:
