@@ -21,7 +21,6 @@ from sos_rational.tree.nodes import NodeSolver
 from sos_rational.tree.simplex import Simplex
 
 REPEATS = 3
-# A limit of one byte rules out every order, so that only the search runs.
 TREE_ALONE = {"engine": "tree"}
 
 

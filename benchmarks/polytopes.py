@@ -49,7 +49,7 @@ def measured(size, count, seed):
 
 def main():
     warm_up()
-    names = "variables", "ratios", "problems", "optimal and proved", "most regions", "slowest, s"
+    names = "variables", "ratios", "problems", "optimal and proved", "most nodes", "slowest, s"
     print_row(*names, header=True)
     is_false = False
     for size in (15, 20, 30):

@@ -26,7 +26,6 @@ import sos_rational
 TOL, ABS_TOL, FEASIBILITY = 1e-5, 1e-7, 1e-8
 OPTIONS = [{}] * 12 + [{"solver": name} for name in ("clarabel", "scs", "cvxopt")]
 OPTIONS += [{"method": "epigraph"}, {"max_nodes": 1}]
-# No order fits one byte, so these go to the search alone.
 OPTIONS += [{"engine": "tree"}] * 9
 OUTCOMES = "optimal", "bounded", "infeasible", "changes sign", "undecided", "no_bound", "inaccurate"
 

@@ -1,9 +1,11 @@
 """What several test files need."""
 
+import logging
 import os
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 
@@ -67,3 +69,32 @@ def points_in_square(count):
     apart = [(u[i] - u[j]) ** 2 + (v[i] - v[j]) ** 2 >= t for i, j in pairs]
     ordered = [u[i] >= u[i - 1] for i in range(1, count)]
     return t, [*apart, *ordered, *box(*u, *v, low=0)]
+
+
+@contextmanager
+def on_log(text, action=lambda count: None):
+    """Calls `action` with the count so far at each log message that holds a text. Yields those."""
+    logger, seen = logging.getLogger("sos_rational"), []
+
+    def watch(record):
+        if text in record.getMessage():
+            seen.append(record.getMessage())
+            action(len(seen))
+        return True
+
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addFilter(watch)
+    try:
+        yield seen
+    finally:
+        logger.removeFilter(watch)
+        logger.setLevel(level)
+
+
+def interrupt_at(number):
+    def action(count):
+        if count == number:
+            raise KeyboardInterrupt
+
+    return action

@@ -52,8 +52,9 @@ def test_concave_power_against_its_closed_form(exponent):
     ],
     ids=str,
 )
-def test_known_optimum(objective, constraints, value):
-    result = minimize(objective, constraints, threads=1)
+@pytest.mark.parametrize("chosen", ["auto", "tree"])
+def test_known_optimum(objective, constraints, value, chosen):
+    result = minimize(objective, constraints, engine=chosen, threads=1)
     assert result.value == pytest.approx(value, rel=1e-5)
     assert_proved(result, value, accuracy=1e-5)
     assert set(result.point) == objective.free_symbols.union(*(c.free_symbols for c in constraints))

@@ -1,6 +1,7 @@
 """Fits, held against scipy's local methods started at the truth, and against NIST's values."""
 
 import pickle
+import re
 from decimal import Decimal
 from importlib import resources
 
@@ -95,7 +96,9 @@ def test_proof_is_about_the_data_as_given(tmp_path):
     loaded = load_certificate(tmp_path / "proof.json")
     assert all(number in loaded.statement for number in ("21/10", "19/10", "23/10", "26/5"))
     assert loaded.verify() == pytest.approx(found.value, rel=1e-5)
-    assert len(found._evidence.searched.lifting.lifted.rows) == 3
+    # Rows at one input are merged.
+    lists = re.findall('"multipliers": "(.*?)"', (tmp_path / "proof.json").read_text())
+    assert max(len(multipliers.split()) for multipliers in lists) == 3
 
 
 def test_some_of_many_rows_go_first(monkeypatch):

@@ -9,7 +9,6 @@ import sympy as sp
 from support import THREE_RATIOS, box, reference, x
 
 from sos_rational import minimize, problems, relax
-from sos_rational.sdp import sdpa
 
 BOUND = 100 * -0.3563465 + 3
 
@@ -74,12 +73,11 @@ def test_badly_scaled_sdpa_file_gets_a_warning(f, tmp_path):
 
 def test_sdpa_file_is_whole_or_untouched(tmp_path, monkeypatch):
     def failing(*_):
-        yield "half"
         raise OSError(28, "No space left on device")
 
     relaxation, path = relax(x, box(x), order=1), tmp_path / "a.dat-s"
     path.write_text("old")
-    monkeypatch.setattr(sdpa, "_lines", failing)
+    monkeypatch.setattr("os.fsync", failing)
     with pytest.raises(OSError, match=r"No space.*a\.dat-s"):
         relaxation.write_sdpa(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -95,6 +95,8 @@ def split_symbols(
 
 def evaluate(node: sp.Expr, values: Mapping[sp.Expr, Any]) -> Array:
     """Evaluate an expression on arrays, in floats."""
+    if node in values or node.is_Rational:
+        return np.asarray(values[node] if node in values else float(node))
     stand_ins = {s: sp.Dummy() for s in dict.fromkeys(symbols_in(node))}
     try:
         function = sp.lambdify([*stand_ins.values()], node.xreplace(stand_ins), ["scipy", "numpy"])

@@ -81,6 +81,11 @@ def _equalities(
     normals, sides, reason = [], [], ""
     for left, right, is_equality in relations:
         g, zeros = left - right, np.zeros(1 + 2 * len(x))
+        # Most constraints are bounds that the fit is far from, which need no compiling.
+        sides_at = [point.get(side, side) for side in (left, right)]
+        is_bound = not is_equality and all(isinstance(s, float | sp.Number) for s in sides_at)
+        if is_bound and float(sides_at[0] - sides_at[1]) > ACTIVE * np.abs(x).max():
+            continue
         slopes = np.array([evaluate(derivative(g, p), around).real + zeros for p in point])
         if is_equality or evaluate(g, point).real <= ACTIVE * np.abs(slopes[:, 0]) @ np.abs(x):
             slopes /= lengths[:, None]

@@ -242,7 +242,7 @@ class LocalSearch:
             return point
 
         def at(free: Array) -> tuple[Array, Any]:
-            self.work += 2 * STEP_SECONDS
+            self.work += 4 * STEP_SECONDS
             values, slopes = self._evaluate(tape, whole(free))
             return values, slopes[:, is_free]
 

@@ -46,7 +46,7 @@ class Accelerate:
 
 
 @cache
-def _libraries() -> list[Any]:
+def libraries() -> list[Any]:
     found = list(ThreadpoolController().select(user_api="blas").lib_controllers)
     if sys.platform == "darwin":
         with suppress(OSError, AttributeError):
@@ -61,7 +61,7 @@ def _is_per_thread(library: Any) -> bool:
 
 
 def _limit_blas(undo: ExitStack, *, per_thread: bool) -> None:
-    for library in _libraries():
+    for library in libraries():
         if _is_per_thread(library) == per_thread:
             undo.callback(library.set_num_threads, library.get_num_threads() or 1)
             library.set_num_threads(1)

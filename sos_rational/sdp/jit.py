@@ -78,13 +78,13 @@ class Compiler:
             return self.stage
         with self._lock:
             has_ended = self._has_started and (self._job is None or self._job.poll() is not None)
-            marks = (stage for stage in Stage if (path := _mark(stage)) and path.exists())
+            marks = (stage for stage in Stage if (path := mark_of(stage)) and path.exists())
             self.stage = max([self.stage, *marks])
             is_running = self._has_started and not has_ended
             if self.stage == Stage.ALL or is_running or _is_compiled_elsewhere():
                 return self.stage
             if not self._has_started:
-                self._has_started, self._job = True, _start_job()
+                self._has_started, self._job = True, start_job()
             # Without the other process, each kernel is compiled here when it is first called.
             elif not self.stage and clock.seconds_left() > 2 * COMPILE_SECONDS:
                 logger.warning("Compiling the kernels in this process, since no other could.")
@@ -113,17 +113,17 @@ def obstacle() -> str:
     return reason
 
 
-def _mark(stage: Stage) -> Path | None:
+def mark_of(stage: Stage) -> Path | None:
     return cache_folder.mark(stage.name)
 
 
 def note_compiled(stage: Stage) -> None:
     """Tell every process that the cache holds a stage."""
-    if (path := _mark(stage)) and not path.exists():
+    if (path := mark_of(stage)) and not path.exists():
         path.touch()
 
 
-def _lock_file() -> Path | None:
+def lock_file() -> Path | None:
     return (folder := cache_folder.folder()) and folder / "compiling.lock"
 
 
@@ -131,15 +131,15 @@ def _is_compiled_elsewhere() -> bool:
     from filelock import FileLock, Timeout
 
     try:
-        with FileLock(path, blocking=False) if (path := _lock_file()) else nullcontext():
+        with FileLock(path, blocking=False) if (path := lock_file()) else nullcontext():
             return False
     except (OSError, NotImplementedError) as error:
         return isinstance(error, Timeout)
 
 
-def _start_job() -> subprocess.Popen[bytes] | None:
+def start_job() -> subprocess.Popen[bytes] | None:
     """Start the process that compiles. It goes on if this one ends, so the next run gains."""
-    if (lock := _lock_file()) is None:
+    if (lock := lock_file()) is None:
         return None
     logger.info("Compiling the kernels in the background. That happens only once.")
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)

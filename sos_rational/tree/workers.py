@@ -7,6 +7,7 @@ kept for the next search, and ends when it has been idle for a while or when thi
 """
 
 import atexit
+import logging
 import os
 import pickle
 import subprocess
@@ -39,6 +40,7 @@ QUEUED = 2
 IDLE_SECONDS = 30.0
 READY = b"\0sos-rational is ready\n"
 
+logger = logging.getLogger("sos_rational")
 _idle: list["_Worker"] = []
 _lock = threading.Lock()
 
@@ -143,7 +145,9 @@ class Team:
             clock.check()
         found: list[tuple[Open, SolvedNode | None]] = []
         for job in [job for job in self._jobs if job.done()]:
-            found += zip_longest(self._jobs.pop(job)[1], job.result() or ())
+            taken, solved = self._jobs.pop(job)[1], job.result()
+            found += zip_longest(taken, solved or ())
+            logger.debug("a worker has %s %d nodes", "solved" if solved else "lost", len(taken))
         return found
 
 
@@ -165,7 +169,8 @@ def _forget() -> None:
         _idle.pop().close()
 
 
-def _dismiss() -> None:
+def dismiss() -> None:
+    """End the workers that wait for the next tree."""
     while _idle:
         _idle.pop().end()
 
@@ -200,6 +205,6 @@ def serve(stage: jit.Stage) -> None:
 if __name__ == "__main__":
     serve(jit.Stage(int(sys.argv[1])))
 else:
-    atexit.register(_dismiss)
+    atexit.register(dismiss)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_forget)

@@ -19,3 +19,11 @@ def test_far_point_on_many_planes_does_not_profit_from_its_last_digits(seed):
     far = on_all + 1e7 * np.linalg.svd(normals)[2][-1]
     point = judge(far, np.abs(far))
     assert point.violation == 0 <= point.value
+
+
+def test_large_integers_do_not_hide_a_miss_of_one():
+    k, m = sp.symbols("k m", integer=True)
+    judge = Judge(read(k, [sp.Eq(2 * k - 2 * m, 1)]), 1e-8)
+    assert judge(np.array([1e9, 1e9]), np.array([1e9, 1e9])) is None
+    judge = Judge(read(k, [sp.Eq(2 * k - 2 * m, 2)]), 1e-8)
+    assert judge(np.array([1e9 + 1, 1e9]), np.array([1e9, 1e9])).violation == 0

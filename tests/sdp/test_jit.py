@@ -37,8 +37,8 @@ def cold(monkeypatch, tmp_path):
         return job
 
     monkeypatch.setattr(jit, "compiler", jit.Compiler())
-    monkeypatch.setattr(jit, "_mark", lambda stage: tmp_path / stage.name)
-    monkeypatch.setattr(jit, "_start_job", start)
+    monkeypatch.setattr(jit, "mark_of", lambda stage: tmp_path / stage.name)
+    monkeypatch.setattr(jit, "start_job", start)
     monkeypatch.setattr(jit, "POLL_SECONDS", 0)
     return job
 
@@ -105,12 +105,12 @@ def test_a_failed_job_leaves_the_compiling_to_this_process_if_there_is_time(cold
 
 def test_the_real_job_marks_the_cache_unless_another_holds_the_lock():
     for stage in (Stage.BASIC, Stage.ALL):
-        jit._mark(stage).unlink()
-    with FileLock(jit._lock_file()):
+        jit.mark_of(stage).unlink()
+    with FileLock(jit.lock_file()):
         waiting = jit.Compiler()
-        assert jit._start_job().wait(600) == 0
+        assert jit.start_job().wait(600) == 0
         assert [waiting.stage_for(2) for _ in range(3)] == [Stage.NONE] * 3
-    assert jit._start_job().wait(600) == 0
+    assert jit.start_job().wait(600) == 0
     assert jit.Compiler().stage_for(2) == Stage.ALL
 
 

@@ -139,7 +139,7 @@ def test_threads_that_share_a_measure_get_the_same_factors(shape, threads, monke
             cones = moved_cones(program, workers)
             schur = Schur(program, cones, engines.engine_for(program), workers)
             if is_joint:
-                schur._joint, schur._tasks = list(range(len(program.patterns))), []
+                schur.joint, schur.tasks = list(range(len(program.patterns))), []
             schur.factor()
         matrices = map(schur.measures.matrix, range(len(program.patterns)))
         factors.append(np.concatenate([schur.measures.g, *(np.triu(m).ravel() for m in matrices)]))

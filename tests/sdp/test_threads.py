@@ -57,7 +57,7 @@ def accelerate():
     "library", [PerThread("mkl", "intel"), PerThread("openblas", "openmp"), accelerate()]
 )
 def test_each_caller_and_each_worker_limits_its_own_blas(library, monkeypatch):
-    monkeypatch.setattr(context, "_libraries", lambda: [library])
+    monkeypatch.setattr(context, "libraries", lambda: [library])
     before, barrier = library.get_num_threads(), threading.Barrier(2, timeout=60)
 
     def look(_):
@@ -79,7 +79,7 @@ def test_the_real_blas_has_one_thread_in_every_worker():
 
     def look(_):
         barrier.wait()
-        return {library.get_num_threads() for library in context._libraries()}
+        return {library.get_num_threads() for library in context.libraries()}
 
     with numerical_context(), Workers(2) as workers:
         assert set.union(*workers.map(look, [0, 1])) <= {1}

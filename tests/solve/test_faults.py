@@ -22,14 +22,15 @@ from sos_rational.solve.progress import Reporter
 
 def on_iteration(monkeypatch, stage, number, action):
     """Returns the list of that stage's iterations."""
-    seen = []
+    seen, begun = [], []
 
     def iteration(self, count, gap):
-        if self._stage == stage:
+        if begun[-1:] == [stage]:
             seen.append(count)
             if count == number:
                 action()
 
+    monkeypatch.setattr(Reporter, "begin", lambda self, name, details: begun.append(name))
     monkeypatch.setattr(Reporter, "iteration", iteration)
     return seen
 

@@ -14,7 +14,7 @@ from sos_rational.solve.limits import Options
 PROBLEMS = {
     "ratios": (lambda: minimize(*problems.three_ratios()), THREE_RATIOS, 1),
     "signs": (lambda: maximize(1 / (3 - x * y - x), [x**2 + y**2 <= 1, sp.Eq(y, 0)]), 0.5, -1),
-    "search": (lambda: minimize(x - sp.sqrt(x) + y**2, [x <= 2, x + y >= -1]), -0.25, 1),
+    "root": (lambda: minimize(x - sp.sqrt(x) + y**2, [x <= 2, x + y >= -1]), -0.25, 1),
     "fit": (lambda: fit(sp.Eq(y, sp.Symbol("a") * x), {"x": [1, 1], "y": [1, 3]}), 2, 1),
 }
 
@@ -25,7 +25,7 @@ def stopped_at(solve, number, error, monkeypatch):
 
     def check():
         looks.append(None)
-        if len(looks) == number and clock._deadline.get() < math.inf:
+        if len(looks) == number and clock.seconds_left() < math.inf:
             raise error
 
     with monkeypatch.context() as patch:

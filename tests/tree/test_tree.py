@@ -1,4 +1,4 @@
-"""The search over nodes: each move closes a problem that needs it, and carries its proof."""
+"""Branch and bound: each of its means closes a problem that needs it, and carries its proof."""
 
 import logging
 import math
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy import optimize
-from support import assert_proved, box, points_in_square, x, y, z
+from support import assert_proved, box, interrupt_at, on_log, points_in_square, x, y, z
 
 from sos_rational import (
     CertificateError,
@@ -202,7 +202,7 @@ def test_an_order_or_a_pivot_is_never_split():
     assert minimize(objective, ball, pivot=pivot, max_order=2, max_nodes=100).nodes == 1
 
 
-def test_search_ends_by_itself_and_says_how_to_go_on(monkeypatch):
+def test_tree_ends_by_itself_and_says_how_to_go_on(monkeypatch):
     monkeypatch.setattr("sos_rational.solve.tree.MAX_SECONDS", 0.5)
     result = maximize(*points_in_square(8), **ALONE)
     assert result.status == "bounded" and "Pass a time_limit" in result.message
@@ -218,16 +218,8 @@ def test_memory_stays_bounded_as_nodes_pile_up(monkeypatch):
         result.certificate.verify()
 
 
-def test_interrupt_leaves_a_proved_bound(monkeypatch):
-    settle = queue.Tree.settle
-
-    def interrupted(self, *args):
-        if self.count == 5:
-            raise KeyboardInterrupt
-        return settle(self, *args)
-
-    monkeypatch.setattr(queue.Tree, "settle", interrupted)
-    with pytest.raises(KeyboardInterrupt) as caught:
+def test_interrupt_leaves_a_proved_bound():
+    with on_log("nodes: bound", interrupt_at(1)), pytest.raises(KeyboardInterrupt) as caught:
         maximize(*points_in_square(6), **ALONE)
     result = caught.value.result
     assert result.certificate.verify() == Fraction(result.bound) > Fraction(13, 36)
@@ -247,7 +239,7 @@ def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):
     assert_proved(result, 1, sign=-1)
 
 
-def test_search_proves_what_the_identities_do_not(monkeypatch):
+def test_tree_proves_what_the_identities_do_not(monkeypatch):
     def refuse(*_):
         raise CertificateError("The residual is too large.")
 

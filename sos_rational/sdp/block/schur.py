@@ -61,20 +61,20 @@ class Schur:
             self.measures.h_starts,
             self._workers,
         )
-        self._joint: list[int] = []
-        self._tasks = [(0, len(n))]
+        self.joint: list[int] = []
+        self.tasks = [(0, len(n))]
         if entries[-1] < TASK_ENTRIES / 8:
             return
         is_joint = (n >= JOINT_MOMENTS) & (flops > 1.1 * flops.sum() / workers.threads)
-        self._joint = np.flatnonzero(is_joint).tolist()
+        self.joint = np.flatnonzero(is_joint).tolist()
         cuts = {0, len(n), *(np.flatnonzero(np.diff(entries[:-1] // TASK_ENTRIES)) + 1).tolist()}
         if len(cuts) < 8:
             cuts |= {first for first, _ in workers.ranges(flops / FLOPS_PER_SECOND / 4)}
-        cuts |= {measure + side for measure in self._joint for side in (0, 1)}
+        cuts |= {measure + side for measure in self.joint for side in (0, 1)}
         tasks = [task for task in itertools.pairwise(sorted(cuts)) if not is_joint[task[0]]]
         # From the leaves of the links' tree, except that a measure far above the mean goes first.
         large = 1.5 * n.mean()
-        self._tasks = sorted(tasks, key=lambda task: (-max(n[task[1] - 1], large), -task[0]))
+        self.tasks = sorted(tasks, key=lambda task: (-max(n[task[1] - 1], large), -task[0]))
 
     def switch_to_qr(self) -> bool:
         """Get U from a QR factorization from now on, if that is new and affordable.
@@ -92,15 +92,15 @@ class Schur:
         Links are eliminated as their measures get done, so that no thread waits.
         """
         self._linked = count = len(self._shifts)
-        for measure in self._joint:
+        for measure in self.joint:
             self._factor_together(measure)
-        if len(self._tasks) <= 1:
-            for task in self._tasks:
+        if len(self.tasks) <= 1:
+            for task in self.tasks:
                 self._factor_task(*task)
             self._link(0)
             return
         pending, busy = np.ones(count, bool), threading.Lock()
-        pending[self._joint] = False
+        pending[self.joint] = False
 
         def work(task: tuple[int, int]) -> None:
             self._factor_task(*task)
@@ -111,7 +111,7 @@ class Schur:
                 finally:
                     busy.release()
 
-        self._workers.map(work, self._tasks)
+        self._workers.map(work, self.tasks)
         self._link(0)
 
     def _link(self, first: int) -> None:

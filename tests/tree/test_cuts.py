@@ -1,0 +1,55 @@
+"""Every separator and propagator keeps the points of a node, and those can cut off others."""
+
+import math
+
+import numpy as np
+import pytest
+import sympy as sp
+from support import x, y
+
+from sos_rational.reading.problem import read
+from sos_rational.sdp.context import numerical_context
+from sos_rational.tree.columns import Frame
+from sos_rational.tree.lifting import Lifting
+from sos_rational.tree.propagators import Propagation
+from sos_rational.tree.relaxation import LinearRelaxation
+
+k = sp.Symbol("k", integer=True)
+OBJECTIVES = [
+    x * y + (x - y) ** 2 + k**2 * x,
+    sp.sqrt(x) * y - x**1.5 + y**-0.67 + k,
+    x**3 / y - 1 / (x + k) ** 2 + sp.Abs(x - y),
+    sp.Max(x * y, k, x**0.3) - sp.Min(x, y**4),
+]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=str)
+@numerical_context()
+def test_rows_and_ranges_hold_at_the_points_of_a_box(objective, seed):
+    generator = np.random.default_rng(seed)
+    lifting = Lifting(read(objective, bounds={k: (0, 6), x: (0.1, 5), y: (0.1, 5)}))
+    lifted, ends = lifting.lifted, np.sort(generator.uniform(0.1, 5, (2, 2)), axis=0)
+    box = lifted.box.copy()
+    box[:, :3] = np.c_[[1, 4], ends]
+    assert not Propagation(lifted)(box, math.inf)[1]
+    samples = np.c_[generator.integers(1, 5, 50), generator.uniform(*ends, (50, 2))]
+    points = np.array([lifting.completed(sample) for sample in samples])
+    assert (box[0] - 1e-9 <= points).all() and (points <= box[1] + 1e-9).all()
+
+    relaxation, frame = LinearRelaxation(lifted, points[0]), Frame.of(box, np.ones(lifted.size))
+    rows = relaxation.blank()
+    for number, separator in enumerate(relaxation.separators):
+        memory = separator.start(points[0], np.abs(points[0]) / 10)
+        separator.fill(relaxation.part(rows, number), frame, memory)
+
+    def least_by_separator(columns):
+        sides = np.bincount(relaxation.entry_rows, rows.values * columns[relaxation.entry_columns])
+        sides[0], sides[~rows.holds] = 0, 0
+        return np.array([sides[span].min() for span in relaxation.spans])
+
+    for point in points:
+        t = (point - frame.origin) / np.where(frame.scale, frame.scale, 1)
+        assert least_by_separator(relaxation.columns.at(t)).min() > -1e-9
+    wild = np.c_[np.ones(200), generator.random((200, len(relaxation.columns) - 1))]
+    assert (np.min([least_by_separator(columns) for columns in wild], axis=0) < -1e-6).all()
