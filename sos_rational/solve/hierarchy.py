@@ -242,7 +242,8 @@ class Hierarchy:
         else:
             self._pending = found
             self._heuristics.follow(found, state.is_closed, is_thorough=False)
-        if state.is_closed():
+        # The tree's heuristics see a problem with functions as it is written, which serves better.
+        if state.is_closed() or (self._task.uses_tree and not state.problem.is_rational):
             self._pending = None
         if not is_brief or state.needs_vetting():
             self.vet()
@@ -263,6 +264,7 @@ class Hierarchy:
         found = replace(found, checked=False) if problem.integers else found
         if not (found.checked or problem.is_rational) and self._task.uses_tree:
             # The probes know the poles of ratios, but not where a root or a kink may hide a point.
+            # So this counts as a relaxation without a bound.
             found = replace(found, finding=Finding.UNBOUNDED, value=-math.inf)
         elif not found.checked:
             state.unvetted.add(found)

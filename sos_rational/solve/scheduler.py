@@ -37,6 +37,8 @@ IDLE_SHARE, EAGER_SHARE = 0.18, 1.0
 
 
 class Engine(Protocol):
+    """Something that works in steps."""
+
     @property
     def work(self) -> float:
         """Return the work done so far."""
@@ -52,11 +54,10 @@ class Scheduler:
     """The work on one task. What it finds goes into the `state`."""
 
     def __init__(self, task: Task, state: State, reporter: Reporter) -> None:
-        self._task, self._state, self._deadline = task, state, task.options.deadline
-        self._hierarchy, self._heuristics = (
-            Hierarchy(task, state, reporter),
-            Heuristics(state, self._deadline),
-        )
+        self._task, self._problem, self._state = task, task.problem, state
+        self._deadline = task.options.deadline
+        self._hierarchy = Hierarchy(task, state, reporter)
+        self._heuristics = Heuristics(state, self._deadline)
         self._tree = Tree(task, state, reporter, self._heuristics)
 
     def solve(self) -> str:
@@ -95,72 +96,40 @@ class Scheduler:
         """Return for each engine the work that it will have done after its next step, by share."""
         hierarchy, tree, heuristics = self._hierarchy, self._tree, self._heuristics
         if not self._task.uses_tree:
-            return {hierarchy: hierarchy.work + hierarchy.ahead}
-        share, free = self._hierarchy_share(), FREE_SECONDS
-        if hierarchy.ahead < math.inf and self._favours_tree:
-            share, free = SMALL_SHARE, 0.0
-        elif not self._task.problem.is_rational:
-            free = 0.0
-        elif self._checks_signs_first:
-            free = math.inf
-        rest = self._tree_share()
-        searching = rest * (IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * self._hope())
+            return {hierarchy: hierarchy.ahead}
+        share = self._tree_share()
+        searching = share * (IDLE_SHARE + (EAGER_SHARE - IDLE_SHARE) * self._hope())
         return {
-            hierarchy: max(hierarchy.work + hierarchy.ahead - min(free, 1e9), 0) / share,
+            hierarchy: self._hierarchy_due() if hierarchy.ahead < math.inf else math.inf,
             heuristics: (heuristics.work + heuristics.ahead) / searching,
-            tree: (tree.work + tree.ahead) / rest,
+            tree: (tree.work + tree.ahead) / share,
         }
 
-    @cached_property
-    def _is_least_squares(self) -> bool:
-        return residuals.is_least_squares(self._task.problem)
-
-    @property
-    def _favours_tree(self) -> bool:
-        return self._hierarchy.least_order >= HIGH_ORDER or self._is_least_squares
-
-    @cached_property
-    def _has_ratios(self) -> bool:
-        problem = self._task.problem
-        return problem.is_rational and any(map(is_divisor, problem.nodes))
-
-    @property
-    def _checks_signs_first(self) -> bool:
-        """Say whether presolve has yet to tell the user of a denominator that changes sign."""
-        return self._state.presolved is None and self._has_ratios
-
-    def _is_users_error(self, error: Exception) -> bool:
-        """Say whether the hierarchy's error is about the problem, and not about its relaxations."""
-        is_first = self._state.tree is None and not isinstance(error, TooLargeError)
-        return is_first and (self._task.problem.is_rational or not self._task.uses_tree)
-
-    @cached_property
-    def _nonlinear_share(self) -> float:
-        problem = self._task.problem
-        curved = (node for node in problem.nodes if node.args and not isinstance(node.op, Sum))
-        return len(variables_in(*curved)) / problem.size
-
-    def _hierarchy_share(self) -> float:
-        """Return less where most variables are linear, which only make a relaxation larger."""
-        return min(max(4 * self._nonlinear_share, SMALL_SHARE), 1.0)
+    def _hierarchy_due(self) -> float:
+        work, is_rational = self._hierarchy.work + self._hierarchy.ahead, self._problem.is_rational
+        if self._favours_tree:
+            return work / SMALL_SHARE
+        if self._state.presolved is None and is_rational and self._has_divisors:
+            # Presolve goes first, since it tells the user of a denominator that changes sign.
+            return 0.0
+        # Linear variables only make a relaxation larger.
+        share = min(max(4 * self._nonlinear_share, SMALL_SHARE), 1.0)
+        return max(work - FREE_SECONDS * is_rational, 0.0) / share
 
     def _tree_share(self) -> float:
-        """Return little while the orders converge fast, or once they are far ahead."""
+        """Return less while the orders converge fast, or once they are far ahead."""
         state, hierarchy = self._state, self._hierarchy
         if hierarchy.ahead == math.inf or self._favours_tree:
             return 1.0
-        if state.problem.has_phase:
+        if self._problem.has_phase:
             # Each optimizer is a whole circle, which no few nodes can cover.
             return SMALL_SHARE
+        is_past_first = max(hierarchy.least_order, len(state.rounds)) > 1
         is_converging = hierarchy.gain > 1 - AHEAD or not state.rounds
-        if (
-            is_converging
-            and max(hierarchy.least_order, len(state.rounds)) > 1
-            and state.problem.is_rational
-        ):
+        if is_past_first and is_converging and self._problem.is_rational:
             return AHEAD
         if state.tree and state.tree.work > FAIR_SECONDS and (best := state.pool.best):
-            return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.tree.bound) else 1
+            return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.queue.bound) else 1
         return 1.0
 
     def _hope(self) -> float:
@@ -172,9 +141,31 @@ class Scheduler:
             return 1.0
         return self._heuristics.multistart.hope
 
+    @property
+    def _favours_tree(self) -> bool:
+        return self._hierarchy.least_order >= HIGH_ORDER or self._is_least_squares
+
+    @cached_property
+    def _is_least_squares(self) -> bool:
+        return residuals.is_least_squares(self._problem)
+
+    @cached_property
+    def _has_divisors(self) -> bool:
+        return any(map(is_divisor, self._problem.nodes))
+
+    @cached_property
+    def _nonlinear_share(self) -> float:
+        curved = (n for n in self._problem.nodes if n.args and not isinstance(n.op, Sum))
+        return len(variables_in(*curved)) / self._problem.size
+
+    def _is_users_error(self, error: Exception) -> bool:
+        """Say whether the hierarchy's error is about the problem, and not about its relaxations."""
+        is_first = self._state.tree is None and not isinstance(error, TooLargeError)
+        return is_first and (self._problem.is_rational or not self._task.uses_tree)
+
     def _finish(self) -> str:
         state, hierarchy, tree = self._state, self._hierarchy, self._tree
-        if not (state.tree or state.rounds or state.is_contradiction):
+        if not (state.tree or any(r.bounds for r in state.rounds) or state.is_contradiction):
             errors = hierarchy.error, tree.error
             if error := next(filter(None, errors[:: 1 if state.problem.is_rational else -1]), None):
                 raise error

@@ -96,7 +96,7 @@ def result_of(state: State, advice: str) -> Result:
         message=explain(state.problem, state.presolved, findings, advice),
         order=order or (history[-1].order if history else None),
         history=history,
-        nodes=max(state.tree.tree.count if state.tree else 0, int(bool(history))),
+        nodes=max(state.tree.queue.count if state.tree else 0, int(bool(history))),
         _evidence=None if bound is None else _evidence(state, bound),
         **_point_fields(state),
     )

@@ -81,7 +81,7 @@ class Tree:
             state.tree = self._set_up()
             return
         tree.step()
-        if (bound := tree.tree.bound) == math.inf:
+        if (bound := tree.queue.bound) == math.inf:
             state.pool.exclude_doubtful()
         elif (best := state.pool.best) and best.is_loose:
             state.pool.exclude_below(bound - options.tol * abs(bound))
@@ -109,26 +109,26 @@ class Tree:
 
     def _report(self, engine: "BranchAndBound", *, is_last: bool = False) -> None:
         """Add a row to the history for a new value, a clear gain of the bound, or a pause."""
-        state, tree = self._state, engine.tree
+        state, queue = self._state, engine.queue
         best, gap, shown = state.pool.best, state.gap(), state.reported(state.best())
         value = None if best is None else state.problem.sign * best.value + 0.0
-        self._reporter.nodes(tree.count, len(tree), shown, value, gap)
+        self._reporter.nodes(queue.count, len(queue), shown, value, gap)
         row = next((entry for entry in reversed(state.entries) if isinstance(entry, Attempt)), None)
-        if not tree.count or (row and (row.bound, row.value) == (shown, value)):
+        if not queue.count or (row and (row.bound, row.value) == (shown, value)):
             return
         if is_last or row is None or row.value != value or gap < NEW_ROW * self._gap:
             columns, now = len(engine.solver.relaxation.columns), time.monotonic()
-            note = f"{tree.count:,} node{'s' * (tree.count > 1)}"
+            note = f"{queue.count:,} node{'s' * (queue.count > 1)}"
             state.entries.append(Attempt(1, shown, value, 1, columns, now - self._start, note))
             self._reporter.say(f"{note}: bound {shown:.10g}, value {value}, gap {gap:.1e}")
             self._gap, self._start = gap, now
 
     def advice(self, otherwise: str) -> str:
         """Return how to go on, where the tree has open nodes."""
-        if (engine := self._state.tree) is None or not len(engine.tree):
+        if (engine := self._state.tree) is None or not len(engine.queue):
             return otherwise
-        if engine.tree.count >= self._task.options.max_nodes:
+        if engine.queue.count >= self._task.options.max_nodes:
             return "max_nodes was reached. Raise it to go on."
         if engine.is_over:
             return otherwise or "Some nodes cannot be split further. Tighten the bounds."
-        return f"The tree stopped after {engine.tree.count:,} nodes. Pass a time_limit to go on."
+        return f"The tree stopped after {engine.queue.count:,} nodes. Pass a time_limit to go on."

@@ -14,7 +14,7 @@ from sos_rational.sdp import jit
 from sos_rational.tree import nodes
 from sos_rational.tree.lifting import Lifting
 from sos_rational.tree.nodes import NodeSolver, SolvedNode
-from sos_rational.tree.queue import Open, Tree
+from sos_rational.tree.queue import NodeQueue, Open
 from sos_rational.tree.subtrees import Subtrees
 from sos_rational.tree.transcript import TreeBound
 from sos_rational.tree.workers import JOB_NODES, JOB_SECONDS, Team
@@ -53,16 +53,16 @@ class BranchAndBound:
         self._centre = best = self._pool.best
         x = np.clip(0, *self._problem.bounds) if best is None else best.x
         solver = NodeSolver(lifting.lifted, lifting.completed(x), self._limits.deadline)
-        tree = Tree(solver.root(), lifting.lifted)
-        tree.cutoff = lifting.highest_bound
-        self.lifting, self.solver, self.tree = lifting, solver, tree
+        queue = NodeQueue(solver.root(), lifting.lifted)
+        queue.cutoff = lifting.highest_bound
+        self.lifting, self.solver, self.queue = lifting, solver, queue
         self._subtrees = Subtrees(solver)
         self.work += 2e-5 * sum(map(len, lifting.lifted.facts))
 
     @property
     def ahead(self) -> float:
         """Return the likely work of the next step. Only the root's is worth looking ahead to."""
-        return 0.0 if self.tree.count else self.solver.root_seconds
+        return 0.0 if self.queue.count else self.solver.root_seconds
 
     @property
     def is_over(self) -> bool:
@@ -71,33 +71,33 @@ class BranchAndBound:
 
     @property
     def _is_exhausted(self) -> bool:
-        tree = self.tree
-        is_lost = tree.count > MAX_UNBOUNDED and tree.bound == -math.inf
-        return not len(tree) or tree.is_stuck or is_lost or tree.count >= self._limits.max_nodes
+        queue = self.queue
+        is_lost = queue.count > MAX_UNBOUNDED and queue.bound == -math.inf
+        return not len(queue) or queue.is_stuck or is_lost or queue.count >= self._limits.max_nodes
 
     @property
     def _may_restart(self) -> bool:
         """Say whether there is no bound, and a better point than at the last try to get one."""
         best, cutoffs = self._pool.best, self._exact_cutoffs
-        is_better = best is not None and not best.is_loose and best.value < self.tree.cutoff
-        is_new = is_better or self.tree.cutoff not in cutoffs
+        is_better = best is not None and not best.is_loose and best.value < self.queue.cutoff
+        is_new = is_better or self.queue.cutoff not in cutoffs
         has_tries = (
             bool(self._open.any()) and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
         )
-        is_allowed = self.tree.count < self._limits.max_nodes
-        return is_new and has_tries and is_allowed and self.tree.bound == -math.inf
+        is_allowed = self.queue.count < self._limits.max_nodes
+        return is_new and has_tries and is_allowed and self.queue.bound == -math.inf
 
     @property
     def outcome(self) -> TreeBound:
-        return TreeBound(self.tree.bound, self.lifting, self.solver, self.tree.records)
+        return TreeBound(self.queue.bound, self.lifting, self.solver, self.queue.records)
 
     def step(self) -> None:
         """Solve one node, and take in what the workers have finished."""
         self.resume() if self._is_exhausted else self._lower_cutoff()
         self._share()
-        taken = None if self._is_exhausted else self.tree.take()
-        if taken and self.tree.count:
-            self._settle(taken, self._subtrees.solve(taken.node, self.tree.cutoff))
+        taken = None if self._is_exhausted else self.queue.take()
+        if taken and self.queue.count:
+            self._settle(taken, self._subtrees.solve(taken.node, self.queue.cutoff))
         elif taken:
             self._solve_root(taken)
         if len(self._team):
@@ -118,11 +118,11 @@ class BranchAndBound:
             self._team.release()
 
     def _lower_cutoff(self) -> None:
-        best, tree = self._pool.best, self.tree
+        best, queue = self._pool.best, self.queue
         if best is None or best.is_loose:
             return
         cutoff = best.value - CUTOFF_SHARE * self._tolerance.gap_at(best.value)
-        tree.cutoff = min(tree.cutoff, cutoff)
+        queue.cutoff = min(queue.cutoff, cutoff)
         if self.lifting.has_rows and not (self._centre and best.value > 0.9 * self._centre.value):
             self._centre = best
             self.solver.recentre(self.lifting.completed(best.x))
@@ -131,32 +131,32 @@ class BranchAndBound:
 
     def _share(self) -> None:
         """Give the lowest nodes to the workers that have room for a job."""
-        tree, team, (_, threads, max_nodes) = self.tree, self._team, self._limits
-        if threads == 1 or len(tree) < (2 if len(team) else SHARED_NODES):
+        queue, team, (_, threads, max_nodes) = self.queue, self._team, self._limits
+        if threads == 1 or len(queue) < (2 if len(team) else SHARED_NODES):
             return
         # A worker would have no kernels to load while they are being compiled.
         team.recruit(may_start=self.work > WORKER_SECONDS and jit.compiler.stage > 0)
-        while len(tree) > 1 and (worker := team.vacancy()):
-            if tree.count + JOB_NODES * (len(team) + 2) >= max_nodes or self._is_exhausted:
+        while len(queue) > 1 and (worker := team.vacancy()):
+            if queue.count + JOB_NODES * (len(team) + 2) >= max_nodes or self._is_exhausted:
                 return
             # Among many open nodes, a job of the lowest ones wastes less than a dive.
-            most = min(JOB_SECONDS * tree.count / self.work, JOB_NODES)
-            count = max(int(min(len(tree) / (4 * threads), most)), 1)
-            if taken := list(filter(None, (tree.take() for _ in range(count)))):
-                team.give(worker, self._subtrees, taken, tree.cutoff)
+            most = min(JOB_SECONDS * queue.count / self.work, JOB_NODES)
+            count = max(int(min(len(queue) / (4 * threads), most)), 1)
+            if taken := list(filter(None, (queue.take() for _ in range(count)))):
+                team.give(worker, self._subtrees, taken, queue.cutoff)
 
     def _collect(self, *, must_wait: bool) -> None:
         for taken, found in self._team.collect(must_wait=must_wait):
-            self._settle(taken, found or self._subtrees.solve(taken.node, self.tree.cutoff))
+            self._settle(taken, found or self._subtrees.solve(taken.node, self.queue.cutoff))
 
     def _settle(self, taken: Open, found: SolvedNode) -> None:
-        for solved in self.tree.settle(taken, found):
+        for solved in self.queue.settle(taken, found):
             self.work += solved.seconds
             if solved.x is not None:
                 self._heuristics.suggest(solved.x, solved.node.box)
 
     def _solve_root(self, taken: Open) -> None:
-        found = self.solver.solve(taken.node, self.tree.cutoff, nodes.ROOT_EFFORT)
+        found = self.solver.solve(taken.node, self.queue.cutoff, nodes.ROOT_EFFORT)
         self._settle(taken, found)
         if not found.is_closed:
             self.solver.rescale(found.node.box)
@@ -168,7 +168,7 @@ class BranchAndBound:
 
     def _bound_open_ranges(self) -> None:
         """Start anew if exact arithmetic does more for the ranges that the root has left open."""
-        cutoffs, cutoff = self._exact_cutoffs, self.tree.cutoff
+        cutoffs, cutoff = self._exact_cutoffs, self.queue.cutoff
         if not self._open.any() or cutoff in cutoffs or len(cutoffs) == MAX_EXACT_TRIES:
             return
         cutoffs.append(cutoff)

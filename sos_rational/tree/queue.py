@@ -42,7 +42,7 @@ class Open(NamedTuple):
     node: Node
 
 
-class Tree:
+class NodeQueue:
     """The open nodes of a tree, and the record of those that were solved.
 
     `records` is None once the record has outgrown a proof file. `count` nodes were solved.
