@@ -18,12 +18,13 @@ class Evaluation:
         self._known: dict[Expr, Exact] = {}
 
     def value(self, node: Expr) -> Exact:
-        if (value := self._known.get(node)) is None:
+        known = self._known
+        if (value := known.get(node)) is None:
             if type(op := node.op) is Variable:
                 value = self.point[op.index]
             else:
-                value = op.exact(list(map(self.value, node.args)))
-            self._known[node] = value
+                value = op.exact([known[a] if a in known else self.value(a) for a in node.args])
+            known[node] = value
         return value
 
     def term_sizes(self, node: Expr) -> list[float]:

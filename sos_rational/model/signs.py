@@ -81,15 +81,23 @@ class Signs:
         """Return the best bound, or the first that is enough. Any positive one ends the search."""
         best = plain_bound(g, self.box, enough)
         for method in (self._as_written, self._stated, self.by_factors):
-            if best.level > 0 or best.level >= enough:
+            if best.level > 0 or best.level >= enough or (not best.level and self._has_zero(g)):
                 break
             best = _better(best, method(g))
         return best
 
+    def _has_zero(self, g: Polynomial) -> bool:
+        """Say whether g is zero at the point nearest the origin, so that no bound is above 0."""
+        return not g.form.exact(*self._nearest(g, Fraction(0)))
+
+    def _nearest(self, g: Polynomial, x: Fraction) -> list[Any]:
+        return [to_fmpq(min(max(low, x), high)) for low, high in self.box.around(g)]
+
     def signed(self, q: Polynomial) -> LowerBound | None:
         """Return a bound from 0 up on q or on -q, if there is one."""
-        inside = [to_fmpq(min(max(low, Fraction(3, 7)), high)) for low, high in self.box.around(q)]
-        likely = -1 if q.form.exact(*inside) < 0 else 1
+        if (plain := plain_bound(q, self.box)).level > 0:
+            return plain
+        likely = -1 if q.form.exact(*self._nearest(q, Fraction(3, 7))) < 0 else 1
         found = (self.bound(q.times(sign)) for sign in (likely, -likely))
         return next((bound for bound in found if bound.level >= 0), None)
 

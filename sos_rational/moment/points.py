@@ -1,5 +1,6 @@
 """Read starting points from a relaxation's moments, in its working coordinates."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property
@@ -69,7 +70,14 @@ class Moments:
     def _find_rows(layout: Layout, grading: Grading, kind: str) -> tuple[Array, Array]:
         """Return the monomials of a kind, led by 1, and the rows that give their moments."""
         n, unit = len(grading), np.eye(len(grading), dtype=int)
-        if kind == "odd":
+        if kind == "shifted":
+            # A moment matrix, and then its product with each variable.
+            basis = monomials(grading, layout.readable_degree // 2 - 1)
+            if len(basis) > MAX_ATOM_BASIS:
+                basis = basis[degrees(basis, grading) < degrees(basis, grading)[MAX_ATOM_BASIS]]
+            products = (basis[:, None] + basis).reshape(-1, n)
+            rows = np.vstack([np.zeros((1, n), int), products, *(products + row for row in unit)])
+        elif kind == "odd":
             rows = monomials(grading, layout.readable_degree)
             rows = rows[(rows <= 2 - np.array(grading)).all(axis=1)]
         elif kind == "pure":
@@ -184,13 +192,9 @@ class Moments:
         matrix, and the atoms are the joint eigenvalues (Henrion and Lasserre 2005).
         """
         layout, grading = self._plan.measures[index].layout, self._grading(clique)
-        basis = monomials(grading, layout.readable_degree // 2 - 1)
-        if len(basis) > MAX_ATOM_BASIS:
-            basis = basis[degrees(basis, grading) < degrees(basis, grading)[MAX_ATOM_BASIS]]
-        n, products = len(basis), (basis[:, None] + basis).reshape(-1, len(clique))
-        shifts = np.vstack([np.zeros((1, len(clique)), int), np.eye(len(clique), dtype=int)])
-        rows = layout.moments(np.vstack([shifts[:1], *(products + shift for shift in shifts)]))
-        matrices = self._apply([index], rows).reshape(-1, n, n)
+        entries = self._apply([index], self._rows(layout, grading, "shifted")[1])
+        n = math.isqrt(entries.size // (1 + len(clique)))
+        matrices = entries.reshape(-1, n, n)
         values, vectors = np.linalg.eigh(matrices[0])
         if not values[-1] > 0:
             return np.zeros((1, len(clique)))

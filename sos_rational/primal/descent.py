@@ -25,6 +25,8 @@ NEARLY = 1e-6
 LOCAL_ACCURACY = 1e-13
 # The accuracy that a value should have, well within the usual `tol`.
 WANTED_ACCURACY = 1e-7
+# A point whose value is above the best by this share is not worth an exact test.
+WORSE = 1e-2
 # Working coordinates no longer suit a point that is this far from their origin.
 OFF_CENTRE = 100.0
 
@@ -66,6 +68,8 @@ class Descent:
         for shifts in range(MAX_SHIFTS + 1):
             end = local.polish(scaled.to_working(start))
             start = scaled.to_user(end)
+            if self._is_beaten(scaled, local, end):
+                break
             point = self.offer(start, scaled)
             if point is not None and (reached is None or point.rank < reached.rank):
                 reached, start = point, self.complete(point.x)
@@ -103,6 +107,14 @@ class Descent:
             focus = Focus(x, small=self.small())
             return scale(self.scaled.source, self.scaled.box, squares=False, focus=focus)
         return None
+
+    def _is_beaten(self, scaled: Scaled, local: LocalSearch, end: Array) -> bool:
+        """Say whether floats already show that an end is far worse than the best point."""
+        if (best := self.best) is None or best.is_loose or (working := local.value(end)) >= BARRIER:
+            return False
+        value = scaled.unit * (working + float(scaled.problem.constant))
+        noise = WANTED_ACCURACY * scaled.unit * local.magnitude(end)
+        return value - noise > best.value + WORSE * abs(best.value)
 
     def _is_blurred(
         self,

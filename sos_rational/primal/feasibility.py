@@ -38,7 +38,8 @@ class Feasible(NamedTuple):
 
     It `is_tight` when only rounding keeps it from the set, and not the tolerance. `distance`
     estimates how far it is from the set, in units of the variables' lengths. It `is_blurred`
-    if it misses a constraint by so much that one of the terms might as well be absent.
+    if it misses a constraint by so much that one of the terms might as well be absent. It
+    `is_outside` if a further step could mend a miss.
     """
 
     at: Evaluation
@@ -46,6 +47,7 @@ class Feasible(NamedTuple):
     is_tight: bool
     distance: float
     is_blurred: bool
+    is_outside: bool
 
     def drift(self, node: Expr, lengths: Array) -> float:
         """Estimate by how much an expression changes between the point and the set."""
@@ -73,6 +75,11 @@ class _Row(NamedTuple):
     @property
     def is_met(self) -> bool:
         return not self.miss or abs(self.residual) <= RESOLUTION * self.sensitivity
+
+    @property
+    def is_final(self) -> bool:
+        """Say whether it is met as well as floats allow, which for an inequality is exactly."""
+        return self.is_met if self.is_equality else not self.miss
 
     def wanted(self, margin: float) -> float:
         """Return the change of the residual that a step should make."""
@@ -107,7 +114,7 @@ class Feasibility:
             # A step inside one constraint may cross another, so each may need a step of its own.
             for _ in range(min(3 + len(at.x), MAX_INWARD_STEPS)):
                 rows = self._rows(at, lengths, active)
-                if all(row.is_met if row.is_equality else not row.miss for row in rows):
+                if all(row.is_final for row in rows):
                     return (at is not found.at and self._test(at, rows, converged=True)) or found
                 x = self._step(at.x, rows, lengths, RESOLUTION)
                 if not np.isfinite(x).all() or (x == at.x).all():
@@ -180,7 +187,8 @@ class Feasibility:
             if not violation <= self._tolerance:
                 return None
         distance = max((row.distance for row in missed if row.distance < math.inf), default=0.0)
-        return Feasible(at, violation, converged or is_tight, distance, is_blurred)
+        is_outside = not all(row.is_final for row in missed)
+        return Feasible(at, violation, converged or is_tight, distance, is_blurred, is_outside)
 
 
 def _size(row: _Row, terms: float) -> float:

@@ -28,6 +28,7 @@ class MomentHeuristics:
         # Large problems get fewer tries, so that the search does not outweigh the solve.
         self._tries = int(np.clip(400 // max(self._size, 1), 2, POLISHES))
         self._followed: Bound | None = None
+        self._atoms: list[Array] | None = None
         self.probes = Probes(descent, self._tries, deadline)
 
     @property
@@ -60,14 +61,15 @@ class MomentHeuristics:
             return self.descent.ranked(scaled.to_user(x)[: self._size] for x in points)
 
         if bound is not self._followed:
-            self._followed, starts = bound, [moments.signed_magnitudes(), moments.mean()]
+            self._followed, self._atoms = bound, None
+            starts = [moments.signed_magnitudes(), moments.mean()]
             self.polish(
                 ranked(starts[: 1 if np.allclose(starts[0], starts[1], atol=1e-3) else 2]), done
             )
         if time.monotonic() > self._deadline:
             return
         if not done() or len(bound.plan.cliques) <= MAX_CLIQUES_FOR_ATOMS:
-            atoms = ranked(moments.atoms())
+            self._atoms = atoms = self._atoms or ranked(moments.atoms())
             # Atoms are exact only under flat extension, so the best few are polished on trust.
             self.polish(filter(self._is_new, atoms[:1]))
             if is_thorough or done():
@@ -92,7 +94,8 @@ class MomentHeuristics:
 
     def _is_new(self, x: Array) -> bool:
         working, recent = self.descent.scaled.to_working, self.descent.pool.found[-SAMPLES:]
-        distances = (working(x) - working(self.descent.complete(point.x)) for point in recent)
+        here = working(x)
+        distances = (here - working(self.descent.complete(point.x)) for point in recent)
         return all(np.abs(distance).max(initial=0) > 1e-3 for distance in distances)
 
     def _is_low(self, x: Array) -> bool:

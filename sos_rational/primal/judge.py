@@ -60,7 +60,7 @@ class Judge:
         if (found := self.feasibility(x, lengths)) is None:
             return None
         point, change = self._valued(found, lengths)
-        if found.violation and not (point and change <= STEADY * abs(point.value) / 10):
+        if found.is_outside and not (point and change <= STEADY * abs(point.value) / 10):
             # The point could profit from missing an inequality in its last digits.
             inside = self.feasibility.inside(found, lengths)
             return (inside is not found and self._valued(inside, lengths)[0]) or point
@@ -73,7 +73,8 @@ class Judge:
             if any(value(constraint.body) < 0 for constraint in problem.domain):
                 return None, 0.0
             terms = [c * value(term) for c, term in self._terms]
-            change = found.drift(problem.objective, lengths)
+            is_needed = found.is_outside or not problem.is_rational
+            change = found.drift(problem.objective, lengths) if is_needed else 0.0
             # Next to a pole or a root's zero, the slightest miss could change the value at will.
             for divisor in self._divisors if found.distance else ():
                 if found.drift(divisor, lengths) > STEADY * abs(float(value(divisor))):

@@ -130,7 +130,7 @@ class LocalSearch:
             is_gain = after <= before and self.violation(moved, lengths) < 1e-9
             if not is_gain and self.violation(x, lengths) < 1e-12:
                 break
-            if 0.02 < max(abs(after), least) / size < 50 or (moved == x).all():
+            if 0.02 < max(abs(after), least) / size < 50 or after >= BARRIER or (moved == x).all():
                 return moved
             x = moved
             lengths = lengths if lengths is None else np.clip(abs(x), 1e-3 * lengths, 1e3 * lengths)

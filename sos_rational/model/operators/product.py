@@ -16,6 +16,8 @@ class Product(Operator):
         return math.prod(values)
 
     def slopes(self, values: Sequence[Exact], value: Exact) -> Sequence[Exact]:
+        if len(values) == 2:
+            return values[::-1]
         return [
             value / factor if factor else math.prod([*values[:k], *values[k + 1 :]])
             for k, factor in enumerate(values)
