@@ -104,7 +104,8 @@ def _set_process() -> ExitStack:
     _limit_blas(undo, per_thread=False)
     _release_openblas()
     undo.callback(gc.set_threshold, *thresholds)
-    gc.set_threshold(*thresholds[:2], 2**30)
+    # A call makes many small objects and few cycles.
+    gc.set_threshold(thresholds[0] and max(thresholds[0], 20_000), thresholds[1], 2**30)
     if _SLSQP_WARNS:
         warnings.filterwarnings("ignore", "Values in x were outside bounds", module="scipy")
         undo.callback(_drop_filter, warnings.filters[0])

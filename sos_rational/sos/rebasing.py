@@ -26,30 +26,61 @@ PRIME = 2**61 - 1
 MAX_DOUBT = 1e-4
 
 
+class Echelon:
+    """The members in new decisions, with the `noise` of each entry. It depends on no lengths.
+
+    A table has a row a decision, a last one for the constant, and a column for each moment.
+    """
+
+    def __init__(self, placed: Sequence[Placed], members: Sequence[Rows]) -> None:
+        starts = offsets(member.count for member in members).tolist()
+        self.spans = list(map(slice, starts, starts[1:]))
+        self._placed = list(zip(placed, self.spans, strict=False))
+        self.is_rounded = any(constraint.gram.polynomial.parsed.is_rounded for constraint in placed)
+        self.keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
+        self.exact = _exact_table(members, self.keys)
+        self._order = self._pivot_order(starts[-1])
+        self.basis = _echelon_basis(self.exact, self._order.tolist())
+        self.table = _floats(self.basis * self.exact)
+        self.noise = NOISE * self._noise(members[len(placed) :], self.table)
+
+    def _pivot_order(self, count: int) -> Array:
+        """Take the simplest constraints first, and in each the terms that a shift leaves."""
+        degrees, entries, decisions = np.full((3, count), np.inf)
+        for placed, span in self._placed:
+            degrees[span], entries[span] = -placed.exponents.sum(axis=1), len(placed.rows.keys)
+            decisions[span] = len(np.unique([CONSTANT, *placed.rows.keys]))
+        return np.lexsort([degrees, entries, decisions])
+
+    def _noise(self, others: Sequence[Rows], table: Array) -> Array:
+        """Return what the data's last bits change in each entry, also by way of the pivots."""
+        noise = np.zeros(table.shape)
+        for seed in range(JITTERS * self.is_rounded):
+            members = [*(constraint.jittered(seed) for constraint, _ in self._placed), *others]
+            change = self.basis * (_exact_table(members, self.keys) - self.exact)
+            noise = np.maximum(noise, np.abs(_floats(change)))
+        pivots = self._order[(table[:-1, self._order] != 0).argmax(axis=1)]
+        noise[:-1] = np.maximum(noise[:-1], noise[:-1, pivots] @ np.abs(table[:-1]))
+        return noise
+
+
 class Rebased:
     """The members in new decisions and working lengths.
 
-    The first members are those of `placed`.
-
-    A table has a row a decision, a last one for the constant, and a column for each moment.
-    `doubt` is the share of a constraint that may be owed to rounding in the data.
+    The first members are those of `placed`. `doubt` is the share of a constraint that may be owed
+    to rounding in the data.
     """
 
     def __init__(
-        self, placed: Sequence[Placed], members: Sequence[Rows], lengths: Lengths | None
+        self,
+        placed: Sequence[Placed],
+        members: Sequence[Rows],
+        echelon: Echelon,
+        lengths: Lengths | None,
     ) -> None:
-        starts = offsets(member.count for member in members).tolist()
-        spans = list(map(slice, starts, starts[1:]))
+        self._echelon, spans, table, noise = echelon, echelon.spans, echelon.table, echelon.noise
         self._placed = list(zip(placed, spans, strict=False))
-        self._is_rounded = any(
-            constraint.gram.polynomial.parsed.is_rounded for constraint in placed
-        )
-        self._keys = np.setdiff1d(np.concatenate([member.keys for member in members]), [CONSTANT])
-        self._exact = _exact_table(members, self._keys)
-        self._order = self._pivot_order(starts[-1])
-        self._basis = _echelon_basis(self._exact, self._order.tolist())
-        table, self._factors = _floats(self._basis * self._exact), np.ones(starts[-1])
-        noise = NOISE * self._noise(members[len(placed) :], table)
+        self._factors = np.ones(table.shape[1])
         self._has_cancelled = np.abs(table) * LAST_DIGIT <= NEGLIGIBLE * noise
         clean = table * (np.abs(table) > noise)
         self.lengths = lengths or suggested_lengths(self._terms(clean * ~self._is_slight(clean)))
@@ -80,32 +111,13 @@ class Rebased:
                 return None
         return self._split(clean)
 
-    def _pivot_order(self, count: int) -> Array:
-        """Take the simplest constraints first, and in each the terms that a shift leaves."""
-        degrees, entries, decisions = np.full((3, count), np.inf)
-        for placed, span in self._placed:
-            degrees[span], entries[span] = -placed.exponents.sum(axis=1), len(placed.rows.keys)
-            decisions[span] = len(np.unique([CONSTANT, *placed.rows.keys]))
-        return np.lexsort([degrees, entries, decisions])
-
-    def _noise(self, others: Sequence[Rows], table: Array) -> Array:
-        """Return what the data's last bits change in each entry, also by way of the pivots."""
-        noise = np.zeros(table.shape)
-        for seed in range(JITTERS * self._is_rounded):
-            members = [*(constraint.jittered(seed) for constraint, _ in self._placed), *others]
-            change = self._basis * (_exact_table(members, self._keys) - self._exact)
-            noise = np.maximum(noise, np.abs(_floats(change)))
-        pivots = self._order[(table[:-1, self._order] != 0).argmax(axis=1)]
-        noise[:-1] = np.maximum(noise[:-1], noise[:-1, pivots] @ np.abs(table[:-1]))
-        return noise
-
     def _is_slight(self, table: Array) -> Array:
         """Mark what is left of a cancellation, where it is negligible beside its decision's others.
 
         Any coefficient is small at some lengths, so size alone makes none round-off.
         """
         sizes, marks = np.abs(table), np.zeros(table.shape, bool)
-        for _, span in self._placed if self._is_rounded else ():
+        for _, span in self._placed if self._echelon.is_rounded else ():
             marks[:, span] = sizes[:, span] <= NEGLIGIBLE * sizes[:, span].max(
                 axis=1, keepdims=True, initial=0
             )
@@ -121,12 +133,12 @@ class Rebased:
         return found
 
     def _exact_values(self, values: dict[int, float]) -> list[Any]:
-        new = [to_fmpq(values.get(key, 0.0)) for key in range(self._basis.nrows())]
-        return (fmpq_mat([new]) * self._basis).entries()
+        new = [to_fmpq(values.get(key, 0.0)) for key in range(self._echelon.basis.nrows())]
+        return (fmpq_mat([new]) * self._echelon.basis).entries()
 
     def exact_decisions(self, values: dict[int, float]) -> dict[int, Any]:
         """Return the user's decisions from the new ones, both by key."""
-        return dict(zip(self._keys.tolist(), self._exact_values(values), strict=False))
+        return dict(zip(self._echelon.keys.tolist(), self._exact_values(values), strict=False))
 
     def noise(self, multipliers: Array) -> Array:
         """Return how much of each row may be owed to rounding in the data, at these decisions."""
@@ -134,9 +146,11 @@ class Rebased:
 
     def rounding(self, values: dict[int, float], exempt: Collection[int]) -> Array:
         """Return what rounding the user's decisions to floats, but for some, adds to each row."""
-        pairs = zip([*self._keys.tolist(), CONSTANT], self._exact_values(values), strict=True)
+        pairs = zip(
+            [*self._echelon.keys.tolist(), CONSTANT], self._exact_values(values), strict=True
+        )
         errors = [0 if key in exempt else to_fmpq(float(value)) - value for key, value in pairs]
-        return _floats(fmpq_mat([errors]) * self._exact)[0] * self._factors
+        return _floats(fmpq_mat([errors]) * self._echelon.exact)[0] * self._factors
 
 
 def _as_rows(member: Rows, table: Array) -> Rows:

@@ -7,7 +7,7 @@ moments confirm.
 import math
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,7 @@ from sos_rational.sos.frames import (
     suggested_shifts,
 )
 from sos_rational.sos.gram import Gram
-from sos_rational.sos.rebasing import MAX_DOUBT, Rebased
+from sos_rational.sos.rebasing import MAX_DOUBT, Echelon, Rebased
 from sos_rational.sos.rows import Rows, Table, no_objective
 
 MAX_FRAMES = 5
@@ -60,6 +60,8 @@ class SOSProgram:
     grams: Sequence[Gram]
     others: Sequence[Rows]
     gain: Rows
+    # Frames with the same shifts share their elimination.
+    echelons: dict[Any, Echelon] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def cleaned(self) -> tuple[list[Affine], Lengths]:
@@ -88,7 +90,11 @@ class Working:
         self.placed = [Placed(gram, polynomial, frame.shifts) for gram, polynomial in pairs]
         members = [*(placed.rows for placed in self.placed), *statement.others, statement.gain]
         self._starts = offsets(member.count for member in members)
-        self._rebased = Rebased(self.placed, members, frame.lengths) if frame.shifts else None
+        self._rebased = None
+        if shifts := frozenset(frame.shifts.items()):
+            if shifts not in statement.echelons:
+                statement.echelons[shifts] = Echelon(self.placed, members)
+            self._rebased = Rebased(self.placed, members, statement.echelons[shifts], frame.lengths)
         self.doubt = COMPUTED_DOUBT * any(p.parsed.is_rounded for p in statement.cleaned[0])
         if self._rebased:
             members, self.lengths = self._rebased.members, self._rebased.lengths
