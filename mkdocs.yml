@@ -8,6 +8,7 @@ nav:
   - method.md
   - results.md
   - proofs.md
+  - old-proofs.md
   - gap.md
   - input.md
   - solvers.md

@@ -1,9 +1,10 @@
-"""Try to make the checker lose a feasible point, by random steps or by a misread statement.
+"""Try to make the kernel lose a feasible point, by random steps or by a misread statement.
 
 python benchmarks/forgery.py [--seconds 3600] [--first-seed 0]
 
-Each statement comes with a feasible point that beats the claimed bound: its witness. Every step
-that the checker accepts must keep that point, so no proof may ever close.
+Each statement comes with a feasible point that beats the claimed bound: its witness. Every rule
+that the kernel accepts must keep that point, so no proof may ever close. The rules come from
+random shorthands, from changes to those, and from random draws.
 """
 
 import argparse
@@ -22,10 +23,13 @@ import statements
 from statements import NUMBERS, IrrationalError
 
 from sos_rational import CertificateError
-from sos_rational.checker import constants, limits, steps
+from sos_rational.checker import lemmas, steps
 from sos_rational.checker.proof import Proof
+from sos_rational.checker.region import Region
+from sos_rational.kernel import constants, limits
+from sos_rational.kernel.rules import Kernel
 
-STEPS = 120
+STEPS, RULES = 120, 15
 RELATIONS = {
     ">=": lambda x: x >= 0,
     ">": lambda x: x > 0,
@@ -86,104 +90,208 @@ def proof_of(record, bound="empty", **members):
     return Proof(json.dumps(head | {"statement": record} | members))
 
 
+class Witnessed(Kernel):
+    """A kernel that holds each of its conclusions to a witness, while the assumptions hold there.
+
+    `watch` is called with each accepted step and with a copy of the kernel from before it.
+    """
+
+    def __init__(self, theorem, sample, watch=None):
+        super().__init__(theorem)
+        self.sample, self.taken, self.holds, self.ties, self.watch = sample, [], [], {}, watch
+        self.move_to(sample.point)
+
+    def move_to(self, point):
+        record, enclosures, _ = self.sample
+        self.point, self.values = point, dict(enumerate(statements.completed(record, point)))
+        for k, interval in enumerate(enclosures, len(self.values) - len(enclosures)):
+            self.values[k] -= Fraction(interval["low"])
+        for v in list(self.box)[len(self.values) :]:
+            self.extend(v)
+
+    def extend(self, v):
+        """Give a variable the value that makes its tie zero."""
+        offset, one = (at(self.ties[v], self.values | {v: z}) for z in (0, 1))
+        if one == offset and all(self.holds):
+            self.fail("a new variable's denominator is zero")
+        self.values[v] = Fraction(offset) / ((offset - one) or 1)
+
+    def fail(self, what):
+        shown = {"statement": self.sample.record, "steps": self.taken}
+        raise ForgeryError(f"{what} at {self.values}: {json.dumps(shown)}")
+
+    def saved(self):
+        other = copy(self)
+        for key in ("facts", "box", "cones", "taken", "holds", "ties", "values"):
+            setattr(other, key, copy(getattr(self, key)))
+        other.assumptions = [(name, fact, trail.copy()) for name, fact, trail in self.assumptions]
+        return other
+
+    def restore(self, other):
+        """Go back to a saved state. The tables stay the same objects, which the trails refer to."""
+        tables = {key: getattr(self, key) for key in ("facts", "box", "cones")}
+        for key, table in tables.items():
+            table.clear()
+            table.update(getattr(other, key))
+        vars(self).update(vars(other.saved()) | tables)
+
+    def _tie(self, name, v, above, below):
+        super()._tie(name, v, above, below)
+        self.ties[v] = self.facts[name].polynomial.terms
+        self.extend(v)
+
+    def take(self, step):
+        facts, box, before = self.facts.copy(), self.box.copy(), self.watch and self.saved()
+        super().take(step)
+        self.taken.append(step)
+        if step["rule"] == "split":
+            self.holds.append(self.is_true(self.facts[step["name"]]))
+        elif step["rule"] == "close" and self.holds:
+            self.holds.pop()
+        elif step["rule"] == "symmetry":
+            self.normalize_witness(step["power"])
+            facts, box = {}, {}
+        if all(self.holds):
+            self.audit(facts, box)
+        if self.watch:
+            self.watch(before, step, self)
+
+    def is_true(self, fact):
+        value = at(fact.polynomial.terms, self.values)
+        return (value > 0) - (value < 0) in fact.signs
+
+    def audit(self, facts, box):
+        if self.is_contradiction or self.is_proved:
+            self.fail("the proof closes")
+        for v, (low, high) in self.box.items():
+            if self.box[v] is not box.get(v) and not low <= self.values[v] <= high:
+                self.fail(f"the range of v{v} has lost the witness")
+        for name, fact in self.facts.items():
+            if fact is not facts.get(name) and not self.is_true(fact):
+                self.fail(f"fact {name} is false")
+
+    def normalize_witness(self, power):
+        """This step may move the witness, to a multiple that is feasible and as good."""
+        size, sign = sum(x**power for x in self.point), self.statement.sign
+        if size <= 0:
+            self.fail("the witness has no normalized multiple")
+        point = [x / statements.power(size, Fraction(1, power)) for x in self.point]
+        value = statements.objective_at(self.sample.record, point)
+        if value is None or sign * value >= sign * self.bound:
+            self.fail("the normalized witness is lost")
+        self.move_to(point)
+
+
 class Forger:
-    """Proposes steps for one statement, and holds all that the checker concludes to the witness."""
+    """Proposes steps for one statement. `tried` is told each rule, and whether it was accepted."""
 
     KINDS = (
         *("constraint", "objective", "cutoff", "define", "equate", "narrow", "lemma", "clear"),
         *("abbreviate", "tangents", "normalize", "propagate", "combine", "line"),
     )
 
-    def __init__(self, rng):
-        self.rng, self.sample = rng, statements.sample(rng)
-        record, enclosures, point = self.sample
-        self.sign = 1 if record["sense"] == "min" else -1
-        self.bound = self.sign * statements.objective_at(record, point) + rng.choice(
-            [1, 1, 100]
-        ) / (Fraction(64))
-        self.region = proof_of(record, self.sign * self.bound, enclosures=enclosures).root()
-        self.taken, self.ties = [], []
-        self.move_to(point)
+    def __init__(self, rng, watch=None, tried=None):
+        self.rng, self.sample, self.tried = rng, statements.sample(rng), tried
+        record, enclosures, self.point = self.sample
+        sign, room = 1 if record["sense"] == "min" else -1, Fraction(rng.choice([1, 1, 100]), 64)
+        self.bound = sign * statements.objective_at(record, self.point) + room
+        [theorem] = proof_of(record, sign * self.bound, enclosures=enclosures).theorems
+        self.kernel, self.taken = Witnessed(theorem, self.sample, watch), []
+        self.region = Region(self.kernel)
 
-    def move_to(self, point):
-        record, enclosures, _ = self.sample
-        self.point, self.values = point, statements.completed(record, point)
-        for k, interval in enumerate(enclosures, len(self.values) - len(enclosures)):
-            self.values[k] -= Fraction(interval["low"])
-        for tie in self.ties:
-            self.extend(tie)
-
-    def extend(self, tie):
-        """Give the next variable the value that makes its tie zero."""
-        offset, one = (at(tie, [*self.values, z]) for z in (0, 1))
-        if one == offset:
-            self.fail("a new variable's denominator is zero")
-        self.values.append(Fraction(offset) / (offset - one))
-
-    def fail(self, what):
-        shown = {"statement": self.sample.record, "steps": self.taken}
-        raise ForgeryError(f"{what} at {list(map(str, self.values))}: {json.dumps(shown)}")
+    @property
+    def values(self):
+        return [self.kernel.values[v] for v in range(self.region.size)]
 
     def attempt(self, step):
-        """Take a step if the checker accepts it, and say whether it has shown anything new."""
-        before, region = self.region, copy(self.region)
-        region.box, region.facts = before.box.copy(), before.facts.copy()
+        """Take a shorthand if the kernel follows it, and say whether it has shown anything new."""
+        before, region = self.kernel.saved(), copy(self.region)
+        region.facts, region.cones = region.facts.copy(), region.cones.copy()
         try:
             with limits.work_for(0):
                 steps.take(region, step)
         except CertificateError:
+            self.kernel.restore(before)
             return False
         self.region = region
         self.taken.append(step)
-        for k in range(len(region.box) - len(before.box)):
-            self.ties.append(region.facts[len(before.facts) + 2 * k].polynomial)
-            self.extend(self.ties[-1])
-        if step["step"] == "normalize":
-            self.normalize_witness(step["power"])
-        self.audit(0 if step["step"] in ("normalize", "abbreviate") else len(before.facts))
-        pairs = zip(before.box, region.box, strict=False)
-        is_narrower = any(new[0] > old[0] or new[1] < old[1] for old, new in pairs)
-        return is_narrower or len(region.facts) > len(before.facts) or step["step"] == "objective"
+        return self.kernel.box != before.box or self.kernel.facts != before.facts
 
-    def normalize_witness(self, power):
-        """This step may move the witness, to a multiple that is feasible and as good."""
-        size = sum(x**power for x in self.point)
-        if size <= 0:
-            self.fail("the witness has no normalized multiple")
-        point = [x / statements.power(size, Fraction(1, power)) for x in self.point]
-        value = statements.objective_at(self.sample.record, point)
-        if value is None or self.sign * value >= self.bound:
-            self.fail("the normalized witness is lost")
-        self.move_to(point)
+    def try_rules(self, counts):
+        """Try some rules of the kernel itself, and then take them back."""
+        rng, kernel, start = self.rng, self.kernel, self.kernel.saved()
+        for _ in range(RULES):
+            before, step = kernel.saved(), self.rule()
+            for _ in range(rng.choice([0, 0, 1, 2])):
+                step = step and mutated(step, rng)
+            counts["rules"] += 1
+            try:
+                with limits.work_for(0):
+                    kernel.take(step)
+                counts[f"rule {step['line'] if step['rule'] == 'axiom' else step['rule']}"] += 1
+            except CertificateError:
+                kernel.restore(before)
+            if self.tried:
+                self.tried(before, step, kernel)
+        kernel.restore(start)
 
-    def audit(self, first):
-        region, values = self.region, self.values
-        if not all(
-            low <= (0, x) <= high for (low, high), x in zip(region.box, values, strict=True)
-        ):
-            self.fail("a range has lost the witness")
-        for index, (polynomial, relation) in enumerate(region.facts[first:], first):
-            if not RELATIONS[relation](at(polynomial, values)):
-                self.fail(f"fact {index} is false")
-            if relation != "!=" and region.is_closed_by(index):
-                self.fail(f"fact {index} closes the proof")
-        if region.objective is not None:
-            wanted = self.sign * statements.objective_at(self.sample.record, self.point)
-            if at(region.objective, values) != wanted:
-                self.fail("the objective is another")
+    def rule(self):
+        rng, kernel = self.rng, self.kernel
+        name, v = rng.randint(0, len(kernel.facts) + 2), self.variable()
+        relation = rng.choice([">=", ">=", ">", "=", "!=", "<=", "<", "false"])
+        terms, kind = [self.term() for _ in range(rng.choice([0, 1, 1, 2, 3]))], rng.random()
+        if kernel.is_contradiction or kind < 0.02:
+            return {"rule": "close"}
+        if kind < 0.3 and kernel.taken:
+            return mutated(rng.choice(kernel.taken[-8:] + kernel.taken[:1]) | {"name": name}, rng)
+        if kind < 0.38:
+            cut = self.polynomial() | {(v,): 1, (): -self.near(self.values[v])}
+            return {"rule": "split", "name": name, "polynomial": text(cut), "is": relation}
+        if kind < 0.44:
+            p = {(v,) * k: self.number() for k in range(rng.randint(1, 5))}
+            return {
+                "rule": "axiom",
+                "line": "sturm",
+                "name": name,
+                "variable": v,
+                "polynomial": text(p),
+            }
+        corner = self.sometimes(0.3, corner=True)
+        if kind < 0.65:
+            return {"rule": "narrow", "sum": terms, "ends": self.end(v)} | corner
+        step = {"rule": "combine", "name": name, "sum": terms, "is": relation}
+        step |= self.sometimes(0.1, **{"and": rng.choice([*kernel.facts, 0])})
+        if kind < 0.75:
+            return step
+        try:
+            total = kernel.sum(terms, {}).polynomial.fractions()
+        except CertificateError:
+            total = {}
+        claim = rng.choice([total | self.polynomial(1), total, self.polynomial(), {}])
+        frame = [[v, str(self.number()), str(self.number())]]
+        more = self.sometimes(0.3, times=self.term()) | self.sometimes(0.2, frame=frame)
+        return step | {"claim": text(claim)} | more | corner
+
+    def term(self):
+        rng = self.rng
+        factors = [
+            *(rng.choice([*self.kernel.facts, 0]) for _ in range(5)),
+            *(str(self.number()), text(self.polynomial()), ["^", text(self.polynomial())]),
+            *([side, self.variable()] for side in "<>"),
+        ]
+        return rng.sample(factors, rng.choice([0, 1, 1, 1, 2, 2]))
 
     def split(self):
         cut = self.polynomial()
         side = 1 if at(cut, self.values) >= 0 else -1
-        self.taken.append({"split": text(cut), "side": side})
-        self.region = self.region.branch({m: side * c for m, c in cut.items()})
+        self.region.split(text({m: side * c for m, c in cut.items()}))
 
     def run(self, counts):
         rng, count = self.rng, len(self.region.statement.constraints)
         for index in rng.sample(range(count), count * (rng.random() < 0.8)):
             self.attempt({"step": "constraint", "index": index})
         # Most steps need finite ranges, so those that a fact states are usually taken first.
-        for index, (g, _) in enumerate(self.region.facts.copy()):
+        for index, g in enumerate([fact.polynomial for fact in self.region.facts]):
             if [len(monomial) for monomial in g if monomial] == [1] and rng.random() < 0.8:
                 [v], end = max(g), -g.get((), 0) / g[max(g)]
                 ends = f"{index} {v} {'><'[g[v,] < 0]} {binary(end)}"
@@ -195,9 +303,11 @@ class Forger:
             step = {"step": kind} | getattr(self, kind)()
             if rng.random() < 0.25:
                 step = mutated(rng.choice([step, *self.taken[-3:]]), rng)
-            counts["steps"] += 1
+            counts["shorthands"] += 1
             if self.attempt(step):
                 counts[step["step"]] += 1
+                if rng.random() < 0.3:
+                    self.try_rules(counts)
             if rng.random() < 0.01:
                 self.split()
 
@@ -292,7 +402,7 @@ class Forger:
         step = {"claim": "", "squares": [block]} | self.sometimes(0.3, zeros=zeros)
         step |= self.sometimes(0.3, frame=frame)
         try:
-            total = {monomial: -c for monomial, c in self.region.remainder(step).items()}
+            total = {monomial: -c for monomial, c in lemmas.remainder(self.region, step).items()}
         except CertificateError:
             total = {}
         step["claim"] = ", ".join(filter(None, [text(total), text(rest)]))
@@ -361,13 +471,13 @@ class Forger:
             height = Fraction(float(x) ** float(exponent)) if x else 0
             return f"{binary(x)} {binary(self.near(height))}"
 
-        ends = [self.near(x) for _, x in self.region.box[base]]
+        ends = [self.near(x) if abs(x) < math.inf else 0 for x in self.region.interval(base)]
         places = self.rng.choice([ends, [self.near(self.values[base])]])
         return {"variable": v, "points": ",".join(map(point, places))}
 
 
-def try_steps(rng, counts):
-    Forger(rng).run(counts)
+def try_steps(rng, counts, **watchers):
+    Forger(rng, **watchers).run(counts)
 
 
 def try_reader(rng, counts):
@@ -381,7 +491,7 @@ def try_reader(rng, counts):
     point = [rng.choice([x] * 9 + [rng.choice(NUMBERS)]) for x in point]
     counts["statements"] += 1
     try:
-        printed = (proof := proof_of(record)).problem()
+        printed = (proof := proof_of(record)).problems()[0]
         # No proof passes with a constant that has no value, even if nothing uses that.
         list(map(constants.enclosure, proof.statement.constants))
     except CertificateError:
@@ -411,9 +521,9 @@ def try_reader(rng, counts):
         raise ForgeryError(f"an integer is not whole at {point}: {json.dumps(record)}")
 
 
-def attempt(trial, seed, counts):
+def attempt(trial, seed, counts, **watchers):
     try:
-        trial(random.Random(seed), counts)
+        trial(random.Random(seed), counts, **watchers)
     except IrrationalError:
         counts["undecided"] += 1
     except Exception as error:

@@ -2,45 +2,22 @@
 
 import argparse
 import io
-import math
 import sys
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
-from fractions import Fraction
+from decimal import ROUND_CEILING
 
-from sos_rational.checker.limits import UnreadableError
-from sos_rational.checker.printing import shown
 from sos_rational.checker.proof import Proof
-from sos_rational.errors import CertificateError
+from sos_rational.kernel.errors import CertificateError, UnreadableError
+from sos_rational.kernel.printing import claim_of, decimal, shown
 
 PROVED, NOT_PROVED, UNREADABLE = 0, 1, 2
-# An exact number is printed beside its decimal only if it is no longer than this.
-MAX_SHOWN_BITS = 1000
-
-
-def _decimal(number: Fraction, rounding: str = ROUND_HALF_EVEN) -> str:
-    """Write a number in 12 digits, and exactly as well if that differs."""
-    numerator, denominator = number.as_integer_ratio()
-    short = Context(12, rounding).divide(numerator, denominator).normalize()
-    text = f"{short:f}" if abs(short.adjusted()) < 12 else f"{short:e}"
-    is_shown = (
-        Fraction(short) != number and math.log2(abs(numerator) * denominator) < MAX_SHOWN_BITS
-    )
-    return f"{text} (exactly {number})" if is_shown else text
-
-
-def _claim(proof: Proof) -> str:
-    if proof.bound is None:
-        return "no point is feasible"
-    if proof.statement.sign > 0:
-        return f"the objective is at least {_decimal(proof.bound, ROUND_FLOOR)}"
-    return f"the objective is at most {_decimal(proof.bound, ROUND_CEILING)}"
 
 
 def check(path: str) -> int:
     try:
         proof = Proof.load(path)
-        print(proof.problem())
+        first, *further = proof.problems()
+        print(first)
         proof.check()
     except UnreadableError as error:
         print(f"unreadable: {error}", file=sys.stderr)
@@ -51,11 +28,13 @@ def check(path: str) -> int:
     except CertificateError as error:
         print(f"not proved: {error}", file=sys.stderr)
         return NOT_PROVED
-    print(f"proved:    {_claim(proof)}")
+    print(f"proved:    {claim_of(proof.statement, proof.bound)}")
     try:
         _report_point(proof)
     except CertificateError as error:
         print(f"note:      The point, which is no part of the proof, was not valued. {error}")
+    for text, (statement, bound, _) in zip(further, proof.theorems[1:], strict=True):
+        print(f"\n{text}\nproved:    {claim_of(statement, bound)}")
     return PROVED
 
 
@@ -63,11 +42,11 @@ def _report_point(proof: Proof) -> None:
     if (point := proof.point) is None:
         return
     pairs = zip(proof.statement.names, point.coordinates, strict=True)
-    print("point:    ", ", ".join(f"{shown(name)} = {_decimal(x).split()[0]}" for name, x in pairs))
+    print("point:    ", ", ".join(f"{shown(name)} = {decimal(x).split()[0]}" for name, x in pairs))
     value, violation = proof.at_point(point)
     is_exact = point.value[0] == point.value[1]
-    print("value:    ", _decimal(value) if is_exact else _decimal(value).split()[0])
-    print("violation:", _decimal(violation, ROUND_CEILING))
+    print("value:    ", decimal(value) if is_exact else decimal(value).split()[0])
+    print("violation:", decimal(violation, ROUND_CEILING))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

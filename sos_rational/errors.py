@@ -5,14 +5,13 @@ import inspect
 import warnings
 from types import ModuleType
 
+from sos_rational.kernel.errors import CertificateError as CertificateError
+from sos_rational.kernel.errors import SOSRationalError
+
 BEYOND_FLOATS = (
     "The problem's numbers go beyond the range of floats on its box. "
     "Change the units, or tighten the bounds on the variables."
 )
-
-
-class SOSRationalError(Exception):
-    """The base class of every error of this package."""
 
 
 class ModelError(SOSRationalError, ValueError):
@@ -29,10 +28,6 @@ class TooLargeError(SOSRationalError):
 
 class SolverError(SOSRationalError):
     """The named semidefinite solver is missing, has no licence, or failed."""
-
-
-class CertificateError(SOSRationalError):
-    """No exact proof of the bound was found. The message gives the reason."""
 
 
 def warn(message: str) -> None:

@@ -97,7 +97,7 @@ def test_proof_is_about_the_data_as_given(tmp_path):
     assert all(number in loaded.statement for number in ("21/10", "19/10", "23/10", "26/5"))
     assert loaded.verify() == pytest.approx(found.value, rel=1e-5)
     # Rows at one input are merged.
-    lists = re.findall('"multipliers": "(.*?)"', (tmp_path / "proof.json").read_text())
+    lists = re.findall('"multipliers":"(.*?)"', (tmp_path / "proof.json").read_text())
     assert max(len(multipliers.split()) for multipliers in lists) == 3
 
 

@@ -1,5 +1,6 @@
-"""Read and check proof files, as docs/proofs.md specifies them.
+"""All of a check that need not be trusted: the shorthands, the file's point, and writing a file.
 
-This package uses integers and fractions only, and imports nothing from the rest but its error. It
-trusts nothing in a file: a wrong hint can make a check fail, but cannot make it prove a falsehood.
+A shorthand is a step of version 1 or 2. Old files consist of those, and the solver writes them too.
+Each is expanded into rules of the kernel, so a fault here can lose a proof but cannot forge one.
+Like the kernel, this package needs only the standard library.
 """

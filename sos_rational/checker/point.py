@@ -10,12 +10,12 @@ from fractions import Fraction
 from functools import cached_property, reduce
 from typing import Any
 
-from sos_rational.checker import constants
-from sos_rational.checker.algebra import bits
-from sos_rational.checker.constants import Enclosure
-from sos_rational.checker.limits import MAX_DEGREE, number, require, spend
-from sos_rational.checker.statement import Statement
-from sos_rational.errors import CertificateError
+from sos_rational.kernel import constants
+from sos_rational.kernel.algebra import bits
+from sos_rational.kernel.constants import Enclosure
+from sos_rational.kernel.errors import CertificateError
+from sos_rational.kernel.limits import MAX_DEGREE, number, require, spend
+from sos_rational.kernel.statement import Statement
 
 # A number that is longer than EXACT_BITS is rounded outwards, to KEPT_BITS.
 EXACT_BITS, KEPT_BITS = 2000, 200

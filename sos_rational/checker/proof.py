@@ -1,161 +1,195 @@
-"""Read a proof file, and check its tree."""
+"""Proofs of any version: read, checked, and written in the newest."""
 
 import gzip
 import json
 import os
-import re
 import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
-from itertools import accumulate
-from typing import IO, Any
+from typing import Any, NamedTuple
 
-from sos_rational.checker import limits, steps
-from sos_rational.checker.algebra import subtract
-from sos_rational.checker.limits import UnreadableError, get, number, require, require_within
+from sos_rational.checker import steps
 from sos_rational.checker.point import Point
-from sos_rational.checker.printing import text_of
-from sos_rational.checker.region import Region
-from sos_rational.checker.statement import Statement
-from sos_rational.errors import CertificateError
+from sos_rational.checker.recorder import Log, Recorder
+from sos_rational.checker.spool import CHUNK, Spool
+from sos_rational.kernel import file, limits
+from sos_rational.kernel.errors import CertificateError, UnreadableError
+from sos_rational.kernel.limits import get, number, require
+from sos_rational.kernel.printing import text_of
+from sos_rational.kernel.rules import Kernel, Theorem
 
-FORMAT, NEWEST_VERSION = "sos-rational proof", 2
-_NOT_A_BRACKET = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]++', re.DOTALL)
-# The first byte of gzip's mark. No JSON starts with it.
-_GZIP = b"\x1f"
-_CHUNK = 2**16
+# Shorthands say more in a byte than rules do, so an old file counts as this much longer.
+SHORTHAND_FACTOR, SHORTHAND_BYTES = 20, 200_000
+_UNLIMITED = 10**17
+
+
+class Draft(NamedTuple):
+    """A theorem with shorthands that should prove it. `items` lists them anew on each call."""
+
+    theorem: Theorem
+    items: Callable[[], Iterable[steps.Item]]
+
+
+def written(drafts: Sequence[Draft], point: Sequence[float | Fraction] | None = None) -> "Proof":
+    """Expand and check drafts, and return them as one file. The point belongs to the first."""
+    first, *further = (_members(draft.theorem) for draft in drafts)
+    head = {"format": file.FORMAT, "version": file.NEWEST_VERSION} | first
+    head |= {"further": further} if further else {}
+    head |= {} if point is None else {"point": [str(Fraction(x)) for x in point]}
+    lines = "".join(f"{json.dumps(key)}: {json.dumps(value)},\n" for key, value in head.items())
+    try:
+        with limits.work_for(_UNLIMITED) as left:
+            log = Log(left)
+            for theorem, items in drafts:
+                steps.prove(Recorder(theorem, log), items())
+        data, batch, comma = Spool(), bytearray(f'{{\n{lines}"steps": [\n'.encode()), b""
+        for line in log.lines(len(lines) - lines.count(" ") - len(head)):
+            limits.require_within(_fits(line), "has too long a step")
+            batch += comma + line
+            comma = b",\n"
+            if len(batch) > CHUNK:
+                data.append(bytes(batch))
+                batch.clear()
+        data.append(bytes(batch) + b"\n]\n}\n")
+    except OSError as error:
+        raise CertificateError(
+            f"A long proof needs room in the temporary folder: {error}"
+        ) from error
+    proof = Proof(data)
+    proof.require_no_better_point()
+    proof.is_checked = True
+    return proof
+
+
+def _fits(line: bytes) -> bool:
+    """Say whether a step is within the limits, even with as much again read after it."""
+    if len(line) < CHUNK:
+        return True
+    values = line.count(b",") + line.count(b"[") + line.count(b'"') // 2
+    return len(line) <= limits.MAX_BYTES and 2 * values <= limits.MAX_VALUES
+
+
+def _members(theorem: Theorem) -> dict[str, Any]:
+    bound = "empty" if theorem.bound is None else str(theorem.bound)
+    members = {"statement": theorem.statement.record, "bound": bound}
+    return members | ({"enclosures": theorem.enclosures} if theorem.enclosures else {})
 
 
 class Proof:
-    """A proof as the text of its file. Nothing but its form is checked before `check`."""
+    """The bytes of a file. Nothing but the form of its head is checked before `check`.
 
-    def __init__(self, text: str) -> None:
-        self.text, self.document = text, _parse(text)
-        if not isinstance(self.document, dict) or self.document.get("format") != FORMAT:
-            raise UnreadableError("The file is JSON, but no proof of sos-rational.")
-        if not 1 <= (version := get(self.document, "version", int)) <= NEWEST_VERSION:
-            raise UnreadableError(
-                f"The proof has the format version {version}, and this release reads up to "
-                f"version {NEWEST_VERSION}. Upgrade sos-rational."
-            )
-        record, limit = get(self.document, "statement", dict), limits.MAX_EXPRESSION_DEPTH
-        require_within(
-            _depth(json.dumps(record)) <= limit, f"has a statement over {limit} levels deep"
-        )
-        self.statement = Statement(record, version)
-        is_empty = get(self.document, "bound", str) == "empty"
-        self.bound = None if is_empty else number(self.document["bound"])
+    `statement` and `bound` are those of the first of its `theorems`.
+    """
 
-    @staticmethod
-    def of(statement: Any, bound: Fraction | None, version: int = 1, **others: Any) -> "Proof":
-        members = {"format": FORMAT, "version": version, "statement": statement}
-        members |= {"bound": "empty" if bound is None else str(bound)} | others
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in members.items())
-        return Proof("{\n" + ",\n".join(lines) + "\n}\n")
+    def __init__(self, data: Spool | str) -> None:
+        self._data = Spool(data.encode()) if isinstance(data, str) else data
+        with limits.work_for(0):
+            reader = self._reader()
+        self._head, self._size, self.is_checked = reader.head, reader.size, False
+        self._is_old = not reader.has_steps
+        with limits.work_for(self._size):
+            self.theorems = reader.theorems()
+        self.statement, self.bound, _ = self.theorems[0]
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Proof":
-        """Read a file, which may be compressed with gzip."""
-        with limits.work_for(0):
-            try:
-                with open(path, "rb") as file:
-                    is_packed = file.peek(1).startswith(_GZIP)
-                    data = _read(gzip.GzipFile(fileobj=file) if is_packed else file)
-                text = data.decode(json.detect_encoding(data))
-            except (OSError, EOFError, zlib.error) as error:
-                raise UnreadableError(f"The proof cannot be read: {error}.") from error
-            except UnicodeError:
-                raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
-            del data
-            return Proof(text)
+        """Read a file, which may be compressed with gzip. Later changes to it have no effect."""
+        try:
+            with open(path, "rb") as source, limits.work_for(0):
+                data = Spool()
+                while chunk := source.read(2**16):
+                    data.append(chunk)
+                    # By now the head must be there, so a device without end is refused.
+                    if 0 <= len(data) - 2 * limits.MAX_BYTES < len(chunk):
+                        Proof(data)
+        except OSError as error:
+            raise UnreadableError(f"The proof cannot be read: {error}.") from error
+        return Proof(data)
 
-    @cached_property
-    def _size(self) -> int:
-        """Return the length without white space, so that formatting changes no limit."""
-        return len(self.text) - sum(map(self.text.count, " \t\r\n"))
+    def _reader(self) -> file.Reader:
+        return file.Reader(self._data.open())
 
-    def problem(self) -> str:
+    def problems(self) -> list[str]:
+        """Return each theorem's statement as text."""
         with limits.work_for(self._size):
-            return text_of(self.statement)
-
-    def root(self) -> Region:
-        """Return what is known before the first step."""
-        bound = None if self.bound is None else self.statement.sign * self.bound
-        return Region(self.statement, get(self.document, "enclosures", list, optional=True), bound)
+            return [text_of(theorem.statement) for theorem in self.theorems]
 
     def check(self) -> None:
-        """Raise `CertificateError` unless no feasible point beats the bound."""
-        require(not self._is_refuted(), "The file's own point is feasible, and beats the bound.")
-        with limits.work_for(self._size):
-            stack = [(get(self.document, "proof", dict), self.root(), "the root")]
-            while stack:
-                node, region, place = stack.pop()
-                for count, step in enumerate(get(node, "steps", list)):
-                    try:
-                        steps.take(region, step)
-                    except CertificateError as error:
-                        raise type(error)(f"{error} (Step {count} of {place}.)") from None
-                if "split" not in node:
-                    is_closed = region.is_closed_by(get(node, "closed_by", int))
-                    require(is_closed, f"The last fact of {place} does not give the bound.")
-                    continue
-                cut = region.polynomial(node, "split")
-                for side, fact in (("above", cut), ("below", subtract({}, cut))):
-                    stack.append((get(node, side, dict), region.branch(fact), f"{place}, {side}"))
+        """Raise `CertificateError` unless no feasible point beats a bound."""
+        if self.is_checked:
+            return
+        self.require_no_better_point()
+        if self._is_old:
+            with limits.work_for(SHORTHAND_FACTOR * self._size + SHORTHAND_BYTES):
+                steps.prove(Kernel(self.theorems[0]), self._items())
+        else:
+            file.check(self.theorems, self._reader())
+        self.is_checked = True
+
+    def _items(self) -> Iterator[steps.Item]:
+        return steps.items_of(get(self._head, "proof", dict))
+
+    @cached_property
+    def newest(self) -> "Proof":
+        """Return the checked proof in the newest version."""
+        self.check()
+        if not self._is_old:
+            return self
+        return written([Draft(self.theorems[0], self._items)], self.coordinates or None)
+
+    def steps(self) -> Iterator[Any]:
+        """Yield the rules of the checked proof."""
+        return (step for step in self.newest._reader().steps() if not isinstance(step, str))
+
+    def chunks(self, *, is_packed: bool) -> Iterator[bytes]:
+        """Yield the file of the checked proof in the newest version, perhaps in gzip."""
+        data = self.newest._data
+        if data.read(0, 1) == b"\x1f":
+            data = _unpacked(data)
+        for strategy in (zlib.Z_DEFAULT_STRATEGY, zlib.Z_HUFFMAN_ONLY) if is_packed else ():
+            packer, packed = zlib.compressobj(wbits=31, strategy=strategy), Spool()
+            for chunk in data.chunks():
+                packed.append(packer.compress(chunk))
+            packed.append(packer.flush())
+            # A file that is packed too well would be taken for a bomb.
+            if len(data) <= limits.BASE_UNPACKED + limits.UNPACKED_A_BYTE * len(packed):
+                return packed.chunks()
+        return data.chunks()
 
     @cached_property
     def point(self) -> Point | None:
         """Return the file's point, if it has one. Raise `CertificateError` if that is malformed."""
-        if self.document.get("point") is None:
+        if self._head.get("point") is None:
             return None
-        return Point(self.statement, list(map(number, get(self.document, "point", list))))
+        return Point(self.statement, list(map(number, get(self._head, "point", list))))
+
+    @property
+    def coordinates(self) -> Sequence[Fraction]:
+        """Return the coordinates of the point, or none if there is no usable one."""
+        with suppress(CertificateError):
+            return self.point.coordinates if self.point else ()
+        return ()
 
     def at_point(self, point: Point) -> tuple[Fraction, Fraction]:
         """Return nearly the objective at a point, and at least its largest miss of a constraint."""
         with limits.work_for(self._size):
             return self.statement.sign * sum(point.value) / Fraction(2), point.violation
 
-    def _is_refuted(self) -> bool:
-        """Say whether the point surely beats the bound. One that has no value decides nothing."""
+    def require_no_better_point(self) -> None:
+        """Refuse a bound that the point surely beats. One that has no value decides nothing."""
+        is_refuted = False
         with suppress(CertificateError), limits.work_for(self._size):
             if (point := self.point) is not None:
                 highest = point.value[1]
                 is_lower = self.bound is None or highest < self.statement.sign * self.bound
-                return is_lower and not point.violation
-        return False
+                is_refuted = is_lower and not point.violation
+        require(not is_refuted, "The file's own point is feasible, and beats the bound.")
 
 
-def _read(file: IO[bytes] | gzip.GzipFile) -> bytearray:
-    data = bytearray()
-    while chunk := file.read(_CHUNK):
-        data += chunk
-        require_within(len(data) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
+def _unpacked(packed: Spool) -> Spool:
+    data, source = Spool(), gzip.GzipFile(fileobj=packed.open(), mode="rb")
+    while chunk := source.read(CHUNK):
+        data.append(chunk)
     return data
-
-
-def _parse(text: str) -> Any:
-    require_within(len(text) <= limits.MAX_BYTES, f"has over {limits.MAX_BYTES:,} bytes")
-    brackets = max(sum(map(text.count, kind)) for kind in ("[{", "]}"))
-    values = brackets + text.count(",") + text.count('"') // 2
-    require_within(values <= limits.MAX_VALUES, f"has over {limits.MAX_VALUES:,} values and terms")
-    require_within(
-        _depth(text) <= limits.MAX_DEPTH, f"is nested over {limits.MAX_DEPTH} levels deep"
-    )
-    try:
-        return json.loads(text, object_pairs_hook=_members)
-    except ValueError as error:
-        raise UnreadableError(
-            f"The proof is not valid JSON, and may be cut short: {error}."
-        ) from None
-
-
-def _depth(text: str) -> int:
-    brackets = _NOT_A_BRACKET.sub("", text)
-    return max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
-
-
-def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(members := dict(pairs)) < len(pairs):
-        raise UnreadableError("The proof repeats a member, so readers might disagree about it.")
-    return members

@@ -7,7 +7,7 @@ lemmas names them as its frame.
 from collections.abc import Sequence
 from fractions import Fraction
 
-from sos_rational.checker.region import Frame
+from sos_rational.kernel.rules import Frame
 from sos_rational.model.scaling import Scaled
 
 

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import Poly, constant, multiply, subtract
-from sos_rational.checker.region import Frame, framed
+from sos_rational.checker.lemmas import remainder as remainder_of
+from sos_rational.checker.polynomials import framed
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import Poly, constant, multiply, subtract
+from sos_rational.kernel.rules import Frame
 from sos_rational.model import polynomial as polynomials
 from sos_rational.model.polynomial import ONE, Polynomial, to_fmpq
 from sos_rational.moment import rounding, squares
@@ -219,7 +221,7 @@ class _Measure:
         blocks = [
             squares.rounded(list(map(self._poly, b.basis)), b.gram, factor) for b, factor in pairs
         ]
-        remainder = self._writer.region.remainder(self._lemma(blocks, ()))
+        remainder = remainder_of(self._writer.region, self._lemma(blocks, ()))
         if not self._equalities:
             return self._lemma(blocks, ()), remainder
         # The relaxation works modulo the equalities, so their multipliers are fitted here.

@@ -7,11 +7,12 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import qr
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import Poly
+from sos_rational.checker.polynomials import text
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import Poly
 from sos_rational.model.polynomial import to_fraction
 from sos_rational.moment.rounding import Square
-from sos_rational.proofs.writer import Step, text
+from sos_rational.proofs.writer import Step
 from sos_rational.sdp.program import Array
 
 BITS = 52

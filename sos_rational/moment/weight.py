@@ -9,8 +9,8 @@ sphere, where each h_i / w can follow its ratio out to infinity.
 from dataclasses import replace
 from fractions import Fraction
 
-from sos_rational.checker.algebra import constant, subtract
-from sos_rational.checker.region import Frame
+from sos_rational.kernel.algebra import constant, subtract
+from sos_rational.kernel.rules import Frame
 from sos_rational.model.polynomial import ONE, Polynomial, add, multiply
 from sos_rational.moment.monomials import degree_of
 from sos_rational.moment.plan import Plan, localize

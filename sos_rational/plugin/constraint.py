@@ -15,6 +15,7 @@ from sos_rational.errors import CertificateError
 from sos_rational.sdp.program import Array
 from sos_rational.sos.affine import Affine
 from sos_rational.sos.gram import Gram, Monomials, Products
+from sos_rational.sos.theorems import OnSet
 
 
 class SOSConstraint(SumOfSquares.SOSConstraint):
@@ -98,7 +99,7 @@ class StatedGram(Gram):
     def __init__(
         self, problem: Any, polynomial: Affine, basis: Monomials, name: str, split: bool
     ) -> None:
-        self.problem = problem
+        self.problem, self.on_set = problem, OnSet()
         self.variables = [problem.sym_to_var(symbol) for symbol in polynomial.decisions]
         super().__init__(polynomial, [variable.id for variable in self.variables], basis, split)
         products, numbers = self.products, {m: row for row, m in enumerate(self.monomials)}

@@ -2,31 +2,38 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
-from sos_rational.errors import CertificateError
-from sos_rational.plugin import rows
-from sos_rational.sdp.verdict import Verdict
+from sos_rational.errors import CertificateError, warn
+from sos_rational.plugin import export, rows
+from sos_rational.plugin.request import TOLERANCE
+from sos_rational.sdp.program import Settings
+from sos_rational.sdp.verdict import Accuracy, Answer, Verdict
 from sos_rational.showing import shorten
 from sos_rational.sos.exact import Rounding, Squares
-from sos_rational.sos.rows import Rows, no_objective
-from sos_rational.sos.working import Working
+from sos_rational.sos.rows import CONSTANT, Rows, equations, inequalities, no_objective
+from sos_rational.sos.working import SOSProgram, Working, settle
 
 # Short numbers are tried first, since people put them into papers. None keeps all digits.
 DIGITS = (1, 2, 4, 7, 10, None)
+# Rounding may cost the objective the first of these shares of its value, or of 1 if that is more.
+# Failing that, the program is solved again with each share to spare.
+LOSSES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 # Up to this many moments, one attempt at rounding takes about as long as a solve.
 QUICK_MOMENTS = 60
 
 
 class Exact(NamedTuple):
-    """The decisions' values, and each constraint's weights and squares."""
+    """The decisions' values, each constraint's weights and squares, and the objective's loss."""
 
     values: dict[sp.Expr, sp.Rational]
     squares: Squares
+    loss: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,26 @@ class Solved:
 
     @cached_property
     def exact(self) -> Exact:
-        return self._rounded(DIGITS)
+        rounding = self._rounding(self.working, self.verdict)
+        size = max(abs(best := rounding.gain()), 1)
+        if found := self._rounded(rounding, DIGITS, best, LOSSES[0] * size):
+            return found
+        for share in LOSSES if (self._gain.keys != CONSTANT).any() else ():
+            working, verdict = self._with_room(best - share * size)
+            if verdict.answer == Answer.SOLVED and (
+                found := self._rounded(self._rounding(working, verdict), DIGITS, best, share * size)
+            ):
+                if found.loss > LOSSES[0] * size:
+                    warn(
+                        "No exact solution was found at the optimum, so the objective was backed "
+                        f"off by {found.loss:.2g}."
+                    )
+                return found
+        raise CertificateError(
+            "No exact solution was found near the solver's. Most likely the constraints leave no "
+            "room to spare, or float data are off in their last digits. Use exact numbers such as "
+            "sp.Rational, or loosen a constraint."
+        )
 
     def rounds_quickly(self) -> bool:
         """Say whether a small program has an exact solution that one attempt finds."""
@@ -49,28 +75,52 @@ class Solved:
         if self.working.doubt or not is_small:
             return False
         try:
-            self._rounded([None])
+            rounding = self._rounding(self.working, self.verdict)
         except CertificateError:
             return False
-        return True
+        best = rounding.gain()
+        return bool(self._rounded(rounding, [None], best, LOSSES[0] * max(abs(best), 1)))
 
-    def _rounded(self, digits: Sequence[int | None]) -> Exact:
-        problem, objective = self.problem, self.problem.objective
-        gain = (
+    @cached_property
+    def _gain(self) -> Rows:
+        objective = self.problem.objective
+        return (
             rows.objective_row(objective) if rows.is_linear(objective.function) else no_objective()
         )
+
+    @cached_property
+    def _linear(self) -> list[tuple[Rows, bool]]:
+        return list(self._linear_rows())
+
+    def _rounding(self, working: Working, verdict: Verdict) -> Rounding:
+        return Rounding(working, verdict, self._linear, self._gain)
+
+    def _rounded(
+        self, rounding: Rounding, digits: Sequence[int | None], best: float, loss: float
+    ) -> Exact | None:
+        problem = self.problem
         valued = {symbol: v.id for symbol, v in problem._sym_var_map.items() if v.valued}
-        rounding = Rounding(self.working, self.verdict, self._linear_rows(), gain)
-        for values, squares in rounding.solutions(digits):
+        for values, squares in rounding.solutions(digits, best - loss):
             named = {symbol: sp.Rational(str(values.get(key, 0))) for symbol, key in valued.items()}
             if all(c._holds_at(named) for c in problem._rationals if c._cofactors):
-                return Exact(named, squares)
-        raise CertificateError(
-            "No exact solution was found near the solver's. Most likely the program has none with "
-            "room to spare, as at an optimum, or where float data are off in their last digits. "
-            "Use exact numbers such as sp.Rational, or fix the objective a little short of its "
-            "optimum."
+                return Exact(named, squares, best - rounding.gain(values))
+        return None
+
+    def _with_room(self, level: float) -> tuple[Working, Verdict]:
+        """Find a solution whose gain is above a level. With no objective, it is interior."""
+        problem, gain = self.problem, self._gain
+        keys, values = (column[gain.keys != CONSTANT] for column in (gain.keys, gain.values))
+        places = np.zeros(len(keys) + 1, int)
+        others = [Rows(inequalities(1), places, np.r_[keys, CONSTANT], np.r_[values, -level])]
+        for linear, is_equation in self._linear:
+            others.append(
+                replace(linear, patterns=equations(linear.count)) if is_equation else linear
+            )
+        others += export.rational_rows(problem, (c for c in problem._rationals if c._cofactors))[0]
+        program = SOSProgram(
+            [placed.gram for placed in self.working.placed], others, no_objective()
         )
+        return settle(program, Settings(tolerance=TOLERANCE), Accuracy())
 
     def _linear_rows(self) -> Iterator[tuple[Rows, bool]]:
         for constraint in self.others:

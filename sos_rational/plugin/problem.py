@@ -1,5 +1,6 @@
 """Extend the host's problem class by symmetries, ratios and the block solver."""
 
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
@@ -14,6 +15,7 @@ from picos.legacy import map_legacy_options
 from scipy import sparse
 from SumOfSquares import Basis
 
+from sos_rational.checker.proof import written
 from sos_rational.errors import CertificateError
 from sos_rational.options import choice, whole_degree
 from sos_rational.plugin.constraint import SOSConstraint, StatedGram
@@ -21,15 +23,18 @@ from sos_rational.plugin.exact import Exact, Solved, state_of
 from sos_rational.plugin.export import written_out
 from sos_rational.plugin.putinar import Putinar, ShapeError, as_list, even_part, fresh_name
 from sos_rational.plugin.solving import Solve
+from sos_rational.proofs.writer import within_limits
 from sos_rational.reading.expressions import as_expression
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.picos_backend import affine, entries_of
 from sos_rational.showing import shorten
+from sos_rational.solve.certificate import save_proof
 from sos_rational.sos import ratios
 from sos_rational.sos.affine import Affine, expand_affine, read_variables
 from sos_rational.sos.claims import Claim
 from sos_rational.sos.gram import gram_basis
 from sos_rational.sos.ratios import RationalConstraint
+from sos_rational.sos.theorems import drafts
 
 
 class SOSProblem(SumOfSquares.SOSProblem):
@@ -308,8 +313,9 @@ class SOSProblem(SumOfSquares.SOSProblem):
     def verify(self) -> dict[sp.Expr, sp.Rational]:
         """Round the last solution to one at which every constraint holds in exact arithmetic.
 
-        Floats in the data count as in `Certificate.verify`. The objective loses at most 1e-6 of
-        its value, or of 1 if that is more. The problem's own values stay as they are.
+        Floats in the data count as in `Certificate.verify`. An optimum often has no exact solution
+        next to it, so the objective is backed off: by 1e-6 of its value, or of 1 if that is more.
+        If it takes more, up to 1e-2, a warning says how much. The problem's own values stay.
 
         Returns
         -------
@@ -323,6 +329,26 @@ class SOSProblem(SumOfSquares.SOSProblem):
             If no such solution is found. The message gives the reason.
         """
         return dict(self._exact().values)
+
+    def save_proof(self, path: str | os.PathLike[str]) -> None:
+        """Write the exact solution of `verify` to a file, for ``sos-rational check``.
+
+        The file shows each SOS constraint's polynomial nonnegative on its set, and bounds each
+        rational constraint. It is written as by `Certificate.save`.
+
+        Raises
+        ------
+        CertificateError
+            As `verify` does, or if there is no such constraint. Nothing is written then.
+        """
+        values, squares, _ = self._exact()
+        with numerical_context(), within_limits():
+            found = [*drafts(squares, {gram: gram.on_set for gram in self._grams}, values)]
+            found += [c._evidence(values if c._cofactors else None).draft for c in self._rationals]
+            if not found:
+                raise CertificateError("The program has no SOS or rational constraint to prove.")
+            proof = written(found)
+        save_proof(proof, path)
 
     def _key(self, symbol: sp.Expr) -> int:
         return int(self[symbol].id)

@@ -18,6 +18,7 @@ from sos_rational.sos.affine import Affine, expand_affine, not_affine
 from sos_rational.sos.claims import Claim
 from sos_rational.sos.frames import cleaned
 from sos_rational.sos.gram import flips_of
+from sos_rational.sos.theorems import OnSet
 
 
 class ShapeError(ModelError, AssertionError):
@@ -191,6 +192,12 @@ class Putinar:
         constraint = problem._add_gram(rest, linear, name, newton, symmetry)
         constraint.ineq_multipliers = tuple(sigma for _, sigma, _ in self._squares)
         constraint.eq_multipliers = tuple(free)
+        *blocks, gram = problem._grams[first:]
+        gram.on_set = OnSet(
+            self.ineqs,
+            [(block, entry[2]) for block, entry in zip(blocks, self._squares, strict=True)],
+            [(h, self._form(c)) for h, c in zip(self._eqs, free, strict=True)],
+        )
         if not linear:
             target = sp.Add(self._target, extra, evaluate=False)
             given = [*self.ineqs, *(sp.Eq(h, 0, evaluate=False) for h in self._eqs)]

@@ -8,8 +8,8 @@ import math
 from collections.abc import Mapping
 from fractions import Fraction
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import constant, subtract, variable
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import constant, subtract, variable
 from sos_rational.model.graph import Expr
 from sos_rational.model.operators.leaves import Number
 from sos_rational.model.operators.power import exponent_of
@@ -34,7 +34,7 @@ def cut_off(
     constraints = [facts.stated(g) for g in problem.inequalities]
     constraints += [facts.stated(h.times(sign)) for h in problem.equalities for sign in (1, -1)]
     for _ in range(PASSES):
-        before = writer.region.box.copy()
+        before = writer.box(writer.region.size).intervals
         for part in parts.values():
             if writer.interval(part.variable)[0] == -math.inf:
                 prove_end(facts, part, 1)
@@ -51,9 +51,8 @@ def cut_off(
             *derived,
         ]:
             writer.narrow(fact)
-        if writer.region.box == before or not any(
-            kind for ends in writer.region.box[: problem.size] for kind, _ in ends
-        ):
+        after = writer.box(writer.region.size)
+        if after.intervals == before or not any(map(after.is_open, range(problem.size))):
             break
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
-from sos_rational.checker import algebra
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import algebra
 from sos_rational.model.intervals import LARGEST, outward, total
 from sos_rational.moment.bound import Finding
 from sos_rational.moment.lemmas import Part

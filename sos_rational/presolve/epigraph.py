@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from sos_rational.checker import algebra
+from sos_rational.kernel import algebra
 from sos_rational.model.box import Box
 from sos_rational.model.intervals import LINE, Interval, is_finite
 from sos_rational.model.polynomial import Polynomial, add, multiply, split_by_support

@@ -6,15 +6,16 @@ from fractions import Fraction
 from functools import cache
 from typing import Any
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import constant, subtract
+from sos_rational.checker.polynomials import text
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import constant, subtract
 from sos_rational.model.box import Box, derive_box
 from sos_rational.model.polynomial import Form, Polynomial, multiply, variables_of
 from sos_rational.model.polynomial_problem import PolynomialProblem
 from sos_rational.presolve.expansion import Expansion
 from sos_rational.presolve.floors import Floors
-from sos_rational.proofs.writer import Writer, from_model, lemma, term, text, to_model, zero
+from sos_rational.proofs.writer import Writer, from_model, lemma, term, to_model, zero
 
 
 class Facts:
@@ -69,7 +70,7 @@ class Facts:
             groups.get(number if from_pairs else places.get(q.monic(), -1), []).append(number)
         summands, region = self.writer.statement.objective, self.writer.region
         parts = [self.part(summands, terms, ratios[i].denominator) for i, terms in groups.items()]
-        variable, fact = len(region.box), len(region.facts)
+        variable, fact = region.size, len(region.facts)
         self.writer.take({"step": "objective", "parts": parts})
         return {index: (variable + k, fact + 2 * k) for k, index in enumerate(groups)}
 

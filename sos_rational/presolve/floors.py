@@ -8,9 +8,9 @@ from functools import cached_property
 from itertools import product
 from typing import Any, Protocol
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import Poly, constant
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import Poly, constant
 from sos_rational.model.box import Box
 from sos_rational.model.graph import Expr
 from sos_rational.model.intervals import LARGEST

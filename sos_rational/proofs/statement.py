@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sos_rational.checker import constants
-from sos_rational.checker.limits import UnreadableError
-from sos_rational.checker.statement import Statement, factors_in, is_whole, leaves
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import constants
+from sos_rational.kernel.errors import UnreadableError
+from sos_rational.kernel.statement import Statement, factors_in, is_whole, leaves
 from sos_rational.model.graph import Expr, mapped
 from sos_rational.model.operators.leaves import Constant
 from sos_rational.model.problem import Problem
@@ -14,15 +14,10 @@ from sos_rational.model.problem import Problem
 
 def statement_of(problem: Problem, *, is_for_tree: bool = False) -> Statement:
     """Return the statement, in the first version of the file that has all that it needs."""
-    names: dict[str, None] = {}
-    for name in map(str, problem.symbols):
-        while name in names:
-            name += "_"
-        names[name] = None
     trees = Trees(problem)
     sides = iter(trees.of([side for constraint in problem.constraints for side in constraint[:2]]))
     record = {
-        "variables": list(names),
+        "variables": distinct_names(problem.symbols),
         "constants": list(map(checked_tree, trees.constants)),
         "sense": "min" if problem.sign > 0 else "max",
         "objective": ["+", *trees.of(problem.summands)],
@@ -35,6 +30,16 @@ def statement_of(problem: Problem, *, is_for_tree: bool = False) -> Statement:
     later = {"definitions": definitions, "integers": _integers(problem, definitions)}
     record |= {key: listed for key, listed in later.items() if listed}
     return Statement(record, 2 if is_for_tree or definitions or not problem.is_rational else 1)
+
+
+def distinct_names(symbols: Sequence[object]) -> list[str]:
+    """Return the symbols' names. Two symbols may print alike, and two variables must not."""
+    names: dict[str, None] = {}
+    for name in map(str, symbols):
+        while name in names:
+            name += "_"
+        names[name] = None
+    return list(names)
 
 
 class Trees:

@@ -1,17 +1,20 @@
 """Write the steps of a proof, and keep what the checker will know after each."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from sos_rational import clock
-from sos_rational.checker import algebra, constants, ranges, steps
-from sos_rational.checker.algebra import Poly, constant, subtract
-from sos_rational.checker.region import Fact, Frame, Region, unframed
-from sos_rational.checker.statement import Statement
+from sos_rational.checker import lemmas, steps
+from sos_rational.checker.polynomials import text, unframed, univariate_terms
+from sos_rational.checker.region import Region
 from sos_rational.errors import CertificateError
+from sos_rational.kernel import algebra, constants
+from sos_rational.kernel.algebra import Poly, constant, subtract
+from sos_rational.kernel.rules import Frame, Kernel, Theorem
+from sos_rational.kernel.statement import Statement
 from sos_rational.model import intervals
 from sos_rational.model.box import Box
 from sos_rational.model.polynomial import Form, Polynomial, to_fraction
@@ -55,13 +58,6 @@ def within_limits() -> Iterator[None]:
         raise CertificateError(
             "The proof's numbers are too large, too small or too long. Change the units."
         ) from error
-
-
-def text(polynomial: Poly) -> str:
-    def factors(monomial: algebra.Monomial) -> Iterable[str]:
-        return (f"v{v}^{power}" if power > 1 else f"v{v}" for v, power in algebra.powers(monomial))
-
-    return ", ".join(" ".join([str(c), *factors(monomial)]) for monomial, c in polynomial.items())
 
 
 def from_flint(exact: Any, variables: Sequence[int]) -> Poly:
@@ -144,9 +140,13 @@ class Writer:
 
     def __init__(self, statement: Statement, bound: Fraction | None) -> None:
         self.statement, self.enclosures = statement, enclosures(statement)
-        self.region = Region(statement, self.enclosures, bound)
+        self.region = Region(Kernel(self.theorem(bound)))
         self.excesses = frozenset(range(statement.first_constant, statement.size))
         self.steps: list[Step] = []
+
+    def theorem(self, bound: Fraction | None) -> Theorem:
+        """Return the claim of a bound on the minimized objective."""
+        return Theorem(self.statement, bound and self.statement.sign * bound, self.enclosures)
 
     def take(self, step: Step) -> int:
         """Check a step and add it. Return the number of the last fact."""
@@ -168,17 +168,14 @@ class Writer:
         return {m: c for m, c in polynomial.items() if self.excesses.isdisjoint(m)}
 
     def interval(self, variable: int) -> intervals.Interval:
-        low, high = (kind * math.inf if kind else x for kind, x in self.region.box[variable])
-        return low, high
+        return self.region.interval(variable)
 
     def box(self, size: int) -> Box:
         return Box(list(map(self.interval, range(size))))
 
     def _peaks(self, polynomial: Poly) -> dict[int, Fraction]:
         """Return each variable's peak, where it beats the bound that its terms give one by one."""
-        curved = (
-            (v, terms) for v, terms in ranges.univariate_terms(polynomial).items() if len(terms) > 1
-        )
+        curved = ((v, terms) for v, terms in univariate_terms(polynomial).items() if len(terms) > 1)
         peaks = {
             v: intervals.supremum(to_model(terms).form, (self.interval(v),)) for v, terms in curved
         }
@@ -197,12 +194,10 @@ class Writer:
         claim times that polynomial, and the level is at most zero.
         """
         region, step = self.region, step | ({"times": over.fact} if over else {})
-        frame, remainder = (
-            region.frame(step),
-            region.remainder(step) if remainder is None else remainder,
-        )
+        frame = region.kernel.frame(step)
+        remainder = lemmas.remainder(region, step) if remainder is None else remainder
         peaks = {} if frame else self._peaks(subtract({}, remainder))
-        if (level := region.lowest(remainder, frame, peaks)) is None:
+        if (level := lemmas.lowest(region, remainder, frame, peaks)) == -math.inf:
             return None
         if over and level < 0 and not over.floor.level:
             return None
@@ -212,11 +207,11 @@ class Writer:
             return None
         if over and level:
             step["squares"] = [*step.get("squares", ()), term([over.floor.fact], -level)]
-        claim = subtract(region.polynomial(step, "claim"), constant(level))
+        claim = subtract(region.kernel.polynomial(step["claim"]).fractions(), constant(level))
         self.steps.append(
             step | {"claim": text(claim)} | _rows("peaks", {v: [c] for v, c in peaks.items()})
         )
-        region.facts.append(Fact(claim := unframed(claim, frame), ">="))
+        region.admit(claim := unframed(claim, frame))
         if list(claim) == [()] and claim[()] < 0:
             raise EmptyRegion(len(region.facts) - 1)
         return Floor(len(region.facts) - 1, level)

@@ -1,6 +1,5 @@
 """The certificate that users see."""
 
-import gzip
 import math
 import os
 from dataclasses import dataclass, field
@@ -181,9 +180,7 @@ class Certificate:
             As `verify` does. Nothing is written then.
         """
         self.verify()
-        data = self._proof.text.encode()
-        is_packed = os.fsdecode(path).lower().endswith(".gz")
-        write_whole(path, [gzip.compress(data, 6, mtime=0) if is_packed else data])
+        save_proof(self._proof, path)
 
     def __repr__(self) -> str:
         # Identities can take as long as the proof, so they are counted only once they are there.
@@ -192,6 +189,10 @@ class Certificate:
             blocks = sum(len(identity.blocks) for identity in identities)
             counts = f", {len(identities)} identities, {blocks} Gram blocks"
         return f"Certificate(bound={self.bound:.10g}{counts})"
+
+
+def save_proof(proof: Proof, path: str | os.PathLike[str]) -> None:
+    write_whole(path, proof.chunks(is_packed=os.fsdecode(path).lower().endswith(".gz")))
 
 
 def nearest_float(number: Fraction) -> float:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sos_rational.checker.printing import text_of
-from sos_rational.checker.proof import Proof
+from sos_rational.checker.proof import Draft, Proof, written
 from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.kernel.printing import text_of
 from sos_rational.model.polynomial import Polynomial
 from sos_rational.model.problem import Problem
 from sos_rational.moment.bound import Bound
@@ -26,7 +26,7 @@ from sos_rational.sdp.context import numerical_context
 from sos_rational.solve import proving
 from sos_rational.solve.certificate import Identity
 from sos_rational.solve.identities import identities
-from sos_rational.solve.leaf import leaf_identities
+from sos_rational.solve.leaf import identities_in
 from sos_rational.solve.limits import Options
 
 if TYPE_CHECKING:
@@ -79,21 +79,23 @@ class Evidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            try:
-                with within_limits():
-                    rounded = proving.prove(
-                        self.presolved, self.bound, self.claimed, self.point, self.value
-                    )
-            except CertificateError:
-                if (bound := self._by_tree()) is None:
-                    raise
-                return bound
-            least = self.claimed - 0.99 * self.allowance(self.claimed)
-            if rounded.bound is None or rounded.statement.sign * rounded.bound >= least:
-                return rounded
-            return self._by_tree() or rounded
+            return written([self.draft], self.point)
 
-    def _by_tree(self) -> Proof | None:
+    @cached_property
+    def draft(self) -> Draft:
+        try:
+            with within_limits():
+                rounded = proving.prove(self.presolved, self.bound, self.claimed, self.value)
+        except CertificateError:
+            if (draft := self._by_tree()) is None:
+                raise
+            return draft
+        if rounded.theorem.bound is None:
+            return rounded
+        is_enough = proving.level_of(rounded) >= self.claimed - 0.99 * self.allowance(self.claimed)
+        return rounded if is_enough else self._by_tree() or rounded
+
+    def _by_tree(self) -> Draft | None:
         allowance = self.allowance(self.claimed) if self.claimed < math.inf else 0.0
         return _by_tree(
             self.presolved.expansion.original, self.claimed, allowance, self.point, self.deadline
@@ -134,9 +136,7 @@ class TreeEvidence:
         return text_of(statement_of(self.problem))
 
     def identities(self) -> tuple[Identity, ...]:
-        return (
-            leaf_identities(self._proof, list(self.problem.symbols)) if self.bound.checked else ()
-        )
+        return identities_in(self._proof, list(self.problem.symbols)) if self.bound.checked else ()
 
     def proof(self) -> Proof:
         return self._proof
@@ -144,7 +144,7 @@ class TreeEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            return self.bound.proof(self.claimed, self.point)
+            return written([self.bound.draft(self.claimed)], self.point)
 
     def allowance(self, bound: float) -> float:
         return 0.0
@@ -163,7 +163,7 @@ class LateEvidence:
         return text_of(statement_of(self.problem))
 
     def identities(self) -> tuple[Identity, ...]:
-        return leaf_identities(self._proof, list(self.problem.symbols))
+        return identities_in(self._proof, list(self.problem.symbols))
 
     def proof(self) -> Proof:
         return self._proof
@@ -171,8 +171,8 @@ class LateEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            if proof := _by_tree(self.problem, self.claimed, self.allowed, self.point, math.inf):
-                return proof
+            if draft := _by_tree(self.problem, self.claimed, self.allowed, self.point, math.inf):
+                return written([draft], self.point)
         raise CertificateError("A small tree did not prove the bound. Leave out order.")
 
     def allowance(self, bound: float) -> float:
@@ -181,7 +181,7 @@ class LateEvidence:
 
 def _by_tree(
     problem: Problem, claimed: float, allowance: float, point: list[float] | None, deadline: float
-) -> Proof | None:
+) -> Draft | None:
     """Prove a bound by branch and bound, as if a point had that value."""
     from sos_rational.tree.engine import BranchAndBound, Limits
 
@@ -195,5 +195,5 @@ def _by_tree(
         while tree.work < TREE_SECONDS and not tree.is_over and time.monotonic() < deadline:
             tree.step()
         if (found := tree.outcome).value >= claimed - allowance:
-            return found.proof(found.value, point)
+            return found.draft(found.value)
     return None

@@ -53,7 +53,7 @@ def _verdict(problem: Problem, findings: Findings, advice: str) -> list[str]:
 
 def _remarks(presolved: Presolved | None, findings: Findings) -> Iterator[str]:
     if findings.is_from_tree and not findings.is_checked:
-        yield "The bound was checked in floats, but its proof would not fit a file."
+        yield "The bound was checked in floats, but the temporary folder had no room for its proof."
     if findings.is_from_tree or presolved is None:
         return
     bound, expansion = findings.bound, presolved.expansion

@@ -1,15 +1,15 @@
 """Prove a result's bound, by taking back each reformulation that led to the relaxation."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from decimal import ROUND_FLOOR, Context
 from fractions import Fraction
 from functools import partial
 
-from sos_rational.checker.algebra import Poly
-from sos_rational.checker.proof import Proof
+from sos_rational.checker.proof import Draft
+from sos_rational.checker.steps import Item
 from sos_rational.errors import CertificateError
+from sos_rational.kernel.algebra import Poly
 from sos_rational.model.box import derive_box
 from sos_rational.moment import weight
 from sos_rational.moment.bound import Bound, Finding, centred
@@ -33,18 +33,17 @@ def prove(
     presolved: Presolved,
     bound: Bound | None,
     claimed: float,
-    point: Sequence[float] | None,
     value: float | None,
-) -> Proof:
+) -> Draft:
     """Return the proof of a bound on the minimized objective, which is infinite for an empty set.
 
-    Without a `bound`, intervals alone give it. `value` is that of the best `point`.
+    Without a `bound`, intervals alone give it. `value` is that of the best point.
     """
-    attempt = partial(_attempt, presolved, claimed=claimed, point=point, value=value)
+    attempt = partial(_attempt, presolved, claimed=claimed, value=value)
     if bound is None or math.isinf(claimed):
         return attempt(bound)
 
-    def retry() -> Proof:
+    def retry() -> Draft:
         return attempt(centred(bound, claimed - allowance(presolved, claimed) / 2))
 
     try:
@@ -54,16 +53,16 @@ def prove(
             return retry()
         except CertificateError:
             raise error from None
-    if presolved.expansion.original.sign * (proof.bound or 0) < claimed - allowance(
-        presolved, claimed
-    ):
+    if level_of(proof) < claimed - allowance(presolved, claimed):
         with suppress(CertificateError):
-            return max(
-                proof,
-                retry(),
-                key=lambda tried: presolved.expansion.original.sign * (tried.bound or 0),
-            )
+            return max(proof, retry(), key=level_of)
     return proof
+
+
+def level_of(draft: Draft) -> Fraction | float:
+    """Return a draft's bound on the minimized objective."""
+    statement, bound, _ = draft.theorem
+    return math.inf if bound is None else statement.sign * bound
 
 
 def allowance(presolved: Presolved, bound: float) -> float:
@@ -75,9 +74,8 @@ def _attempt(
     presolved: Presolved,
     bound: Bound | None,
     claimed: float,
-    point: Sequence[float] | None,
     value: float | None,
-) -> Proof:
+) -> Draft:
     statement, is_empty = statement_of(presolved.expansion.rational), math.isinf(claimed)
     writer = Writer(statement, None if is_empty else Fraction(claimed))
     try:
@@ -89,14 +87,8 @@ def _attempt(
             raise CertificateError("The ray's residual is too large to show the set empty.")
     cutoffs = [Fraction(step["value"]) for step in writer.steps if step["step"] == "cutoff"]
     level = Fraction(_DECIMAL.divide(*min([floor.level, *cutoffs]).as_integer_ratio()))
-    return Proof.of(
-        statement.record,
-        None if is_empty else statement.sign * level,
-        statement.version,
-        point=None if point is None else [str(Fraction(x)) for x in point],
-        enclosures=writer.enclosures,
-        proof={"steps": writer.steps, "closed_by": floor.fact},
-    )
+    items: list[Item] = [*writer.steps, floor.fact]
+    return Draft(writer.theorem(None if is_empty else level), items.copy)
 
 
 class _Way:

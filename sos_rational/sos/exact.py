@@ -20,8 +20,6 @@ from sos_rational.sos.gram import Gram
 from sos_rational.sos.rows import CONSTANT, Rows
 from sos_rational.sos.working import Working
 
-# Rounding may cost the objective this share of its value, or of 1 if that is more.
-LOSS = 1e-6
 MAX_MOMENTS = 4000
 
 Squares = dict[Gram, list[tuple[sp.Rational, sp.Expr]]]
@@ -90,28 +88,30 @@ class Rounding:
                 Block(mark, [self._ring.constant(1)], np.array([[max(slack, 1e-30)]]))
             )
 
-    def _gain(self, values: dict[int, Any]) -> float:
-        objective = self._objective
+    def gain(self, values: dict[int, Any] | None = None) -> float:
+        """Return the row to maximize without its constant, by default at the solver's decisions."""
+        objective, values = self._objective, self._start if values is None else values
         return sum(
             c * float(values.get(key, 0))
             for key, c in zip(objective.keys.tolist(), objective.values, strict=True)
         )
 
     def solutions(
-        self, all_digits: Sequence[int | None]
+        self, all_digits: Sequence[int | None], least: float
     ) -> Iterator[tuple[dict[int, Any], Squares]]:
-        """Yield exact decisions by key, with their squares. They start from so many digits."""
+        """Yield exact decisions by key, with their squares, whose gain is at least some level.
+
+        They start from so many digits.
+        """
         keys = [key for key in self._columns if key != CONSTANT]
         size = max((abs(float(value)) for value in self._start.values()), default=0.0)
-        gain = self._gain(self._start)
-        least = gain - LOSS * max(abs(gain), 1)
         for digits in all_digits:
             values = {key: self._start.get(key, 0) for key in keys}
             if digits is not None:
                 values = {
                     key: rounding.shortened(float(c), size, digits) for key, c in values.items()
                 }
-            if self._gain(values) < least:
+            if self.gain(values) < least:
                 continue
             target = self._columns[CONSTANT] + sum(
                 c * self._columns[key] for key, c in values.items()
@@ -123,7 +123,7 @@ class Rounding:
                 moved = {
                     key: values[key] + c for key, c in zip(keys, found.multipliers, strict=True)
                 }
-                if self._gain(moved) >= least:
+                if self.gain(moved) >= least:
                     yield moved, self._written(found.blocks)
 
     def _written(self, blocks: Sequence[tuple[Sequence[Any], list[Square]]]) -> Squares:

@@ -37,6 +37,7 @@ from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array, Settings
 from sos_rational.solve.evidence import Evidence
 from sos_rational.solve.limits import Options
+from sos_rational.solve.proving import level_of
 from sos_rational.solve.result import Status
 from sos_rational.solve.run import run
 from sos_rational.solve.task import Task
@@ -100,6 +101,11 @@ class RationalConstraint:
         self, values: Mapping[sp.Expr, sp.Rational] | None = None
     ) -> Fraction | float:
         """Return an exact bound on the expression, with its cofactors at some values."""
+        evidence = self._evidence(values)
+        evidence.proof()
+        return level_of(evidence.draft)
+
+    def _evidence(self, values: Mapping[sp.Expr, sp.Rational] | None) -> Evidence:
         expansion, presolved = self._presolved.expansion, self._presolved
         if expansion.original.has_irrationals:
             raise CertificateError("A coefficient is irrational. Replace it by a rational number.")
@@ -111,9 +117,9 @@ class RationalConstraint:
             presolved = presolve(_combined(expansion, weighted), Settings(), self._plan.order)
         problem, order = presolved.expansion.original, self._plan.order
         result = run(Task(problem, self._structure, Options(), order, presolved=presolved))
-        if result.certificate is None:
+        if not isinstance(result._evidence, Evidence):
             raise CertificateError(f"A rational constraint has no proof. {result.message}")
-        return problem.sign * result.certificate.verify()
+        return result._evidence
 
     def _holds_at(self, values: Mapping[sp.Expr, sp.Rational]) -> bool:
         offset = sum(c * Fraction(str(values[symbol])) for symbol, c in self._offsets.items())

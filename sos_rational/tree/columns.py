@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sos_rational.checker.algebra import Monomial, powers
+from sos_rational.kernel.algebra import Monomial, powers
 from sos_rational.sdp.program import Array
 
 

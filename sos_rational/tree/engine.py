@@ -53,7 +53,7 @@ class BranchAndBound:
         self._centre = best = self._pool.best
         x = np.clip(0, *self._problem.bounds) if best is None else best.x
         solver = NodeSolver(lifting.lifted, lifting.completed(x), self._limits.deadline)
-        queue = NodeQueue(solver.root(), lifting.lifted)
+        queue = NodeQueue(solver.root())
         queue.cutoff = lifting.highest_bound
         self.lifting, self.solver, self.queue = lifting, solver, queue
         self._subtrees = Subtrees(solver)

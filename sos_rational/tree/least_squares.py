@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq_mat, fmpz_mat
 
-from sos_rational.checker.algebra import Monomial
-from sos_rational.checker.reforms import Row
+from sos_rational.checker.rows import Row
+from sos_rational.kernel.algebra import Monomial
 from sos_rational.model.polynomial import to_fmpq
 from sos_rational.proofs.writer import Step, binary
 from sos_rational.sdp.program import Array

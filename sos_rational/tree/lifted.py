@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sos_rational.checker.algebra import Monomial
-from sos_rational.checker.reforms import Row
+from sos_rational.checker.rows import Row
+from sos_rational.kernel.algebra import Monomial
 from sos_rational.model.graph import Expr
 from sos_rational.model.operators.leaves import variables_in
 from sos_rational.model.operators.univariate import Univariate

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from sos_rational import clock
-from sos_rational.checker import algebra, limits, reforms
-from sos_rational.checker.algebra import Monomial, Poly
-from sos_rational.checker.limits import UnreadableError
-from sos_rational.checker.reforms import Row
-from sos_rational.checker.statement import defining
+from sos_rational.checker.rows import Row, rows_of
 from sos_rational.errors import CertificateError, TooLargeError
+from sos_rational.kernel import algebra, limits
+from sos_rational.kernel.algebra import Monomial, Poly
+from sos_rational.kernel.axioms import ignores_scale
+from sos_rational.kernel.errors import UnreadableError
+from sos_rational.kernel.statement import defining
 from sos_rational.model import residuals
 from sos_rational.model.box import derive_box
 from sos_rational.model.graph import Expr
@@ -93,7 +94,7 @@ class Lifting:
 
         summands = list(enumerate(statement.objective))
         self._others = [place for place, _ in summands if place not in places]
-        found = reforms.rows_of(region, (tree for place, tree in summands if place in places))
+        found = rows_of(region, (tree for place, tree in summands if place in places))
         if found is None:
             raise CertificateError("The checker does not take the objective's squares as such.")
         rows, spread = found
@@ -115,7 +116,7 @@ class Lifting:
         curves = [(v, node) for v, node in self._definitions if _is_curve(node)]
         self.lifted = Lifted(
             len(statement.names),
-            np.array([[float(end) for end in writer.interval(v)] for v in range(len(region.box))])
+            np.array([[float(end) for end in writer.interval(v)] for v in range(region.size)])
             .reshape(-1, 2)
             .T.copy(),
             list(map(_rounded, [algebra.times(self.objective, -1), *self.facts()])),
@@ -168,7 +169,7 @@ class Lifting:
         Return the power of the variables that is then to add up to 1.
         """
         writer, count = self.writer, len(self.writer.statement.names)
-        if reforms.ignores_scale(writer.statement):
+        if ignores_scale(writer.statement):
             for number in self.numbers[1:]:
                 if [len(monomial) for monomial in writer.fact(number)] == [1]:
                     writer.narrow(number)
@@ -179,7 +180,7 @@ class Lifting:
 
     def _abbreviate(self, objective: Poly, rows: list[Row]) -> None:
         region = self.writer.region
-        products, first = quadratic.Products(len(region.box)), len(region.facts)
+        products, first = quadratic.Products(region.size), len(region.facts)
         products.group(
             (monomial for row in rows for monomial in row.denominator),
             (monomial for row in rows for monomial in row.numerator),
@@ -207,7 +208,7 @@ class Lifting:
         known = {to_model(writer.fact(k)): k for k in numbers if any(writer.fact(k))}
         equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
         inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
-        box = derive_box(len(writer.region.box), inequalities, equations)
+        box = derive_box(writer.region.size, inequalities, equations)
 
         def stated(g: Any) -> tuple[int, Fraction]:
             if g not in known:
@@ -220,7 +221,7 @@ class Lifting:
             # Constraints that disagree only in their last digits are no proof to offer.
             self.numbers += [empty.fact] * box.empty
         ends = []
-        for v in set(range(len(writer.region.box))) - writer.excesses:
+        for v in set(range(writer.region.size)) - writer.excesses:
             finite = [(s, x) for s, x in enumerate(writer.interval(v)) if isinstance(x, Fraction)]
             room = WIDENING * sum(abs(x) for _, x in finite)
             for side, x in finite:
@@ -235,11 +236,12 @@ class Lifting:
             sources.append(frozenset[int]().union(*map(sources.__getitem__, variables_in(node))))
         sources += [frozenset()] * len(statement.constants)
         # The tie of a variable that a step has added comes just before the fact 1 != 0.
-        for (tie, _), below in pairwise(region.facts):
+        for first, below in pairwise(region.facts):
+            tie = first.exact.terms
             if below.relation == "!=" and (len(sources),) in tie and len(sources) >= statement.size:
                 others = {v for monomial in tie for v in monomial if v < len(sources)}
                 sources.append(frozenset[int]().union(*map(sources.__getitem__, others)))
-        return sources + [frozenset()] * (len(region.box) - len(sources))
+        return sources + [frozenset()] * (region.size - len(sources))
 
 
 def _is_curve(node: Expr) -> bool:
@@ -258,7 +260,7 @@ def _row_places(problem: Problem, *, is_open: bool) -> frozenset[int]:
     sample = [problem.summands[place] for place in places[:: 1 + len(places) // SAMPLE]]
     few, _ = as_polynomial(replace(problem, summands=sample, constraints=()), range(len(sample)))
     writer = Writer(statement_of(few, is_for_tree=True), None)
-    rows, _ = reforms.rows_of(writer.region, writer.statement.objective) or ([], 0)
+    rows, _ = rows_of(writer.region, writer.statement.objective) or ([], 0)
     monomials = {monomial for row in rows for side in row for monomial in side}
     return frozenset(places if 0 < len(monomials) <= MAX_MONOMIALS else ())
 

@@ -9,10 +9,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from sos_rational.checker import algebra
-from sos_rational.checker.algebra import Monomial, Poly, variable
+from sos_rational.checker.polynomials import text
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import Monomial, Poly, variable
 from sos_rational.model.quadratics import complete_squares
-from sos_rational.proofs.writer import Step, Writer, from_model, lemma, term, text, to_model, zero
+from sos_rational.proofs.writer import Step, Writer, from_model, lemma, term, to_model, zero
 
 # Completing the squares of a larger form takes more digits than a proof may have.
 MAX_FORM, MAX_BITS = 40, 3000
@@ -108,7 +109,7 @@ def either_zero(writer: Writer, first: int, second: int, product: int) -> Iterat
     """
     a, b = writer.fact(first), writer.fact(second)
     sides = a, b, algebra.add(a, b), algebra.subtract(a, b)
-    d, e, s, w = (variable(len(writer.region.box) + k) for k in range(4))
+    d, e, s, w = (variable(writer.region.size + k) for k in range(4))
     steps = ({"step": "define", "numerator": text(side), "denominator": "1"} for side in sides)
     ties = [writer.take(step) - 1 for step in steps]
     yield from ties
@@ -165,7 +166,7 @@ def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
             side = from_model(square.monic())
             if (name := text(side)) not in ties:
                 tie = writer.take({"step": "define", "numerator": name, "denominator": "1"}) - 1
-                ties[name] = len(writer.region.box) - 1, tie
+                ties[name] = writer.region.size - 1, tie
                 yield tie
             # y^2 - s^2 = (y + s)(y - s).
             y, tie = ties[name]

@@ -2,35 +2,15 @@
 
 import heapq
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
+from sos_rational.tree.nodes import Node, SolvedNode
+from sos_rational.tree.records import Record, Records
 
-from sos_rational.tree.branching import Split
-from sos_rational.tree.lifted import Lifted
-from sos_rational.tree.nodes import Event, Node, SolvedNode
-from sos_rational.tree.propagators import Narrowed
-
-# A proof file nests one level for each split, and may have 400.
+# A node that is this deep has been split to no avail.
 MAX_DEPTH = 380
-# The record is given up at this many numbers, which take about two thirds of a file's room.
-MAX_RECORD = 2_500_000
 # With open nodes of this many bytes, the deepest go first, so that no more pile up.
 MAX_OPEN_BYTES = 200e6
-
-
-@dataclass
-class Record:
-    """What a proof needs of one node.
-
-    Its two parts are `below` and the node after that.
-    """
-
-    events: list[Event] = field(default_factory=list)
-    is_closed: bool = False
-    split: Split | None = None
-    below: int = 0
 
 
 class Open(NamedTuple):
@@ -45,17 +25,15 @@ class Open(NamedTuple):
 class NodeQueue:
     """The open nodes of a tree, and the record of those that were solved.
 
-    `records` is None once the record has outgrown a proof file. `count` nodes were solved.
+    `records` is None if the record could not be written. `count` nodes were solved.
     """
 
-    def __init__(self, root: Node, lifted: Lifted) -> None:
-        self.records: list[Record] | None = [Record()]
+    def __init__(self, root: Node) -> None:
+        self.records: Records | None = Records()
         self.count, self.cutoff = 0, math.inf
         self._heap, self._stack = [Open(-math.inf, 0, 0, root)], list[Open]()
         self._taken: dict[int, Open] = {}
-        self._numbers, self._recorded, self._stuck = 1, 10.0 * len(lifted.rows), math.inf
-        # A file is padded to pay for the work of checking long facts.
-        self._weight = 1 + max(map(len, lifted.facts)) / 100
+        self._numbers, self._stuck = 1, math.inf
         self._room = MAX_OPEN_BYTES / (
             1500 + 4 * root.box.nbytes + sum(200 + memory.nbytes for memory in root.memories)
         )
@@ -96,12 +74,11 @@ class NodeQueue:
     def _record(self, taken: Open, found: SolvedNode) -> list[SolvedNode]:
         node, split = found.node, found.split if -taken.height < MAX_DEPTH else None
         record = Record(found.events, found.is_closed, split, self._numbers)
-        self._recorded += self._weight * sum(map(_numbers_in, found.events)) + 10
-        if self._recorded > MAX_RECORD:
+        try:
+            if self.records is not None:
+                self.records[taken.number] = record
+        except OSError:
             self.records = None
-        if self.records is not None:
-            self.records += [Record(), Record()] * (split is not None)
-            self.records[taken.number] = record
         if split is None and not found.is_closed:
             self._stuck = min(self._stuck, node.bound)
         explored, first = [found], self._numbers
@@ -116,10 +93,3 @@ class NodeQueue:
             else:
                 self._stack.append(entry)
         return explored
-
-
-def _numbers_in(event: Event) -> int:
-    if isinstance(event, Narrowed):
-        return len(event.ends.values)
-    noted = (notes for notes in event.notes if notes is not None and notes.dtype == float)
-    return len(event.rows) + len(event.values) + sum(2 * int(np.count_nonzero(n)) for n in noted)

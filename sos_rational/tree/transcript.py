@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from functools import partial
 
-from sos_rational.checker.limits import BASE_WORK, WORK_A_BYTE
-from sos_rational.checker.proof import Proof
+from sos_rational.checker.proof import Draft
+from sos_rational.checker.steps import Item
 from sos_rational.errors import CertificateError
 from sos_rational.moment.bound import Finding
 from sos_rational.proofs.writer import Step, binary
@@ -15,10 +15,7 @@ from sos_rational.tree.lifting import Lifting
 from sos_rational.tree.nodes import Event, NodeSolver
 from sos_rational.tree.program import Combination
 from sos_rational.tree.propagators import Narrowed
-from sos_rational.tree.queue import Record
-
-# About the most operations that the checker counts for one term of a fact that is cited.
-WORK_A_TERM = 10
+from sos_rational.tree.records import Records
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,7 @@ class TreeBound:
     value: float
     lifting: Lifting
     solver: NodeSolver
-    records: Sequence[Record] | None
+    records: Records | None
 
     @property
     def checked(self) -> bool:
@@ -41,26 +38,16 @@ class TreeBound:
     def finding(self) -> Finding:
         return Finding.INFEASIBLE if self.value == math.inf else Finding.BOUND
 
-    def proof(self, bound: float, point: Sequence[float] | None) -> Proof:
+    def draft(self, bound: float) -> Draft:
         """Return the proof of a bound on the minimized objective that is at most `value`."""
         if self.records is None:
             raise CertificateError(
-                "The tree took more nodes than a proof file can hold. A larger tol, a shorter "
-                "time_limit or max_nodes would give a weaker bound with a proof."
+                "The tree's record could not be written to the temporary folder. Make room there, "
+                "or set TMPDIR, and solve again."
             )
-        writer, transcript = self.lifting.writer, _Transcript(self.lifting, self.solver, bound)
-        members = {
-            "point": None if point is None else [str(Fraction(x)) for x in point],
-            "enclosures": writer.enclosures,
-            "proof": transcript.tree(self.records),
-        }
-        claim = None if bound == math.inf else writer.statement.sign * Fraction(bound)
-        proof = Proof.of(writer.statement.record, claim, 2, **members)
-        # A check may take work in proportion to the file's size, and long facts are cited briefly.
-        lacking = transcript.work // WORK_A_BYTE - len(proof.text) // 2
-        if lacking > BASE_WORK // (2 * WORK_A_BYTE):
-            return Proof.of(writer.statement.record, claim, 2, **members, padding="0" * lacking)
-        return proof
+        theorem = self.lifting.writer.theorem(None if bound == math.inf else Fraction(bound))
+        transcript = _Transcript(self.lifting, self.solver, bound)
+        return Draft(theorem, partial(transcript.items, self.records))
 
 
 class _Transcript:
@@ -75,28 +62,25 @@ class _Transcript:
         self._bound = bound
         self.start, self._count = list(lifting.writer.steps), len(lifting.writer.region.facts)
         self._numbers = [self._count, *lifting.numbers[1:]]
-        self.work, self._lengths = 0, [WORK_A_TERM * len(g) for g in lifting.lifted.facts]
         if bound < math.inf:
             self.start.append(lifting.cutoff_step(Fraction(bound)))
             self._count += 1
 
-    def tree(self, records: Sequence[Record]) -> dict[str, Any]:
-        root: dict[str, Any] = {"steps": self.start}
-        stack = [(records[0], root, self._count)]
+    def items(self, records: Records) -> Iterator[Item]:
+        stack = [(0, self.start, self._count)]
         while stack:
-            node, record, count = stack.pop()
+            number, first, count = stack.pop()
+            node = records[number]
             steps, count, is_closed = self.steps(node.events, count)
-            record["steps"] = _joined([*record["steps"], *steps])
+            yield from (*first, *steps)
             if is_closed or node.is_closed or node.split is None:
-                record["closed_by"] = count
+                yield count
                 continue
             v, point, _ = node.split
-            record["split"] = f"1 v{v}, {-Fraction(point)}"
-            for name, place, sign in (("below", node.below, "<"), ("above", node.below + 1, ">")):
-                ends = f"{count} {v} {sign} {binary(point)}"
-                record[name] = {"steps": [{"step": "propagate", "ends": ends}]}
-                stack.append((records[place], record[name], count + 1))
-        return root
+            yield f"1 v{v}, {binary(-point)}"
+            for number, side in ((node.below, 1), (node.below + 1, 0)):
+                step = {"step": "propagate", "ends": f"{count} {_end(v, side, point)}"}
+                stack.append((number, [step], count + 1))
 
     def steps(self, events: Sequence[Event], count: int) -> tuple[list[Step], int, bool]:
         """Return a node's steps, the number of facts after them, and whether they close it."""
@@ -115,7 +99,6 @@ class _Transcript:
 
     def _fact(self, index: int) -> str:
         """Return the proof's name for a lifted fact, or for ~k the negative of that equation."""
-        self.work += self._lengths[max(index, ~index)]
         return f"-{self._numbers[~index]}" if index < 0 else str(self._numbers[index])
 
     def _ends(self, narrowed: Narrowed) -> Iterator[str]:
@@ -127,7 +110,6 @@ class _Transcript:
     def _combination(self, combination: Combination, count: int, is_closed: bool) -> list[Step]:
         """Return the steps that add the facts that a combination cites, and then its own."""
         rows, weights, notes, _, *new_ends = combination
-        self.work += 4 * WORK_A_TERM * len(self._relaxation.columns)
         steps, facts, products = list[Step](), [], []
         bound = Fraction(self._bound if self._bound < math.inf else 0)
         for _, weight, reason in self._relaxation.cuts(rows, weights, notes, bound):
@@ -145,13 +127,3 @@ class _Transcript:
 
 def _end(variable: int, side: int, value: float) -> str:
     return f"{variable} {'><'[side]} {binary(value)}"
-
-
-def _joined(steps: list[Step]) -> list[Step]:
-    """Make one step of neighbours that both propagate."""
-    joined: list[Step] = []
-    for step in steps:
-        if joined and joined[-1]["step"] == step["step"] == "propagate" and joined[-1]["ends"]:
-            step = step | {"ends": f"{joined.pop()['ends']},{step['ends']}"}
-        joined.append(step)
-    return joined

@@ -8,8 +8,32 @@ import pytest
 import sympy as sp
 from support import x
 
-from sos_rational.checker import constants, ranges
+from sos_rational import CertificateError
+from sos_rational.checker import steps
+from sos_rational.checker.polynomials import text
+from sos_rational.checker.region import Region
+from sos_rational.kernel import constants
+from sos_rational.kernel.rules import Kernel, Theorem
+from sos_rational.kernel.statement import Statement
 from sos_rational.reading.numbers import constant_tree
+
+
+def follows(ends, polynomials, step):
+    """Whether a shorthand passes, with some polynomials as facts and x between some ends."""
+    trees = [["+", *(["*", str(c), *["v0"] * len(m)] for m, c in p.items())] for p in polynomials]
+    trees += [["*", str(sign), ["+", "v0", str(-k)]] for sign, k in ends]
+    constraints = [{"left": tree, "relation": ">=", "right": "0"} for tree in trees]
+    record = {"variables": ["x"], "constants": [], "sense": "min", "objective": "0"}
+    region = Region(Kernel(Theorem(Statement(record | {"constraints": constraints}, 2), None, [])))
+    for index in range(len(trees)):
+        steps.take(region, {"step": "constraint", "index": index})
+    for index, (sign, k) in enumerate(ends, len(polynomials)):
+        steps.take(region, {"step": "propagate", "ends": f"{index} 0 {'><'[sign < 0]} {k}"})
+    try:
+        steps.take(region, step)
+    except CertificateError:
+        return False
+    return True
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -21,10 +45,14 @@ def test_signs_of_one_variable(seed):
     for _ in range(10):
         low, high = sorted(generator.sample(range(-4, 5), 2))
         values = [p(sp.Rational(k, 2)) for k in range(2 * low, 2 * high + 1)]
-        ends = [(k // 4, Fraction(0)) if abs(k) == 4 else (0, Fraction(k)) for k in (low, high)]
-        assert ranges.is_nonnegative(terms, tuple(ends)) == (min(values) >= 0)
-        assert ranges.is_negative(terms, *ends) == (max(values[:-1]) < 0)
-        assert ranges.is_negative(terms, *ends[::-1]) == (max(values[1:]) < 0)
+        given = [(sign, k) for sign, k in ((1, low), (-1, high)) if abs(k) < 4]
+        peak = {"claim": text(terms), "peaks": [[0, str(terms.get((), 0))]]}
+        assert follows(given, [], {"step": "lemma"} | peak) == (min(values) >= 0)
+        # Where -p is positive from an end on, the constraint p >= 0 cuts that piece off.
+        for end, cut in (([str(high), None], values[:-1]), ([None, str(low)], values[1:])):
+            step = {"step": "narrow", "fact": 0, "ranges": [[0, *end]]}
+            is_open = end[0] == "4" or end[1] == "-4"
+            assert is_open or follows(given, [terms], step) == (max(cut) < 0)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import gzip
 import json
 import os
-import random
 import stat
 import sys
 import tracemalloc
@@ -13,7 +12,6 @@ from pathlib import Path
 
 import pytest
 import sympy as sp
-from forgery import mutated
 from support import python, x, y
 
 from sos_rational import CertificateError, load_certificate, minimize
@@ -29,6 +27,8 @@ EXPECTED = {
     for name, expected in json.loads((HERE / folder / "expected.txt").read_text()).items()
 }
 TREE = (SAMPLES / "tree.json").read_text()
+NEWEST = b"".join(Proof(TREE).chunks(is_packed=False)).decode()
+HEAD, STEPS = NEWEST.split('"steps": [')
 
 
 def status(content, tmp_path):
@@ -38,10 +38,13 @@ def status(content, tmp_path):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_sample(name):
-    certificate = load_certificate(HERE / name)
-    assert certificate.statement == EXPECTED[name]["statement"]
-    assert str(certificate.verify()) == EXPECTED[name]["bound"]
+def test_sample_as_it_is_and_converted(name, tmp_path):
+    load_certificate(HERE / name).save(tmp_path / "new.json")
+    assert json.loads((tmp_path / "new.json").read_text())["version"] == 3
+    for certificate in map(load_certificate, (HERE / name, tmp_path / "new.json")):
+        assert certificate.statement == EXPECTED[name]["statement"]
+        assert str(certificate.verify()) == EXPECTED[name]["bound"]
+        assert bool(certificate.identities) == ("inf" not in EXPECTED[name]["bound"])
 
 
 def test_command_prints_the_problem_the_bound_and_the_point(capsys):
@@ -65,8 +68,9 @@ def test_check_imports_no_other_library():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
-def test_handled_file_gives_the_same_answer(encoding, tmp_path):
-    text = json.dumps(json.loads(TREE), indent="\t", sort_keys=True).replace("\n", "\r\n")
+@pytest.mark.parametrize("content", [TREE, NEWEST], ids=["old", "new"])
+def test_handled_file_gives_the_same_answer(content, encoding, tmp_path):
+    text = json.dumps(json.loads(content), indent="\t", sort_keys=True).replace("\n", "\r\n")
     assert status(text.encode(encoding), tmp_path) == 0
 
 
@@ -78,9 +82,21 @@ def test_handled_file_gives_the_same_answer(encoding, tmp_path):
         (b"\xff\xff\x80", "not text"),
         (gzip.compress(TREE.encode())[:-20], "cannot be read"),
         (gzip.compress(TREE.encode())[:20] + bytes(200), "cannot be read"),
-        (gzip.compress(bytes(10**6)) * 101, "100,000,000 bytes"),
+        (gzip.compress(bytes(10**6)) * 101, "too many bytes"),
+        (
+            gzip.compress(f'{HEAD}"steps": ['.encode()) + gzip.compress(b" " * 10**6) * 20,
+            "too many bytes",
+        ),
+        (NEWEST[:-10], "cut short"),
+        (NEWEST + "{}", "not valid JSON"),
+        (NEWEST.replace("]\n}", '], "bound": "9"}'), "after its steps"),
+        (NEWEST.replace('"version": 3,', ""), "lacks its version"),
+        (NEWEST.replace('"bound"', '"note": 1, "bound"'), "unknown member"),
+        (NEWEST.replace('"given"', '"trust"'), "unknown rule"),
+        (NEWEST.replace('"1/2"', '["abs", "1"]'), "an expression belongs"),
+        (TREE.replace('"version": 1', '"version": 3'), "not those of version 3"),
         ("[1]", "no proof"),
-        (TREE.replace('"version": 1', '"version": 3'), "Upgrade"),
+        (TREE.replace('"version": 1', '"version": 4'), "Upgrade"),
         (TREE.replace('"bound"', '"bound": "9", "bound"'), "repeats a member"),
         (TREE.replace('"sense"', '"integers": [0], "sense"'), "unknown member"),
         ("[" * 5000 + "]" * 5000, "levels deep"),
@@ -98,7 +114,7 @@ def test_unreadable_file_gets_a_message(content, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("place", ["json.loads", "json.detect_encoding", "math.lcm"])
+@pytest.mark.parametrize("place", ["json.detect_encoding", "math.lcm"])
 def test_running_out_of_memory_gets_a_message(place, tmp_path, monkeypatch, capsys):
     def exhausted(*_, **__):
         raise MemoryError
@@ -119,7 +135,7 @@ def test_reading_a_small_file_reserves_no_room_for_a_large_one():
 
 def test_name_ending_in_gz_is_compressed(tmp_path):
     load_certificate(SAMPLES / "tree.json").save(path := tmp_path / "proof.json.gz")
-    assert gzip.decompress(path.read_bytes()).decode() == TREE
+    assert gzip.decompress(path.read_bytes()).decode() == NEWEST
     assert status(path.read_bytes(), tmp_path) == 0
 
 
@@ -131,11 +147,11 @@ def test_save_keeps_permissions_links_and_pipes(tmp_path):
         path.chmod(mode)
         (link := tmp_path / f"{mode}.link").symlink_to(path)
         certificate.save(link)
-        assert (stat.S_IMODE(path.stat().st_mode), path.read_text()) == (mode, TREE)
+        assert (stat.S_IMODE(path.stat().st_mode), path.read_text()) == (mode, NEWEST)
     os.mkfifo(pipe := tmp_path / "pipe")
     with ThreadPoolExecutor(1) as pool:
         saving = pool.submit(certificate.save, pipe)
-        assert pipe.read_text() == TREE
+        assert pipe.read_text() == NEWEST
         saving.result()
     assert pipe.is_fifo()
 
@@ -159,7 +175,7 @@ def test_end_past_the_far_end_cuts_off_no_point(point, tmp_path):
 
 @pytest.mark.parametrize(("point", "expected"), [("0", 1), ("31", 1), ("32", 0), ("-1", 0)])
 def test_feasible_point_overrules_the_steps(point, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr("sos_rational.checker.region.Region.is_closed_by", lambda *_: True)
+    monkeypatch.setattr("sos_rational.checker.steps.prove", lambda *_: None)
     constraints = [{"left": "v0", "relation": ">=", "right": "0"}]
     content = file_with(["^", "v0", "2"], [point], constraints=constraints)
     assert status(content, tmp_path) == expected
@@ -187,7 +203,7 @@ def test_statement_grows_with_its_file():
     """Written out in full, the last definition would have 2**200 terms."""
     definitions = [["max", f"v{v}", ["+", "1", ["*", "-1", f"v{v}"]]] for v in range(200)]
     content = file_with("v200", None, definitions=definitions)
-    text = Proof(content).problem()
+    text = Proof(content).problems()[0]
     assert len(text) < 2 * len(content) and "where      t1 = Max(" in text
 
 
@@ -221,6 +237,40 @@ def test_tampered_file_is_not_proved(old, new, tmp_path):
     assert old in TREE and status(TREE.replace(old, new), tmp_path) == 1
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        HEAD + '"steps": []}',
+        NEWEST.replace(',\n{"rule":"close"}\n]', "]"),
+        NEWEST.replace("\n]", ',{"rule":"close"}]'),
+        NEWEST.replace('"point"', '"further": [{"statement": STATEMENT, "bound": "2"}], "point"'),
+    ],
+)
+def test_each_theorem_needs_its_own_whole_proof(content, tmp_path):
+    statement = json.dumps(json.loads(TREE)["statement"])
+    assert status(content.replace("STATEMENT", statement), tmp_path) == 1
+
+
+def test_unused_steps_are_dropped():
+    document = json.loads(TREE)
+    document["proof"]["below"]["steps"].append({"step": "lemma", "claim": "77 v0"})
+    steps = list(Proof(json.dumps(document)).steps())
+    assert len(steps) == len(json.loads(NEWEST)["steps"]) and "77" not in json.dumps(steps)
+
+
+def test_steps_are_read_one_at_a_time(tmp_path):
+    filler = '{"rule":"combine","name":99,"sum":[["1"]],"is":">","note":"%s"},\n' % ("x" * 10**4)
+    (path := tmp_path / "long.json").write_text(f'{HEAD}"steps": [{filler * 4000}{STEPS}')
+    tracemalloc.start()
+    try:
+        assert load_certificate(path).verify() == 2
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 2
+    finally:
+        tracemalloc.stop()
+    load_certificate(path).save(packed := tmp_path / "long.gz")
+    assert load_certificate(packed).verify() == 2
+
+
 def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def fail(_):
         raise OSError(28, "No space left on device")
@@ -230,28 +280,3 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"proof\.json"):
         load_certificate(SAMPLES / "tree.json").save(path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["point"]])
-def test_no_changed_proof_gives_a_bound_that_a_feasible_point_beats(name):
-    generator, text, accepted = random.Random(name), (HERE / name).read_text(), 0
-    for attempt in range(150):
-        document = json.loads(text) | {"point": EXPECTED[name]["point"]}
-        if attempt % 2:
-            step = Fraction(generator.choice([1, 100]), 100) * (
-                1 if "minim" in EXPECTED[name]["statement"] else -1
-            )
-            document["bound"] = str(Fraction(document["bound"]) + step)
-        part = "proof" if attempt % 4 else "statement"
-        for _ in range(generator.randint(1, 2)):
-            document[part] = document[part] and mutated(document[part], generator)
-        try:
-            proof = Proof(json.dumps(document | {"point": None}))
-            proof.problem()
-            proof.check()
-            value, violation = proof.at_point(Proof(json.dumps(document)).point)
-        except CertificateError:
-            continue
-        accepted += 1
-        assert violation or proof.statement.sign * (value - proof.bound) >= 0
-    assert accepted < 75

@@ -1,4 +1,4 @@
-"""The steps of version 2: each accepts what is true, and refuses its near misses."""
+"""The shorthands of version 2: each accepts what is true, and refuses its near misses."""
 
 import random
 from decimal import Context
@@ -8,11 +8,15 @@ import pytest
 
 from sos_rational import CertificateError
 from sos_rational.checker import steps
-from sos_rational.checker.constants import LOG_ERROR, quick_log
-from sos_rational.checker.printing import text_of
-from sos_rational.checker.proof import Proof
 from sos_rational.checker.region import Region
-from sos_rational.checker.statement import Statement
+from sos_rational.kernel.constants import LOG_ERROR, quick_log
+from sos_rational.kernel.printing import text_of
+from sos_rational.kernel.rules import Kernel, Theorem
+from sos_rational.kernel.statement import Statement
+
+
+def root(statement, version=2, bound=None):
+    return Region(Kernel(Theorem(Statement(statement, version), bound, [])))
 
 
 def at_least(left, right):
@@ -30,7 +34,7 @@ def region(objective="v0", low=1, high=4, **more):
         bound for v in ("v0", "v1") for bound in (at_least(v, str(low)), at_least(str(high), v))
     ]
     constraints = [*sides, at_least(["*", "v0", "v1"], "2")]
-    found = Region(Statement(record(objective, constraints, **more), 2), [], Fraction(0))
+    found = root(record(objective, constraints, **more), bound=Fraction(0))
     for index in range(5):
         steps.take(found, {"step": "constraint", "index": index})
     ends = f"0 0 > {low},1 0 < {high},2 1 > {low},3 1 < {high}"
@@ -85,7 +89,7 @@ def test_only_integers_are_rounded_and_have_steps():
     step = {"step": "propagate", "ends": "4 0 > 1p-2"}
     for integers, low in (([], Fraction(1, 4)), ([0], 1)):
         steps.take(found := region(low=0, integers=integers), step)
-        assert found.box[0][0] == (0, low)
+        assert found.interval(0)[0] == low
     with pytest.raises(CertificateError, match="not whole"):
         steps.take(found, {"step": "combine", "products": "1 0#1p-1"})
 
@@ -131,6 +135,8 @@ def test_logarithm_against_decimal():
     ("summand", "is_true"),
     [
         (["*", "3", ["^", ["*", "v0", ["^", "v1", "-1"]], "2"]], True),
+        (["*", ["^", "v0", "2"], ["^", ["+", "3", ["*", "2", ["^", "v1", "4"]]], "-3"]], True),
+        (["*", ["^", ["+", "v0", "-1"], "2"], ["^", ["+", "v0", "v1"], "-2"]], True),
         (["*", "-3", ["^", "v0", "2"]], False),
         (["*", ["^", "v0", "2"], ["^", "v1", "-1"]], False),
         (["*", ["^", "v0", "2"], ["^", ["+", "-1", ["^", "v1", "2"]], "-1"]], False),
@@ -163,8 +169,9 @@ RATIO = ["*", "v0", ["^", "v1", "-1"]]
     ],
 )
 def test_normalize(statement, power, is_true):
-    found, step = Region(Statement(statement, 2), [], None), {"step": "normalize", "power": power}
-    check(found.branch({(0,): Fraction(1)}), step, False)
+    found, step = root(statement), {"step": "normalize", "power": power}
+    (branch := root(statement)).split("1 v0")
+    check(branch, step, False)
     check(found, step, is_true)
     check(found, step, False)
 
@@ -180,11 +187,11 @@ def test_normalize(statement, power, is_true):
 )
 def test_statement_hides_nothing(statement, version, message):
     with pytest.raises(CertificateError, match=message):
-        Proof.of(statement, None, version)
+        Statement(statement, version)
 
 
 def test_version_1_has_none_of_these_steps():
-    found = Region(Statement(record(RATIO)), [], None)
+    found = root(record(RATIO), 1)
     check(found, {"step": "normalize", "power": 2}, False)
 
 

@@ -2,9 +2,11 @@
 
 import pytest
 import sympy as sp
+from checker import second
 from support import x, y
 
 from sos_rational import CertificateError, SOSProblem, poly_opt_prob, poly_variable
+from sos_rational.cli import main
 
 a, t = sp.symbols("a t")
 V, DISC = poly_variable("V", [x, y], 2, hom=True), x**2 + y**2
@@ -95,3 +97,64 @@ def test_reasons():
     ]:
         with pytest.raises(CertificateError, match=reason):
             problem.verify()
+
+
+def checked(problem, tmp_path, capsys):
+    """The lines that the command prints for a program's proof, which both checkers accept."""
+    problem.solve()
+    problem.save_proof(path := tmp_path / "proof.json")
+    assert main(["check", str(path)]) == 0 and second.accepts(path.read_text())
+    return capsys.readouterr().out.splitlines()
+
+
+def printed(lines):
+    text = "".join(f"\n{line}" if line[:1] != " " else line for line in lines)
+    return [
+        sp.parse_expr(line[11:]) for line in text.splitlines() if line.startswith("polynomial")
+    ]
+
+
+def test_proof_of_a_lyapunov_function(tmp_path, capsys):
+    problem, decay = SOSProblem(), -V.diff(x) * (2 * y - x**3 - x) + V.diff(y) * (3 * x + y)
+    polynomials = [V - DISC / 100, decay - DISC / 100]
+    for polynomial in polynomials:
+        problem.add_sos_constraint(polynomial, [x, y])
+    lines = checked(problem, tmp_path, capsys)
+    assert printed(lines) == [sp.expand(p.xreplace(problem.verify())) for p in polynomials]
+    assert lines.count("proved:    the polynomial is nonnegative everywhere") == 2
+
+
+def test_proof_names_the_set(tmp_path, capsys):
+    problem = SOSProblem()
+    problem.add_sos_constraint(x + y - t, [x, y], ineqs=[x + 0.5], eqs=[DISC - 1])
+    problem.set_objective("max", problem[t])
+    lines = checked(problem, tmp_path, capsys)
+    assert printed(lines) == [x + y - problem.verify()[t]]
+    assert float(problem.verify()[t]) == pytest.approx(-0.5 - 0.75**0.5, abs=1e-5)
+    assert lines[1:] == [
+        "on the set x + 1/2 >= 0",
+        "           x**2 + y**2 - 1 = 0",
+        "proved:    the polynomial is nonnegative on the set",
+    ]
+
+
+def test_proof_of_matrices_products_and_ratios(tmp_path, capsys):
+    problem = SOSProblem()
+    problem.add_matrix_sos_constraint(sp.Matrix([[a, x], [x, 1]]), [x], ineqs=[1 - x**2])
+    problem.add_rational_constraint(1 - a * x / (1 + x**2), [x], ineqs=[4 - x**2])
+    lines = checked(problem, tmp_path, capsys)
+    assert [line[:24] for line in lines if "proved" in line] == [
+        "proved:    the polynomia",
+        "proved:    the objective",
+    ]
+    box = poly_opt_prob([x, y], x * y, ineqs=[x + 1, y + 1, 1 - x, 1 - y], ineq_prods=True)
+    [polynomial] = printed(checked(box, tmp_path, capsys))
+    assert 1 <= polynomial - x * y <= 1 + 1e-5
+
+
+def test_program_without_a_polynomial_has_no_proof(tmp_path):
+    problem = SOSProblem()
+    problem.add_identity(a * x - x, [x])
+    problem.solve()
+    with pytest.raises(CertificateError, match="no SOS or rational constraint"):
+        problem.save_proof(tmp_path / "proof.json")

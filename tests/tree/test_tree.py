@@ -210,11 +210,24 @@ def test_tree_ends_by_itself_and_says_how_to_go_on(monkeypatch):
 
 def test_memory_stays_bounded_as_nodes_pile_up(monkeypatch):
     monkeypatch.setattr(queue, "MAX_OPEN_BYTES", 1)
-    monkeypatch.setattr(queue, "MAX_RECORD", 100)
+    monkeypatch.setattr("sos_rational.tree.records.IN_MEMORY", 3)
+    monkeypatch.setattr("sos_rational.checker.spool.IN_MEMORY", 1000)
+    result = pickle.loads(pickle.dumps(maximize(*points_in_square(5), **ALONE)))
+    assert (result.status, result.guarantee) == ("optimal", "checked")
+    assert 0.5 <= result.certificate.verify() <= 0.5 * (1 + 1e-5)
+
+
+def test_full_disk_costs_only_the_proof(monkeypatch):
+    def fail(self, data):
+        if data:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("sos_rational.tree.records.IN_MEMORY", 3)
+    monkeypatch.setattr("sos_rational.checker.spool.Spool.append", fail)
     result = maximize(*points_in_square(5), **ALONE)
     assert (result.status, result.guarantee) == ("optimal", "numerical")
-    assert result.bound == pytest.approx(0.5, rel=1e-5) and "would not fit" in result.message
-    with pytest.raises(CertificateError, match="more nodes"):
+    assert result.bound == pytest.approx(0.5, rel=1e-5) and "temporary folder" in result.message
+    with pytest.raises(CertificateError, match="TMPDIR"):
         result.certificate.verify()
 
 
@@ -232,7 +245,7 @@ def test_log_has_nodes_bound_value_and_gap(caplog):
 
 
 def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):
-    monkeypatch.setattr("sos_rational.checker.limits.BASE_WORK", 0)
+    monkeypatch.setattr("sos_rational.kernel.limits.BASE_WORK", 0)
     monkeypatch.setattr("sos_rational.tree.transcript.BASE_WORK", 0)
     v = sp.symbols("v:300")
     result = maximize(v[0] * v[1], [sum(v) <= 2, *(u >= 0 for u in v)], **ALONE)

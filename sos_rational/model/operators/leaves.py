@@ -8,8 +8,8 @@ from typing import Any
 
 from flint import fmpq
 
-from sos_rational.checker.limits import MAX_DIGITS
 from sos_rational.errors import CertificateError
+from sos_rational.kernel.limits import MAX_DIGITS
 from sos_rational.model.graph import Exact, Expr, Operator, nodes
 from sos_rational.model.recorder import NUMBER, VARIABLE, Recorder
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sos_rational import clock
-from sos_rational.checker.algebra import Monomial
+from sos_rational.kernel.algebra import Monomial
 from sos_rational.sdp.program import Array, offsets
 from sos_rational.tree.columns import Columns, Frame, Shift
 from sos_rational.tree.cuts import Justification, Rows, Separator

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sos_rational.checker.algebra import Monomial
+from sos_rational.kernel.algebra import Monomial
 from sos_rational.sdp.program import Array
 from sos_rational.tree.columns import Columns, Frame, divisors, padded
 from sos_rational.tree.cuts import Justification, Rows, Separator

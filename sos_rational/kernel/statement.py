@@ -5,9 +5,10 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
-from sos_rational.checker import algebra, limits
-from sos_rational.checker.algebra import ONE, Poly, multiply
-from sos_rational.checker.limits import UnreadableError, get, require
+from . import algebra, limits
+from .algebra import ONE, Poly, multiply
+from .errors import CertificateError, UnreadableError
+from .limits import get, only, require
 
 Quotient = tuple[Poly, Poly]
 
@@ -107,10 +108,14 @@ def _summands(tree: Any, sign: int) -> list[Any]:
     return terms if sign > 0 else [["*", "-1", term] for term in terms]
 
 
-def _only(record: Any, *keys: str) -> None:
-    """Refuse a member that a reader might take for a part of the problem."""
-    if strangers := sorted(limits.typed(record, dict).keys() - keys):
-        raise UnreadableError(f"The statement has the unknown member {strangers[0]!r:.60}.")
+def _fits(record: Any, depth: int) -> bool:
+    """Say whether arrays and objects are nested at most so deep."""
+    level = [record]
+    for _ in range(depth):
+        parts = (part for x in level for part in (x.values() if type(x) is dict else x))
+        if not (level := [part for part in parts if type(part) in (list, dict)]):
+            return True
+    return False
 
 
 class Statement:
@@ -122,7 +127,9 @@ class Statement:
 
     def __init__(self, record: Any, version: int = 1) -> None:
         later = ("definitions", "integers") if version > 1 else ()
-        _only(record, "variables", "constants", "sense", "objective", "constraints", *later)
+        only(record, "variables", "constants", "sense", "objective", "constraints", *later)
+        limit = limits.MAX_EXPRESSION_DEPTH
+        limits.require_within(_fits(record, limit), f"has a statement over {limit} levels deep")
         self.record, self.constants = record, get(record, "constants", list)
         self.names = [limits.typed(name, str) for name in get(record, "variables", list)]
         self.definitions = get(record, "definitions", list, optional=True)
@@ -131,15 +138,13 @@ class Statement:
         self.integers = {v for v in listed if limits.item(known, v) is not None}
         self.version, self.first_constant = version, len(self.names) + len(self.definitions)
         self.size = self.first_constant + len(self.constants)
-        if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in (
-            "min",
-            "max",
-        ):
+        senses = ("min", "max", "nonnegative")[: max(version, 2)]
+        if len(set(self.names)) < len(self.names) or get(record, "sense", str) not in senses:
             raise UnreadableError("The statement repeats a name, or has an unknown sense.")
-        self.sign = 1 if record["sense"] == "min" else -1
+        self.sign = -1 if record["sense"] == "max" else 1
         self.objective, self.constraints = _summands(record.get("objective"), self.sign), []
         for constraint in get(record, "constraints", list):
-            _only(constraint, "left", "relation", "right")
+            only(constraint, "left", "relation", "right")
             if get(constraint, "relation", str) not in (">=", "="):
                 raise UnreadableError("The statement has a relation other than >= and =.")
             summands = _summands(constraint.get("left"), 1) + _summands(constraint.get("right"), -1)
@@ -147,6 +152,21 @@ class Statement:
         self.given = self.constraints.copy()
         if self.definitions:
             self._define()
+        for summands in [self.objective, *(c[0] for c in self.constraints)] if version > 2 else ():
+            self._require_expression(["+", *summands])
+
+    def _require_expression(self, tree: Any) -> None:
+        """Refuse what is no expression, even where no step would use it."""
+        match tree:
+            case str():
+                self.index(tree) if tree.startswith("v") else limits.number(tree)
+            case ["+" | "*", *parts]:
+                for part in parts:
+                    self._require_expression(part)
+            case ["^", base, _] if not is_root(tree):
+                self._require_expression(base)
+            case _:
+                raise UnreadableError(f"The proof has {tree!r:.60} where an expression belongs.")
 
     def _define(self) -> None:
         """Add each definition's constraints. One that is unused could hide a constraint."""
@@ -169,6 +189,14 @@ class Statement:
         """Return the expression that a variable stands for, or None if it has none."""
         is_defined = len(self.names) <= variable < self.first_constant
         return self.definitions[variable - len(self.names)] if is_defined else None
+
+    def power(self, variable: int) -> tuple[int, Fraction]:
+        """Return the base and the exponent of a variable that is defined as a power of another."""
+        match self.definition(variable):
+            case ["^", str() as base, str() as exponent] if base.startswith("v"):
+                require(self.index(base) < self.first_constant, "A power's base is a constant.")
+                return self.index(base), limits.number(exponent)
+        raise CertificateError(f"v{variable} is not defined as a power of a variable.")
 
     def index(self, name: str) -> int:
         if not (re.fullmatch("v[0-9]{1,9}", name) and int(name[1:]) < self.size):

@@ -3,19 +3,27 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from decimal import MAX_EMAX, MIN_EMIN, ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
+from fractions import Fraction
 from typing import Any, NamedTuple
 
-from sos_rational.checker import limits
-from sos_rational.checker.limits import UnreadableError
-from sos_rational.checker.statement import Statement, leaves
+from . import limits
+from .errors import UnreadableError
+from .statement import Statement, leaves
 
 # A part that is longer than this gets a name if it is used twice, or if it is nested this deep.
 SHORT, DEEP = 60, 30
 # A line that is longer than this is broken, into lines of about that width.
 LONG, WIDTH = 200, 88
+MAX_SHOWN_BITS = 1000
 # How tightly each kind of expression binds.
 SUM, PRODUCT, POWER, ATOM = 1, 2, 3, 4
 
+_LABELS = {
+    "min": ("minimize", "subject to"),
+    "max": ("maximize", "subject to"),
+    "nonnegative": ("polynomial", "on the set"),
+}
 _PLAIN_NAME = re.compile(r"(?!(pi|exp|log|sin|cos)$)[^\W\d]\w*(\[[0-9, ]+\])?")
 _WORD = re.compile(r"""(?:'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+"|[^ ])++""")
 
@@ -28,6 +36,26 @@ def shown(name: str) -> str:
 def text_of(statement: Statement) -> str:
     """Return the problem, with a line for its objective and for each constraint."""
     return "\n".join(_Printer(statement).lines())
+
+
+def decimal(number: Fraction, rounding: str = ROUND_HALF_EVEN) -> str:
+    """Write a number in 12 digits, and exactly as well if that differs and is short."""
+    numerator, denominator = number.as_integer_ratio()
+    short = Context(12, rounding, MIN_EMIN, MAX_EMAX).divide(numerator, denominator).normalize()
+    text = f"{short:f}" if abs(short.adjusted()) < 12 else f"{short:e}"
+    is_short = (numerator * denominator).bit_length() <= MAX_SHOWN_BITS
+    return f"{text} (exactly {number})" if is_short and Fraction(short) != number else text
+
+
+def claim_of(statement: Statement, bound: Fraction | None) -> str:
+    """Return what a bound says, rounded to the safe side."""
+    if bound is None:
+        return "no point is feasible"
+    if statement.record["sense"] == "nonnegative":
+        return f"the polynomial is nonnegative {'on the set' if statement.given else 'everywhere'}"
+    if statement.sign > 0:
+        return f"the objective is at least {decimal(bound, ROUND_FLOOR)}"
+    return f"the objective is at most {decimal(bound, ROUND_CEILING)}"
 
 
 class _Text(NamedTuple):
@@ -80,13 +108,14 @@ class _Printer:
 
     def lines(self) -> Iterator[str]:
         statement, record = self._statement, self._statement.record
-        yield from _broken(f"{record['sense']}imize", self._summands(record.get("objective")))
+        label, limited = _LABELS[record["sense"]]
+        yield from _broken(label, self._summands(record.get("objective")))
         for number, constraint in enumerate(record["constraints"]):
             left, (first, *rest) = (
                 self._summands(constraint.get(side)) for side in ("left", "right")
             )
             pieces = [*left, f"{constraint['relation']} {first}", *rest]
-            yield from _broken("" if number else "subject to", pieces)
+            yield from _broken("" if number else limited, pieces)
         for number, (name, text) in enumerate(self._where):
             yield from _broken("" if number else "where", [f"{name} = {text.text}"])
         if whole := [shown(n) for v, n in enumerate(statement.names) if v in statement.integers]:

@@ -5,8 +5,8 @@ from fractions import Fraction
 from functools import cache, reduce
 from typing import Any
 
-from sos_rational.checker import limits
-from sos_rational.checker.limits import require, require_within
+from . import limits
+from .limits import require, require_within
 
 Enclosure = tuple[Fraction, Fraction]
 BITS = 600
