@@ -65,13 +65,14 @@ def by_us(record, seconds, prove):
 
 
 def _proved(result):
-    """Save the proof, and have a new process check the file."""
+    """Save the proof, and have a new process check the file. A second check is timed."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "proof.json"
         seconds, _ = timed(result.certificate.save, path)
         command = [sys.executable, "-m", "sos_rational.cli", "check", path]
         if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
             return {"unproved": done.stderr}
+        seconds += timed(lambda: sos_rational.load_certificate(path).verify())[0]
         bound = float(result.certificate.verify())
         return {"proved": bound, "proof seconds": seconds, "proof bytes": path.stat().st_size}
 
@@ -188,9 +189,10 @@ def print_summary(rows, seconds):
             f"{geometric_mean(t + SHIFT_SECONDS for t in times) - SHIFT_SECONDS:.2f}",
         )
     if proved := [row for row in rows if "proved" in row]:
-        ratio = median(row["proof seconds"] / row["seconds"] for row in proved)
+        ratios = sorted(row["proof seconds"] / row["seconds"] for row in proved)
         sizes = [row["proof bytes"] for row in proved]
-        print(f"\nProving takes {ratio:.2f} of the solve's time in the median.")
+        print(f"\nSaving and checking take {median(ratios):.2f} of the solve's time in the median,")
+        print(f"and {ratios[9 * len(ratios) // 10]:.2f} at the 90th percentile.")
         print(f"The median file has {median(sizes):,.0f} bytes, and the largest {max(sizes):,}.")
 
 

@@ -19,3 +19,6 @@ print("V =", unknown.subs(values))
 print("-dV/dt - (x**2 + y**2)/100 =", " + ".join(f"{w} * ({s})**2" for w, s in squares))
 difference = sp.expand(decay.subs(values) - (x**2 + y**2) / 100 - sum(w * s**2 for w, s in squares))
 print("The two sides differ by", difference)
+
+problem.save_proof("lyapunov.json")
+print("A referee can run: sos-rational check lyapunov.json")

@@ -46,6 +46,7 @@ SIGNATURES = {
     "SOSProblem.add_rational_constraint": f"self, expr, {SET}",
     "SOSProblem.set_rational_objective": f"self, direction, expr, {SET}, {STRUCTURE}",
     "SOSProblem.verify": "self",
+    "SOSProblem.save_proof": "self, path",
     "fit": "model, data, *, bounds=None, constraints=(), sigma=None, loss='squares', **options",
     "Fit.predict": "self, data",
     "load_certificate": "path",
