@@ -81,12 +81,20 @@ def hostile_files():
     split = {"rule": "split", "name": 0, "is": ">"}
     yield "4 GB of spaces, packed", True, chain("{", repeat(" " * MEGA, 4000))
     yield "4 GB of padding, packed", True, chain([head()], repeat('"",' * MEGA, 1333))
-    yield "4 GB of steps, packed", True, chain([head()], repeat(f"{json.dumps(given)}," * 10**5, 900))
+    yield (
+        "4 GB of steps, packed",
+        True,
+        chain([head()], repeat(f"{json.dumps(given)}," * 10**5, 900)),
+    )
     yield "a string of 300 MB", False, chain([head(), '"'], repeat("a" * MEGA, 300))
     yield "30 million empty lists", False, chain([head(), "["], repeat("[]," * MEGA, 30))
     yield "a million levels", False, [head(), "[" * MEGA]
     yield "a million digits", False, with_steps(split | {"polynomial": "9" * MEGA})
-    yield "a number squared 99 times", False, with_steps(split | {"polynomial": "3"}, *[square] * 99)
+    yield (
+        "a number squared 99 times",
+        False,
+        with_steps(split | {"polynomial": "3"}, *[square] * 99),
+    )
     sum_of_three = split | {"polynomial": "1 v0, 1 v1, 1 v2, 1"}
     yield "a sum squared 99 times", False, with_steps(sum_of_three, *[square] * 99)
     power = ["^", ["+", "v0", "v1", "v2", "1"], "999"]

@@ -6,6 +6,7 @@ import json
 import re
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 from . import limits
@@ -30,6 +31,16 @@ def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 _DECODE = json.JSONDecoder(object_pairs_hook=_members).raw_decode
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error) as error:
+        raise UnreadableError(f"The proof cannot be read: {error}.") from error
+    except UnicodeError:
+        raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
 
 
 class Reader:
@@ -75,6 +86,12 @@ class Reader:
     def steps(self) -> Iterator[Any]:
         """Yield the steps, and then read the file to its end."""
         self._room = limits.BASE_UNPACKED + limits.UNPACKED_A_BYTE * self._length
+        # Unpacking alone is quick, so a bomb is refused before any step is taken.
+        with _reading():
+            here = self._file.tell()
+            self._file.seek(here + self._room)
+            require_within(not self._file.read(1), "unpacks to too many bytes")
+            self._file.seek(here)
         self._expect("[")
         is_last = self._next() == "]" and bool(self._expect("]"))
         while not is_last:
@@ -131,23 +148,17 @@ class Reader:
     def _read(self) -> bool:
         """Double the text that is not yet taken, and say whether there was more."""
         rest = self._text[self._at :]
-        try:
+        with _reading():
             data = self._file.read(max(_CHUNK, min(len(rest), self._room + 1)))
             self._decoder = (
                 self._decoder or codecs.getincrementaldecoder(json.detect_encoding(data))()
             )
             more = self._decoder.decode(data, final=not data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise UnreadableError(f"The proof cannot be read: {error}.") from error
-        except UnicodeError:
-            raise UnreadableError("The proof is not text in UTF-8, UTF-16 or UTF-32.") from None
         if not data:
             return False
         self._text, self._at, self._room = rest + more, 0, self._room - len(data)
         self.size += len(more) - sum(map(more.count, " \t\r\n"))
-        require_within(
-            self._room >= 0, "is too large before its steps, or unpacks to too many bytes"
-        )
+        require_within(self._room >= 0, "is too large before its steps")
         require_within(
             len(rest) <= limits.MAX_BYTES, f"has a step of over {limits.MAX_BYTES:,} bytes"
         )

@@ -82,9 +82,10 @@ def test_handled_file_gives_the_same_answer(content, encoding, tmp_path):
         (b"\xff\xff\x80", "not text"),
         (gzip.compress(TREE.encode())[:-20], "cannot be read"),
         (gzip.compress(TREE.encode())[:20] + bytes(200), "cannot be read"),
-        (gzip.compress(bytes(10**6)) * 101, "too many bytes"),
+        (gzip.compress(bytes(10**6)) * 101, "too large before"),
         (
-            gzip.compress(f'{HEAD}"steps": ['.encode()) + gzip.compress(b" " * 10**6) * 20,
+            # The size is refused before the first step is, so that a bomb costs no checking.
+            gzip.compress(f'{HEAD}"steps": [{{}},'.encode()) + gzip.compress(b" " * 10**6) * 20,
             "too many bytes",
         ),
         (NEWEST[:-10], "cut short"),

@@ -109,9 +109,7 @@ def checked(problem, tmp_path, capsys):
 
 def printed(lines):
     text = "".join(f"\n{line}" if line[:1] != " " else line for line in lines)
-    return [
-        sp.parse_expr(line[11:]) for line in text.splitlines() if line.startswith("polynomial")
-    ]
+    return [sp.parse_expr(line[11:]) for line in text.splitlines() if line.startswith("polynomial")]
 
 
 def test_proof_of_a_lyapunov_function(tmp_path, capsys):

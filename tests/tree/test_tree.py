@@ -246,7 +246,7 @@ def test_log_has_nodes_bound_value_and_gap(caplog):
 
 def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):
     monkeypatch.setattr("sos_rational.kernel.limits.BASE_WORK", 0)
-    monkeypatch.setattr("sos_rational.tree.transcript.BASE_WORK", 0)
+    monkeypatch.setattr("sos_rational.checker.recorder.BASE_WORK", 0)
     v = sp.symbols("v:300")
     result = maximize(v[0] * v[1], [sum(v) <= 2, *(u >= 0 for u in v)], **ALONE)
     assert_proved(result, 1, sign=-1)
