@@ -13,6 +13,7 @@ import random
 import sys
 from collections import Counter
 from fractions import Fraction
+from functools import cache
 from pathlib import Path
 
 from forgery import ForgeryError, mutated
@@ -20,6 +21,7 @@ from forgery import ForgeryError, mutated
 from sos_rational import CertificateError
 from sos_rational.checker.point import Point
 from sos_rational.checker.proof import Proof
+from sos_rational.kernel import constants
 
 SAMPLES = Path(__file__).parent.parent / "tests" / "checker"
 sys.path.append(str(SAMPLES.parent))
@@ -105,6 +107,8 @@ def main():
     parser.add_argument("--second", type=float, default=0.02)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    # Most files have the same constants, whose series would take most of the time.
+    constants._series = cache(constants._series)
     counts = run(options.files, options.second, options.seed)
     print(", ".join(f"{name} {count:,}" for name, count in counts.most_common()))
 
