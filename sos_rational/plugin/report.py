@@ -46,6 +46,10 @@ NOISY = (
     "The solution is unchecked: it holds once the data's rounding errors, which are large so far "
     "from the origin, are taken for zeros. Use exact numbers such as sp.Rational."
 )
+COARSE = (
+    "The value may miss the optimum by about {:.1g}, since the data's terms cancel to more digits "
+    "than the solver resolves. Rescale the data, or lower the degree."
+)
 REFUTED = (
     "The solver's answer is wrong: a polynomial that it calls nonnegative on a set is negative at "
     "a point there. Rescale the data, or bound the set."

@@ -131,6 +131,9 @@ class Solve:
             else:
                 verdict = replace(verdict, answer=Answer.UNKNOWN)
                 self._report.reason = report.LOST_IN_FLOATS
+        if verdict.answer == Answer.SOLVED and not working.decision.is_accurate(verdict, SLACK):
+            self._report.reason = report.COARSE.format(verdict.loss)
+            warn(self._report.reason)
         verdict = self._audited(working, verdict, {c: found[c][1] for c in bounds})
         self._report.take(working, verdict, kinds)
         return working, verdict

@@ -7,6 +7,7 @@ from support import x, y
 
 from sos_rational import CertificateError, SOSProblem, poly_opt_prob, poly_variable
 from sos_rational.cli import main
+from sos_rational.plugin.exact import LOSSES
 
 a, t = sp.symbols("a t")
 V, DISC = poly_variable("V", [x, y], 2, hom=True), x**2 + y**2
@@ -156,3 +157,20 @@ def test_program_without_a_polynomial_has_no_proof(tmp_path):
     problem.solve()
     with pytest.raises(CertificateError, match="no SOS or rational constraint"):
         problem.save_proof(tmp_path / "proof.json")
+
+
+@pytest.mark.filterwarnings("ignore:The solution is unchecked")
+@pytest.mark.parametrize("polynomial", [sp.chebyshevt(12, x) + x / 7, 10**6 * (x**2 - 2) ** 2 + x])
+@pytest.mark.parametrize("losses", [LOSSES, (1e-15, 1e-4)])
+def test_objective_is_backed_off(polynomial, losses, monkeypatch, recwarn):
+    monkeypatch.setattr("sos_rational.plugin.exact.LOSSES", losses)
+    problem = SOSProblem()
+    constraint = problem.add_sos_constraint(polynomial - t, [x])
+    problem.set_objective("max", problem[t])
+    problem.solve()
+    assert_exact(problem, constraint, polynomial - t)
+    least = min(polynomial.subs(x, root.n(30)) for root in sp.real_roots(polynomial.diff(x)))
+    assert 0 <= least - problem.verify()[t] <= 3 * max(losses[0], 1e-4 * (losses != LOSSES))
+    loss = problem.value - float(problem.verify()[t])
+    said = [str(w.message) for w in recwarn if "backed off" in str(w.message)]
+    assert [text.endswith(f"by {loss:.2g}.") for text in said] == [True] * (losses != LOSSES)

@@ -188,3 +188,14 @@ def test_noise_at_a_far_equilibrium_hides_no_instability_and_invents_none(growth
     status = (solution := problem.solve(primals=None)).problemStatus
     assert (status == "infeasible") == bool(word)
     assert solution.info["iterations"] or solution.problemStatus == "infeasible"
+
+
+@pytest.mark.parametrize("degree", [26, 30])
+def test_coarse_value_comes_with_its_error(degree):
+    problem = SOSProblem()
+    problem.add_sos_constraint(sp.chebyshevt(degree, x) - t, [x])
+    problem.set_objective("max", problem[t])
+    with pytest.warns(UserWarning, match="may miss the optimum") as said:
+        problem.solve()
+    error = float(str(said[0].message).split("about ")[1].split(",")[0])
+    assert error / 10 <= -1 - problem.value <= 10 * error
