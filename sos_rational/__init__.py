@@ -19,6 +19,7 @@ from sos_rational.errors import (
 if TYPE_CHECKING:
     from SumOfSquares import Basis, basis_hom, basis_inhom, matrix_variable, prod, round_sympy_expr
 
+    from sos_rational.arrays.array import equal, variables
     from sos_rational.batch import solve_many
     from sos_rational.comparison import Comparison, compare
     from sos_rational.fitting.fit import fit
@@ -55,6 +56,7 @@ __all__ = [
     "basis_hom",
     "basis_inhom",
     "compare",
+    "equal",
     "fit",
     "load_certificate",
     "matrix_variable",
@@ -70,10 +72,12 @@ __all__ = [
     "round_sympy_expr",
     "sign_symmetries",
     "solve_many",
+    "variables",
 ]
 
 # Loaded on first use, so that checking a proof needs neither the host nor a solver.
 _HOMES = {
+    "arrays.array": ["equal", "variables"],
     "batch": ["solve_many"],
     "comparison": ["Comparison", "compare"],
     "fitting.fit": ["fit"],

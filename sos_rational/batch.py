@@ -55,7 +55,7 @@ def solve_many(
     if executor is not None and options.get("threads") is None:
         options["threads"] = 1
     # Options that are wrong for every problem fail now, and not once for each.
-    solve(0, (), **{k: v for k, v in options.items() if k not in ("pivot", "cliques")})
+    solve(0, (), **{k: v for k, v in options.items() if k not in ("pivot", "cliques", "start")})
 
     listed = list(problems)
     results: dict[int, Result | Exception] = {}

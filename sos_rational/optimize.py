@@ -6,7 +6,7 @@ from typing import Any
 from sos_rational import clock
 from sos_rational.errors import ModelError
 from sos_rational.model.problem import Problem
-from sos_rational.options import choice, read_options, read_order, read_structure
+from sos_rational.options import choice, read_options, read_order, read_start, read_structure
 from sos_rational.presolve.expansion import expand
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
@@ -21,6 +21,7 @@ def minimize(
     constraints: Any = (),
     *,
     bounds: Mapping[Any, Any] | None = None,
+    start: Mapping[Any, Any] | None = None,
     engine: str = "auto",
     order: int | None = None,
     method: str = "ratios",
@@ -51,7 +52,10 @@ def minimize(
         inequality stands for its closure, unless it is on integers alone. Sign assumptions on
         symbols count as constraints.
     bounds : dict, optional
-        From symbols to `(low, high)`. An end that is None or infinite is open.
+        From symbols to `(low, high)`. An end that is None or infinite is open. A key may be an
+        array of `variables`.
+    start : dict, optional
+        From symbols or arrays to values. It only suggests a point, and need not be feasible.
     engine : {"auto", "hierarchy", "tree"}
         By default the hierarchy of relaxations and the branch-and-bound tree take turns.
     order : int, optional
@@ -127,6 +131,7 @@ def maximize(
     constraints: Any = (),
     *,
     bounds: Mapping[Any, Any] | None = None,
+    start: Mapping[Any, Any] | None = None,
     engine: str = "auto",
     order: int | None = None,
     method: str = "ratios",
@@ -179,6 +184,7 @@ def solve_problem(make_problem: Callable[[], Problem], sense: str, **options: An
 def _task_for(
     make_problem: Callable[[], Problem],
     *,
+    start: object = None,
     engine: Any = "auto",
     order: object = None,
     max_order: object = None,
@@ -198,6 +204,7 @@ def _task_for(
         )
     with clock.until(options.last_moment):
         problem = make_problem()
+        suggested = None if start is None else read_start(problem, start)
         is_shaped = (max_order is not None or not isinstance(cliques, str)) and problem.is_rational
         expansion = expand(problem) if names_one or is_shaped else None
     structure = read_structure(problem, expansion, method, symmetry, pivot, cliques)
@@ -210,4 +217,4 @@ def _task_for(
         raise ModelError(
             f"order is {fixed}, which is above max_order {last}. Pass only one of them."
         )
-    return Task(problem, structure, options, fixed, last, engine, expansion)
+    return Task(problem, structure, options, fixed, last, engine, expansion, suggested)

@@ -2,12 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
+from sos_rational.arrays import array as arrays
 from sos_rational.errors import ModelError
 from sos_rational.model.expanding import Quotients
 from sos_rational.model.problem import Problem
@@ -15,8 +17,10 @@ from sos_rational.moment.cliques import Clique, Holders, in_running_order
 from sos_rational.moment.hierarchy import Structure
 from sos_rational.presolve.expansion import Expansion, expansion_error
 from sos_rational.reading.expressions import Reader, as_expression
+from sos_rational.reading.relations import spread
 from sos_rational.sdp import solvers
 from sos_rational.sdp.machine import available_threads
+from sos_rational.sdp.program import Array
 from sos_rational.showing import shorten
 from sos_rational.solve.limits import Options
 
@@ -178,6 +182,29 @@ def _read_cliques(
             "would not converge. Enlarge them, or use cliques='auto'."
         )
     return tuple(ordered)
+
+
+def read_start(problem: Problem, start: object) -> Array:
+    """Return a suggested point. What it leaves out is as near to 0 as the bounds allow."""
+    if not isinstance(start, Mapping):
+        raise ModelError(
+            f"start is {shorten(start)}. Symbols have no order, so pass a dict that names them, as "
+            "in start={x: 1, y: 0.5}."
+        )
+    places, point = {s: v for v, s in enumerate(problem.symbols)}, np.clip(0.0, *problem.bounds)
+    for key, given in start.items():
+        is_array = isinstance(key, arrays.Array)
+        values = spread(key, given, "A start") if is_array else [as_expression(given, "A start")]
+        for symbol, value in zip(key.entries.flat if is_array else [key], values, strict=True):
+            if symbol not in places:
+                raise ModelError(
+                    f"start has {shorten(symbol)}, which is no variable of the problem. Use the "
+                    "symbols themselves as keys."
+                )
+            if not (value.is_number and value.is_real and math.isfinite(value)):
+                raise ModelError(f"The start of {symbol} is {shorten(value)}. Pass a real number.")
+            point[places[symbol]] = value
+    return point
 
 
 def whole_degree(deg: Any) -> int:

@@ -10,12 +10,12 @@ import sympy as sp
 from sos_rational.errors import ModelError
 from sos_rational.model.box import Box
 from sos_rational.model.expanding import Quotients
+from sos_rational.model.floats import widened
 from sos_rational.model.intervals import LINE
 from sos_rational.model.problem import Problem
 from sos_rational.model.signs import plain_bound
 from sos_rational.optimize import solve_problem
 from sos_rational.options import choice
-from sos_rational.reading.numbers import widened
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array

@@ -28,6 +28,8 @@ def _pruned(thing: Any, budget: list[int]) -> Any:
         return thing
     if budget[0] < 0:
         return _DOTS
+    if hasattr(thing, "written_out"):
+        return _pruned(thing.written_out(budget[0] + 2), budget)
     parts = thing if is_listed else thing.args
     kept = [_pruned(part, budget) for part in parts[: budget[0] + 2]]
     if len(kept) == len(parts) and all(map(operator.is_, kept, parts)):

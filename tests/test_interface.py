@@ -14,8 +14,8 @@ from sos_rational.solve.result import Attempt
 
 STRUCTURE = "method='ratios', symmetry='auto', pivot=None, cliques='auto'"
 SOLVE = (
-    f"objective, constraints=(), *, bounds=None, engine='auto', order=None, {STRUCTURE}, "
-    "solver=None, "
+    f"objective, constraints=(), *, bounds=None, start=None, engine='auto', order=None, "
+    f"{STRUCTURE}, solver=None, "
     "solver_options=None, tol=1e-05, abs_tol=None, feasibility_tol=1e-08, max_order=None, "
     "max_nodes=None, "
     "time_limit=None, memory_limit=None, threads=None, verbose=None"
@@ -49,6 +49,9 @@ SIGNATURES = {
     "SOSProblem.save_proof": "self, path",
     "fit": "model, data, *, bounds=None, constraints=(), sigma=None, loss='squares', **options",
     "Fit.predict": "self, data",
+    "variables": "name, shape, *, integer=False",
+    "equal": "left, right",
+    "Result.at": "self, expression",
     "load_certificate": "path",
     "Certificate.save": "self, path",
     "SOSProblem.solve": "self, **extra_options",
@@ -66,7 +69,7 @@ SIGNATURES = {
     "problems.rayleigh": "n, count, *, seed=0",
 }
 ATTRIBUTES = {
-    sos_rational.Result: "bound certificate gap guarantee history message nodes order point "
+    sos_rational.Result: "at bound certificate gap guarantee history message nodes order point "
     "points status value vector violation",
     sos_rational.Fit: "bound covariance guarantee history message nodes order parameters plot "
     "point points predict residuals standard_errors status value vector violation",

@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from sos_rational import clock
+from sos_rational.arrays.dot import written_out
 from sos_rational.errors import CertificateError, ModelError, warn
 from sos_rational.fitting.table import Table, numbers
 from sos_rational.model.expanding import MAX_DEGREE
@@ -48,7 +49,7 @@ def read_equations(model: Any) -> list[sp.Eq]:
             "sp.Eq(v, vmax * s / (k + s)), or a list of them."
         )
     return [
-        equation.replace(lambda e: isinstance(e, sp.Sum | sp.Product), unfold)
+        written_out(equation).replace(lambda e: isinstance(e, sp.Sum | sp.Product), unfold)
         for equation in listed
     ]
 

@@ -20,7 +20,7 @@ from sos_rational.optimize import solve_problem
 from sos_rational.options import choice
 from sos_rational.reading.expressions import Reader
 from sos_rational.reading.problem import problem_of
-from sos_rational.reading.relations import assumptions, ranges, relations
+from sos_rational.reading.relations import assumptions, each_range, ranges, relations
 from sos_rational.sdp.context import numerical_context
 from sos_rational.sdp.program import Array
 from sos_rational.solve.result import Result
@@ -107,7 +107,7 @@ class _Posed:
         self._bounds = list(ranges(bounds))
         self._given = [*relations(constraints), *self._bounds]
         limited = [
-            *(bounds or ()),
+            *(symbol for symbol, _ in each_range(bounds or {})),
             *(s for *sides, _ in self._given for e in sides for s in symbols_in(e)),
         ]
         inputs, self._parameters = split_symbols(equations, table, limited)

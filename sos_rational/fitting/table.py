@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sos_rational.errors import ModelError, warn
-from sos_rational.reading.numbers import widened
+from sos_rational.model.floats import widened
 from sos_rational.sdp.program import Array
 from sos_rational.showing import shorten
 

@@ -55,6 +55,11 @@ class Multistart:
             if local.work < end:
                 self.polish(start, box)
 
+    def take(self, start: Array) -> None:
+        """Offer the user's point as it stands, and then search from it."""
+        self._offer(self.local.rounded(start), self._problem.bounds, 0.0)
+        self.polish(start, self._problem.bounds)
+
     def suggest(self, x: Array, box: Array) -> None:
         """Take note of a node's solution. If that is a better point as it stands, it is offered."""
         size = self._problem.size

@@ -8,20 +8,23 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 from sympy.core.exprtools import decompose_power
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from sos_rational import clock
+from sos_rational.arrays.array import Array
+from sos_rational.arrays.dot import Dot
 from sos_rational.errors import ModelError, TooLargeError
 from sos_rational.model.expanding import MAX_DEGREE
-from sos_rational.model.floats import LAST_DIGIT, is_computed
+from sos_rational.model.floats import LAST_DIGIT, is_computed, widened
 from sos_rational.model.graph import Expr, Operator
 from sos_rational.model.operators import FUNCTIONS
 from sos_rational.model.operators.leaves import ONE, Constant, Number, Variable, variables_in
 from sos_rational.model.operators.power import power
 from sos_rational.model.operators.product import PRODUCT
-from sos_rational.model.operators.sum import Sum
-from sos_rational.reading.numbers import constant_tree, constant_value, not_real, widened
+from sos_rational.model.operators.sum import Row, Sum
+from sos_rational.reading.numbers import constant_tree, constant_value, not_real
 from sos_rational.showing import shorten
 
 MAX_DEPTH = 100
@@ -34,6 +37,7 @@ VARIABLE_TYPES = (sp.Symbol, sp.Indexed, MatrixElement)
 
 def as_expression(thing: object, role: str) -> sp.Expr:
     """Return a scalar sympy expression. Strings are refused, since reading them would run code."""
+    thing = thing.entries if isinstance(thing, Array) else thing
     if isinstance(thing, sp.MatrixBase | sp.MatrixExpr | np.ndarray):
         if math.prod(thing.shape) != 1:
             raise ModelError(f"{role} is a matrix of shape {thing.shape}. Pass one scalar.")
@@ -102,6 +106,7 @@ class Reader:
         self.has_floats = self.is_rounded = self.is_inexact = False
         self._atoms, self._is_rational, self._count = atoms, is_rational, 0
         self._seen: dict[tuple[int, int], tuple[sp.Expr, Expr, int]] = {}
+        self._terms: dict[tuple[int, int], tuple[sp.Tuple, tuple[Expr, ...], int]] = {}
         self._numbers: dict[Any, Number] = {(1, 1): ONE}
         self._sums: dict[tuple[Number, ...], Sum] = {}
         self._nodes: dict[tuple[Operator, tuple[Expr, ...]], Expr] = {}
@@ -157,6 +162,8 @@ class Reader:
             is_constant = self.is_inexact and not (node.base.is_Number or variables_in(base))
             _check_exponent(node, whole)
             return self._constant(node) if is_constant else self._node(power(whole), base)
+        if isinstance(node, Dot):
+            return self._row(node.args[0].values, node.args[1], depth)
         if isinstance(node, sp.Sum | sp.Product):
             return self._walk(unfold(node), depth)
         if isinstance(node, sp.UnevaluatedExpr):
@@ -165,6 +172,20 @@ class Reader:
         if self._atoms and (split := decompose_power(node))[0] in self._atoms:
             return self._node(power(split[1]), self._walk(split[0], depth))
         return self._function(node, depth)
+
+    def _row(self, weights: NDArray[Any], terms: sp.Tuple, depth: int) -> Expr:
+        """Return a weighted sum. The rows of a matrix share their terms, which are read once."""
+        if len(faulty := weights[~np.isfinite(weights)]):
+            constant_value(sp.sympify(faulty[0]))
+        if weights.dtype.kind == "f":
+            self.has_floats = True
+            self.is_rounded = self.is_rounded or any(map(is_computed, np.unique(weights).tolist()))
+        if (key := (id(terms), depth)) in self._terms:
+            self._count += self._terms[key][2]
+        else:
+            before, args = self._count, tuple([self._walk(term, depth) for term in terms])
+            self._terms[key] = terms, args, self._count - before
+        return Expr(Row(weights), self._terms[key][1])
 
     def _term(self, node: sp.Expr, depth: int) -> tuple[Number, Expr]:
         """Return a term's coefficient and the rest."""

@@ -4,7 +4,6 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
 import sympy as sp
 from mpmath import libmp
 
@@ -35,14 +34,6 @@ def exact_value(number: sp.Float) -> Fraction:
         if libmp.from_str(text, bits, libmp.round_nearest) == binary:
             return Fraction(Decimal(text))
     return Fraction(*map(int, libmp.to_rational(binary)))
-
-
-def widened(numbers: Any) -> Any:
-    """Return numpy's short floats as the doubles that they print as, and anything else as it is."""
-    kind = getattr(numbers, "dtype", None)
-    if kind in (np.float16, np.float32):
-        return numbers.astype(str).astype(float)
-    return widened(numbers.real) + 1j * widened(numbers.imag) if kind == np.complex64 else numbers
 
 
 def not_real(thing: object) -> ModelError:

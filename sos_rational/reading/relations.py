@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sos_rational.arrays.array import Array, expressions
+from sos_rational.arrays.dot import written_out
 from sos_rational.errors import ModelError, warn
 from sos_rational.model.floats import LAST_DIGIT
 from sos_rational.reading.expressions import VARIABLE_TYPES, as_expression, check_depth
@@ -53,7 +55,7 @@ def relations(item: object, depth: int = 0) -> Iterator[Relation]:
     elif isinstance(item, sp.And | set | frozenset):
         members = item.args if isinstance(item, sp.And) else item
         yield from relations(sorted(members, key=str), depth + 1)
-    elif isinstance(item, np.ndarray):
+    elif isinstance(item, np.ndarray | Array):
         yield from relations(item.tolist(), depth + 1)
     elif isinstance(item, sp.MatrixBase):
         warn_if_symmetric(item.tolist())
@@ -104,7 +106,7 @@ def _comparison(item: sp.Rel) -> Iterator[Relation]:
     for a, b in zip(left, right, strict=True) if matrices else [(left, right)]:
         above, below = as_expression(a, "A constraint"), as_expression(b, "A constraint")
         if item.rel_op in ("<", ">") and _has_only_integers(item):
-            above, below = _past_zero(above - below, item)
+            above, below = _past_zero(written_out(above - below), item)
         yield above, below, item.rel_op == "=="
 
 
@@ -158,7 +160,7 @@ def ranges(bounds: object) -> Iterator[Relation]:
             f"bounds is {shorten(bounds)}. Symbols have no order, so pass a dict that names them, "
             f"as in {BOUNDS_EXAMPLE}."
         )
-    for symbol, pair in bounds.items():
+    for symbol, pair in each_range(bounds):
         if not isinstance(symbol, VARIABLE_TYPES):
             raise ModelError(
                 f"The key {shorten(symbol)} of bounds is not a sympy symbol. Use the symbols "
@@ -180,6 +182,41 @@ def ranges(bounds: object) -> Iterator[Relation]:
             yield symbol, low, False
         if high is not None:
             yield high, symbol, False
+
+
+def each_range(bounds: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Yield the items of `bounds`, with one for each entry of an array."""
+    for key, pair in bounds.items():
+        yield from _entries_with_ends(key, pair) if isinstance(key, Array) else [(key, pair)]
+
+
+def _entries_with_ends(key: Array, pair: object) -> Iterable[tuple[Any, Any]]:
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise ModelError(
+            f"The bounds of an array are {shorten(pair)}. Pass a pair (low, high), in which each "
+            "end is None, a number or an array."
+        )
+    if key.shape[0] == 2 and all(isinstance(end, tuple) for end in pair):
+        raise ModelError(
+            f"The bounds {shorten(pair)} may be two ranges or two arrays of ends. Pass (low, high) "
+            "with numpy arrays, or give each variable its own key."
+        )
+    ends = zip(pair, (-math.inf, math.inf), strict=True)
+    low, high = (spread(key, default if end is None else end, "A bound") for end, default in ends)
+    return zip(key.entries.flat, zip(low, high, strict=True), strict=True)
+
+
+def spread(key: Array, values: object, role: str) -> list[sp.Expr]:
+    """Return a value for each entry of an array, by broadcasting."""
+    try:
+        return np.broadcast_to(expressions(values), key.shape).ravel().tolist()
+    except ModelError:
+        raise
+    except ValueError:
+        raise ModelError(
+            f"{role} is {shorten(values)}, which does not fit the shape {key.shape} of its "
+            "variables. Pass one number, or one for each."
+        ) from None
 
 
 def _is_clearly_above(low: sp.Expr, high: sp.Expr) -> bool:

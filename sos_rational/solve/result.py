@@ -8,9 +8,14 @@ from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from sos_rational.arrays.array import expressions
+from sos_rational.arrays.dot import Valuation
+from sos_rational.errors import ModelError
+from sos_rational.showing import shorten
 from sos_rational.solve import display
 from sos_rational.solve.certificate import Certificate, Source
 
@@ -109,6 +114,29 @@ class Result:
     def gap(self) -> float:
         """Return the distance ``abs(value - bound)``, which is infinite without a point."""
         return math.inf if self.value is None else abs(self.value - self.bound)
+
+    def at(self, expression: Any) -> Any:
+        """Return the value of an expression at `point`, or a numpy array for an array of them.
+
+        Raises
+        ------
+        ModelError
+            If there is no point, or the expression has no real value there.
+        """
+        if self.point is None:
+            raise ModelError(f"The result has no point, since its status is {self.status}.")
+        entries, valuation = expressions(expression), Valuation(self.point)
+        values = np.empty(entries.shape)
+        for index, entry in np.ndenumerate(entries):
+            if not (value := valuation(entry)).is_number:
+                raise ModelError(
+                    f"{shorten(min(value.free_symbols, key=str, default=value))} is no variable of "
+                    "the problem, so the point gives it no value. Give it bounds, or leave it out."
+                )
+            if not value.is_real:
+                raise ModelError(f"{shorten(entry)} has no real value at the point.")
+            values[index] = value
+        return values if values.ndim else float(values)
 
     @cached_property
     def certificate(self) -> Certificate | None:

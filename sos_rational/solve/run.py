@@ -8,6 +8,7 @@ from dataclasses import replace
 from sos_rational import clock
 from sos_rational.errors import BEYOND_FLOATS, CertificateError, ModelError
 from sos_rational.presolve.presolved import Presolved
+from sos_rational.primal.multistart import Multistart
 from sos_rational.sdp.context import numerical_context
 from sos_rational.solve.evidence import Evidence, LateEvidence
 from sos_rational.solve.limits import INTERRUPTED, OUT_OF_TIME
@@ -25,6 +26,8 @@ def run(task: Task) -> Result:
         try:
             try:
                 with clock.until(task.options.last_moment):
+                    if task.start is not None:
+                        Multistart(state.pool, task.options.deadline).take(task.start)
                     advice = Scheduler(task, state, reporter).solve()
             except TimeoutError:
                 advice = OUT_OF_TIME

@@ -8,6 +8,7 @@ from sos_rational.moment.hierarchy import Structure
 from sos_rational.moment.plan import Plan
 from sos_rational.presolve.expansion import Expansion
 from sos_rational.presolve.presolved import Presolved
+from sos_rational.sdp.program import Array
 from sos_rational.solve.limits import Options
 
 
@@ -15,7 +16,8 @@ from sos_rational.solve.limits import Options
 class Task:
     """A problem, the engines that may work on it, and the hierarchy and orders that are meant.
 
-    `expansion`, `presolved` and `plan` are there if the caller has needed them already.
+    `start` is a point that the user suggests. `expansion`, `presolved` and `plan` are there if the
+    caller has needed them already.
     """
 
     problem: Problem
@@ -25,6 +27,7 @@ class Task:
     max_order: int | None = None
     engine: str = "auto"
     expansion: Expansion | None = None
+    start: Array | None = None
     presolved: Presolved | None = None
     plan: Plan | None = None
 

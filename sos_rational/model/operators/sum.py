@@ -1,14 +1,17 @@
 """A weighted sum. Over variables it is a sparse linear form, and over products a quadratic one."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property, lru_cache
 from operator import mul
 from typing import Any
 
 from flint import fmpq
 
+from sos_rational.model.floats import float_value
 from sos_rational.model.graph import Exact, Expr, Operator
 from sos_rational.model.operators.leaves import MINUS_ONE, ONE, Number
 from sos_rational.model.recorder import TERM, ZERO, Recorder
+from sos_rational.sdp.program import Array
 
 _ZERO = fmpq(0)
 
@@ -43,6 +46,27 @@ class Sum(Operator):
             for c, tree in zip(self.coefficients, trees, strict=True)
         ]
         return terms[0] if len(terms) == 1 else [self.name, *terms]
+
+
+class Row(Sum):
+    """A sum whose coefficients are an array. They become exact numbers when those are needed."""
+
+    def __init__(self, weights: Array) -> None:
+        self._weights = weights
+
+    @cached_property
+    def coefficients(self) -> tuple[Number, ...]:  # type: ignore[override]
+        exact = _of_float if self._weights.dtype.kind == "f" else Number
+        return tuple(map(exact, self._weights.tolist()))
+
+    @cached_property
+    def _exact(self) -> list[Exact]:  # type: ignore[override]
+        return [c.value for c in self.coefficients]
+
+
+@lru_cache(2**14)
+def _of_float(number: float) -> Number:
+    return Number.of(float_value(number))
 
 
 def _is_product(tree: Any) -> bool:
