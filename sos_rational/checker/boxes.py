@@ -80,12 +80,14 @@ def combine(region: Region, step: Any) -> None:
 
 
 def _factor(region: Region, word: str) -> Any:
-    """Read "3>" for v3 - low, "3<" for high - v3, "3=c" for (v3 - c)^2, or "3#k".
+    """Read "3>" as v3 - low, "3<" as high - v3, "3=c" as (v3 - c)^2, or "3f" as fact 3.
 
-    The last is (v3 - k)(v3 - k - 1), for an integer variable and a whole number k.
+    "3#k" is (v3 - k)(v3 - k - 1), for an integer variable and a whole number k.
     """
     if word[-1] in "<>":
         return [word[-1], index(word[:-1])]
+    if word[-1] == "f":
+        return region.fact(index(word[:-1])).name
     if "#" in word:
         name, _, k = word.partition("#")
         return region.apply("axiom", {"line": "whole", "variable": index(name), "at": k})

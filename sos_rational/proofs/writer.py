@@ -155,6 +155,12 @@ class Writer:
         self.steps.append(step)
         return len(self.region.facts) - 1
 
+    def admit(self, step: Step) -> int:
+        """Add a lemma whose identity is exact as it was made. Only a proof's check forms it again."""
+        self.region.admit(self.region.kernel.polynomial(step["claim"]).fractions())
+        self.steps.append(step)
+        return len(self.region.facts) - 1
+
     def fact(self, index: int) -> Poly:
         return self.region.facts[index].polynomial
 

@@ -59,6 +59,8 @@ class Lifted:
         The facts that define the new variables.
     nonzero : set
         The variables that are denominators.
+    reciprocals : sequence of int
+        The variables that are 1 over the denominator of a linear ratio.
     curves : sequence of Curves
         The variables that are functions of another. Some are `irrational`.
     sources : sequence of sets
@@ -73,6 +75,7 @@ class Lifted:
     is_equation: Sequence[bool]
     ties: Sequence[int]
     nonzero: frozenset[int]
+    reciprocals: Sequence[int]
     curves: Sequence[Curves]
     irrational: Sequence[Curves]
     rows: Sequence[Row]

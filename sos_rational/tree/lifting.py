@@ -46,6 +46,8 @@ from sos_rational.proofs.writer import (
 )
 from sos_rational.sdp.program import Array
 from sos_rational.tree import quadratic
+from sos_rational.tree.factors import Factors
+from sos_rational.tree.reciprocals import by_reciprocals, linear_ratios
 from sos_rational.tree.least_squares import tangent_step
 from sos_rational.tree.lifted import Lifted, by_kind
 from sos_rational.tree.propagators.facts import Completion
@@ -103,6 +105,7 @@ class Lifting:
         objective = algebra.add(objective, algebra.constant(spread))
         self._abbreviate(objective, rows)
         self.objective = region.replaced(objective)
+        self._factor()
         self._strengthen()
         if not rows:
             writer.take({"step": "objective"})
@@ -123,6 +126,7 @@ class Lifting:
             [False, *(region.facts[k].relation == "=" for k in self.numbers[1:])],
             [place for place, k in enumerate(self.numbers) if k + 1 in denominators],
             frozenset(region.nonzero_variables()),
+            list(self._reciprocals.values()),
             by_kind(curves),
             by_kind((v, node) for v, node in curves if not node.op.is_rational),
             [Row(*(self._replaced(side) for side in row)) for row in rows],
@@ -141,10 +145,18 @@ class Lifting:
     def facts(self) -> list[Poly]:
         return list(map(self.writer.fact, self.numbers[1:]))
 
-    def cutoff_step(self, value: Fraction) -> Step:
-        """Return the step for the cutoff, in which any squared ratios count as zero."""
-        plain = {"step": "cutoff", "value": str(value)}
-        return tangent_step(value, self._others) if self.has_rows else plain
+    def cutoff_steps(self, value: Fraction, count: int) -> list[Step]:
+        """Return the steps after so many facts that end in the cutoff. Each adds one fact.
+
+        Any squared ratios count as zero in it.
+        """
+        if self.has_rows:
+            return [tangent_step(value, self._others)]
+        steps = [{"step": "cutoff", "value": str(value)}]
+        if self._change:
+            g = algebra.subtract(algebra.constant(value), self._unchanged)
+            steps.append(self._change.step(g, count))
+        return steps
 
     def _define(self, pushed: set[int]) -> None:
         """Take those constraints of the definitions that are needed, and have a low degree."""
@@ -193,10 +205,21 @@ class Lifting:
         replacements = self.writer.region.replacements
         return {replacements.get(monomial, monomial): c for monomial, c in side.items()}
 
+    def _factor(self) -> None:
+        factors, self._unchanged = Factors(self.writer), self.objective
+        self._change = None if self.has_rows else factors.change(algebra.times(self.objective, -1))
+        if self._change:
+            self.objective = algebra.subtract(self.objective, self._change.polynomial)
+        self.numbers[1:] = [new for old in self.numbers[1:] for new in factors.replacing(old)]
+        self.numbers += factors.ties
+
     def _strengthen(self) -> None:
         writer, polynomials = self.writer, [self.objective, *self.facts()]
         equations = [k for k in self.numbers[1:] if writer.region.facts[k].relation == "="]
         present = {monomial for g in polynomials for monomial in g}
+        self._reciprocals: dict[int, int] = {}
+        ratios = linear_ratios(writer, equations)
+        self.numbers += by_reciprocals(writer, ratios, self._reciprocals, present)
         self.numbers += quadratic.times_variables(writer, equations, present)
         self.numbers += quadratic.as_squares(writer, polynomials)
 
@@ -204,7 +227,8 @@ class Lifting:
         """Bound variables by ellipsoids and polytopes, which floats cannot do without ranges."""
         writer, numbers = self.writer, self.numbers[1:]
         if cutoff < math.inf:
-            numbers = [*numbers, writer.take(self.cutoff_step(Fraction(cutoff)))]
+            first, *lemmas = self.cutoff_steps(Fraction(cutoff), len(writer.region.facts))
+            numbers.append(max(writer.take(first), *map(writer.admit, lemmas), 0))
         known = {to_model(writer.fact(k)): k for k in numbers if any(writer.fact(k))}
         equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
         inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
@@ -235,10 +259,11 @@ class Lifting:
         for _, node in self._definitions:
             sources.append(frozenset[int]().union(*map(sources.__getitem__, variables_in(node))))
         sources += [frozenset()] * len(statement.constants)
-        # The tie of a variable that a step has added comes just before the fact 1 != 0.
+        # The tie of a variable that a step has added comes just before a fact q != 0.
         for first, below in pairwise(region.facts):
             tie = first.exact.terms
-            if below.relation == "!=" and (len(sources),) in tie and len(sources) >= statement.size:
+            is_tie = below.relation == "!=" and len(sources) >= statement.size
+            if is_tie and any(len(sources) in monomial for monomial in tie):
                 others = {v for monomial in tie for v in monomial if v < len(sources)}
                 sources.append(frozenset[int]().union(*map(sources.__getitem__, others)))
         return sources + [frozenset()] * (region.size - len(sources))

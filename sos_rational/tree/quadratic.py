@@ -14,6 +14,7 @@ from sos_rational.kernel import algebra
 from sos_rational.kernel.algebra import Monomial, Poly, variable
 from sos_rational.model.quadratics import complete_squares
 from sos_rational.proofs.writer import Step, Writer, from_model, lemma, term, to_model, zero
+from sos_rational.sdp.program import Array
 
 # Completing the squares of a larger form takes more digits than a proof may have.
 MAX_FORM, MAX_BITS = 40, 3000
@@ -87,7 +88,7 @@ class Products:
         return {"step": "abbreviate"} | texts
 
 
-def _equation(writer: Writer, multipliers: dict[int, Poly]) -> int:
+def equation(writer: Writer, multipliers: dict[int, Poly]) -> int:
     """Add a combination of equations as an equation."""
     total = algebra.add(*(algebra.multiply(writer.fact(k), m) for k, m in multipliers.items()))
     first, second = (
@@ -113,18 +114,18 @@ def either_zero(writer: Writer, first: int, second: int, product: int) -> Iterat
     steps = ({"step": "define", "numerator": text(side), "denominator": "1"} for side in sides)
     ties = [writer.take(step) - 1 for step in steps]
     yield from ties
-    yield _equation(writer, {ties[0]: e, ties[1]: a, product: algebra.ONE})
+    yield equation(writer, {ties[0]: e, ties[1]: a, product: algebra.ONE})
     squares = {
         ties[2]: algebra.add(s, sides[2]),
         ties[3]: algebra.times(algebra.add(w, sides[3]), -1),
     }
-    yield _equation(writer, squares | {product: algebra.constant(4)})
+    yield equation(writer, squares | {product: algebra.constant(4)})
     for new, fact, tie in ((d, first, ties[0]), (e, second, ties[1])):
         yield writer.take(lemma(new, [term([fact])], [zero(tie, algebra.ONE)]))
-    yield _equation(writer, {ties[2]: algebra.ONE, **dict.fromkeys(ties[:2], algebra.constant(-1))})
+    yield equation(writer, {ties[2]: algebra.ONE, **dict.fromkeys(ties[:2], algebra.constant(-1))})
 
 
-def _forms(polynomial: Poly) -> Iterator[Poly]:
+def forms(polynomial: Poly) -> Iterator[Poly]:
     """Split the terms of degree 2 into forms that share no variable."""
     terms = {monomial: c for monomial, c in polynomial.items() if len(monomial) == 2}
     sets, forms = (
@@ -138,25 +139,36 @@ def _forms(polynomial: Poly) -> Iterator[Poly]:
     return (form for form in forms.values() if len(form) > 2)
 
 
-def _curvature(form: Poly) -> int:
-    """Return 1 if a form seems convex, -1 if it seems concave, and else 0."""
-    places = {v: k for k, v in enumerate({v for monomial in form for v in monomial})}
+def matrix_of(form: Poly) -> tuple[list[int], Array]:
+    """Return a form's variables and its symmetric matrix, in floats."""
+    places = {v: k for k, v in enumerate(variables_of(form))}
     matrix = np.zeros((len(places),) * 2)
     for (i, j), c in form.items():
-        matrix[places[i], places[j]] = float(c)
-    roots = np.sqrt(np.abs(matrix.diagonal()))
-    if len(places) > MAX_FORM or not roots.all():
+        matrix[places[i], places[j]] = float(c) / 2
+    return list(places), matrix + matrix.T
+
+
+def variables_of(form: Poly) -> list[int]:
+    return sorted({v for monomial in form for v in monomial})
+
+
+def curvature(form: Poly) -> int:
+    """Return 1 if a form seems convex, -1 if it seems concave, and else 0."""
+    matrix = matrix_of(form)[1]
+    if not (roots := np.sqrt(np.abs(matrix.diagonal()))).all():
         return 0
-    values = np.linalg.eigvalsh((matrix + matrix.T) / roots / roots[:, None])
-    return int(values[0] > -1e-9) - int(values[-1] < 1e-9)
+    values = np.linalg.eigvalsh(matrix / roots / roots[:, None])
+    return int(values[0] > -5e-10) - int(values[-1] < 5e-10)
 
 
 def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
     """Write each convex or concave form as squares of new variables. Yield the new equations."""
     ties: dict[str, tuple[int, int]] = {}
     done = set()
-    for form in (form for polynomial in polynomials for form in _forms(polynomial)):
-        if not (sign := _curvature(form)) or (key := to_model(form).monic()) in done:
+    for form in (form for polynomial in polynomials for form in forms(polynomial)):
+        if len(variables_of(form)) > MAX_FORM:
+            continue
+        if not (sign := curvature(form)) or (key := to_model(form).monic()) in done:
             continue
         done.add(key)
         multipliers, squares = {}, complete_squares(to_model(form).times(sign))[1]
@@ -173,7 +185,7 @@ def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
             total = algebra.add(variable(y), side)
             multipliers[tie] = algebra.times(total, weight * square.form.lead**2)
         if multipliers:
-            yield _equation(writer, multipliers)
+            yield equation(writer, multipliers)
 
 
 def times_variables(
@@ -188,7 +200,7 @@ def times_variables(
         terms = [monomial for monomial in writer.fact(index) if monomial]
         if len(terms) > 1 and all(len(monomial) == 1 for monomial in terms):
             for v in sorted(set.intersection(*(partners[w] for (w,) in terms))):
-                yield _equation(writer, {index: {(v,): Fraction(1)}})
+                yield equation(writer, {index: {(v,): Fraction(1)}})
 
 
 def around_products(writer: Writer, present: set[Monomial], wide: set[int]) -> Iterator[int]:

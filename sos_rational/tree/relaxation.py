@@ -14,6 +14,7 @@ from sos_rational.tree.cuts import Cut, Rows, Separator
 from sos_rational.tree.lifted import Lifted
 from sos_rational.tree.separators.curves import CurveLines
 from sos_rational.tree.separators.facts import FactRows
+from sos_rational.tree.separators.multiples import FactMultiples
 from sos_rational.tree.separators.products import BoundProducts
 from sos_rational.tree.separators.squares import SquareTangents
 
@@ -25,6 +26,8 @@ def separators(lifted: Lifted, facts: FactRows) -> Iterator[Separator]:
     yield facts
     yield BoundProducts(facts.columns, pushes)
     yield SquareTangents(facts.columns, pushed_down, lifted.is_integer)
+    if lifted.reciprocals:
+        yield FactMultiples(lifted, facts.columns)
     yield from map(CurveLines, lifted.curves)
 
 

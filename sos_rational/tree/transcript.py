@@ -61,10 +61,10 @@ class _Transcript:
         self._relaxation, self._propagators = solver.relaxation, solver.propagation.propagators
         self._bound = bound
         self.start, self._count = list(lifting.writer.steps), len(lifting.writer.region.facts)
-        self._numbers = [self._count, *lifting.numbers[1:]]
         if bound < math.inf:
-            self.start.append(lifting.cutoff_step(Fraction(bound)))
-            self._count += 1
+            self.start += (cutoff := lifting.cutoff_steps(Fraction(bound), self._count))
+            self._count += len(cutoff)
+        self._numbers = [self._count - 1, *lifting.numbers[1:]]
 
     def items(self, records: Records) -> Iterator[Item]:
         stack = [(0, self.start, self._count)]
@@ -115,6 +115,8 @@ class _Transcript:
         for _, weight, reason in self._relaxation.cuts(rows, weights, notes, bound):
             if isinstance(reason, str):
                 products.append(f"{binary(weight)} {reason}")
+            elif isinstance(reason, tuple):
+                products.append(f"{binary(weight)} {self._fact(reason[0])}f {reason[1]}")
             elif isinstance(reason, int):
                 facts.append(f"{self._fact(reason)} {binary(weight)}")
             else:

@@ -1,0 +1,141 @@
+"""Replace large convex forms by squares of new variables, so that tangents bound them.
+
+A Cholesky factor in floats gives x'Qx = |y|^2 + x'Ex with y = L'x and a tiny E, which is known
+exactly. Each of its products is bounded by two squares, since (a +- b)^2 >= 0. So no product of two
+variables is left, where the form had one for each pair.
+"""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq_mat
+from scipy.linalg import lapack
+
+from sos_rational.checker.polynomials import text
+from sos_rational.kernel import algebra
+from sos_rational.kernel.algebra import Poly
+from sos_rational.model.polynomial import to_fmpq, to_fraction
+from sos_rational.proofs.writer import Step, Writer, lemma, term, zero
+from sos_rational.sdp.program import Array
+from sos_rational.sdp.residual import EPSILON
+from sos_rational.tree import quadratic
+
+# The check of a proof takes a step for each three variables of a form.
+MAX_VARIABLES = 500
+
+
+class Change(NamedTuple):
+    """A nonnegative polynomial, with the squares and the multiples of ties that it adds up."""
+
+    polynomial: Poly
+    squares: list[Step]
+    zeros: list[Step]
+
+    def step(self, g: Poly, fact: int, sign: int = 1) -> Step:
+        """Return the lemma that adds it to g, which is a fact, or with the sign -1 its negative."""
+        claim = algebra.add(g, self.polynomial)
+        if sign > 0:
+            return lemma(claim, [term([fact]), *self.squares], self.zeros)
+        return lemma(claim, self.squares, [zero(fact, algebra.constant(-1)), *self.zeros])
+
+
+class Factor:
+    """A convex form with its new variables y, whose `ties` it adds to a proof."""
+
+    def __init__(self, writer: Writer, form: Poly) -> None:
+        variables, matrix = quadratic.matrix_of(form)
+        rows = [list(map(Fraction, row)) for row in _cholesky(matrix).tolist()]
+        self._form, self._sides, self.ties = form, dict[int, Poly](), list[int]()
+        for row in rows:
+            side: Poly = {(v,): c for v, c in zip(variables, row, strict=True) if c}
+            self._sides[writer.region.size] = side
+            step = {"step": "define", "numerator": text(side), "denominator": "1"}
+            self.ties.append(writer.take(step) - 1)
+        exact = fmpq_mat([list(map(to_fmpq, row)) for row in rows])
+        gram = (exact.transpose() * exact).tolist()
+        squares = {
+            (v, w): to_fraction(gram[i][j] * (1 + (i != j)))
+            for i, v in enumerate(variables)
+            for j, w in enumerate(variables[i:], i)
+            if gram[i][j]
+        }
+        self._error = algebra.subtract(form, squares)
+
+    def change(self, sign: int) -> Change:
+        """Return the form less a lower bound in squares, or for -1 an upper bound less the form."""
+        diagonal, squares = dict[int, Fraction](), []
+        for (v, w), c in algebra.times(self._error, sign).items():
+            if v == w:
+                diagonal[v] = diagonal.get(v, 0) + c
+                continue
+            half = abs(c) / 2
+            squares.append(term([], half, {(v,): Fraction(1), (w,): Fraction(1 if c > 0 else -1)}))
+            diagonal[v], diagonal[w] = diagonal.get(v, 0) - half, diagonal.get(w, 0) - half
+        squares += [term([], c, algebra.variable(v)) for v, c in diagonal.items() if c > 0]
+        bound: Poly = {(y, y): Fraction(sign) for y in self._sides}
+        bound |= {(v, v): c for v, c in diagonal.items() if c < 0}
+        # s^2 - y^2 = -(y + s)(y - s).
+        zeros = [
+            zero(tie, algebra.times(algebra.add(algebra.variable(y), side), -sign))
+            for tie, (y, side) in zip(self.ties, self._sides.items(), strict=True)
+        ]
+        return Change(algebra.subtract(algebra.times(self._form, sign), bound), squares, zeros)
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Return rows whose squares add up to nearly a semidefinite matrix, and if they can to less."""
+    roots = np.sqrt(matrix.diagonal())
+    scaled, size = matrix / roots / roots[:, None], len(roots)
+    upper, failure = lapack.dpotrf(scaled - 8 * size * EPSILON * np.eye(size))
+    if failure:
+        pivoted, order, rank, _ = lapack.dpstrf(scaled)
+        upper = np.triu(pivoted)[:rank, np.argsort(order)]
+    return np.where(np.abs(upper) > EPSILON / size, upper * roots, 0.0)
+
+
+class Factors:
+    """The large forms of a proof's facts that are convex or concave."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self._known = writer, dict[frozenset[object], Factor]()
+
+    @property
+    def ties(self) -> list[int]:
+        return [tie for factor in self._known.values() for tie in factor.ties]
+
+    def change(self, g: Poly, *, is_equation: bool = False) -> Change | None:
+        """Return what takes the concave forms out of g >= 0, and out of an equation any others."""
+        changes = [
+            self._factor(algebra.times(form, sign)).change(-sign)
+            for form, sign in _large_forms(g)
+            if sign < 0 or is_equation
+        ]
+        if not changes:
+            return None
+        polynomials, squares, zeros = zip(*changes, strict=True)
+        return Change(algebra.add(*polynomials), *([s for x in xs for s in x] for xs in (squares, zeros)))
+
+    def replacing(self, fact: int) -> list[int]:
+        """Return the facts that take the place of one."""
+        writer, numbers = self._writer, []
+        is_equation = writer.region.facts[fact].relation == "="
+        for sign in (1, -1) if is_equation else (1,):
+            g = algebra.times(writer.fact(fact), sign)
+            if (change := self.change(g, is_equation=is_equation)) is None:
+                return [fact]
+            numbers.append(writer.admit(change.step(g, fact, sign)))
+        return numbers
+
+    def _factor(self, form: Poly) -> Factor:
+        if (key := frozenset(form.items())) not in self._known:
+            self._known[key] = Factor(self._writer, form)
+        return self._known[key]
+
+
+def _large_forms(g: Poly) -> Iterator[tuple[Poly, int]]:
+    for form in quadratic.forms(g) if len(g) > quadratic.MAX_FORM else ():
+        is_large = quadratic.MAX_FORM < len(quadratic.variables_of(form)) <= MAX_VARIABLES
+        if is_large and (sign := quadratic.curvature(form)):
+            yield form, sign
