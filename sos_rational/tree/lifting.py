@@ -47,6 +47,7 @@ from sos_rational.proofs.writer import (
 from sos_rational.sdp.program import Array
 from sos_rational.tree import quadratic
 from sos_rational.tree.factors import Factors
+from sos_rational.tree.perspective import Perspective
 from sos_rational.tree.reciprocals import by_reciprocals, linear_ratios
 from sos_rational.tree.least_squares import tangent_step
 from sos_rational.tree.lifted import Lifted, by_kind
@@ -91,7 +92,7 @@ class Lifting:
         statement, region = writer.statement, writer.region
         given = [{"step": "constraint", "index": k} for k in range(len(statement.given))]
         self.numbers = [-1, *map(writer.take, given)]
-        self._define(pushed)
+        roots = self._define(pushed)
         self._power = self._normalize()
 
         summands = list(enumerate(statement.objective))
@@ -105,6 +106,8 @@ class Lifting:
         objective = algebra.add(objective, algebra.constant(spread))
         self._abbreviate(objective, rows)
         self.objective = region.replaced(objective)
+        for root in roots:
+            self._scale_by(*root)
         self._factor()
         self._strengthen()
         if not rows:
@@ -158,9 +161,12 @@ class Lifting:
             steps.append(self._change.step(g, count))
         return steps
 
-    def _define(self, pushed: set[int]) -> None:
-        """Take those constraints of the definitions that are needed, and have a low degree."""
-        writer, index = self.writer, len(self.writer.statement.given)
+    def _define(self, pushed: set[int]) -> list[tuple[int, int, int, int]]:
+        """Take those constraints of the definitions that are needed, and have a low degree.
+
+        Return each u = w^(-1/2) with its w, the fact u >= 0, and the index of its equation.
+        """
+        writer, index, roots = self.writer, len(self.writer.statement.given), []
         for (v, node), tree in zip(self._definitions, writer.statement.definitions, strict=True):
             op, last = node.op, index + len(defining(f"v{v}", tree)) - 1
             signs = [writer.take({"step": "constraint", "index": k}) for k in range(index, last)]
@@ -174,6 +180,20 @@ class Lifting:
                 self.numbers += quadratic.either_zero(writer, signs[0], signs[-1], product)
             elif op.is_rational or (isinstance(op, Univariate) and op.has_quadratic_equation):
                 self.numbers.append(writer.take({"step": "clear", "index": last}) - 1)
+            if exponent_of(node) == Fraction(-1, 2):
+                roots.append((v, variables_in(node)[0], signs[0], last))
+        return roots
+
+    def _scale_by(self, u: int, w: int, sign: int, index: int) -> None:
+        perspective = Perspective(self.writer, self.numbers[1:], u, w, sign)
+        if not (variables := perspective.variables()) or (tie := perspective.definition) is None:
+            return
+        unit = self.writer.take({"step": "clear", "index": index}) - 1
+        self.numbers += perspective.facts(variables, tie, unit)
+        # The new facts imply the old quadratic, which is kept only if another fact gains from it.
+        users = [g for g in [self.objective, *self.facts()] if len(g) > 1 and w in quadratic.variables_of(g)]
+        if len(users) == 1:
+            self.numbers.remove(tie)
 
     def _normalize(self) -> int | None:
         """Fix the scale of a problem that depends only on the ratios of its variables.
