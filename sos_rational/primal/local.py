@@ -32,6 +32,8 @@ MAX_RESTORING_STEPS, MAX_INTEGER_STEPS, MAX_PASSES = 30, 12, 4
 # What one step of a method takes, beside the tape. Where SLSQP's takes over `DENSE_SECONDS`,
 # linear programs take its place.
 STEP_SECONDS, DENSE_SECONDS, PROGRAM_SECONDS = 8e-5, 2e-3, 4e-3
+# Up to this many functions, penalties converge, and follow curves better than linear programs.
+FEW_ROWS = 5
 
 
 class LocalSearch:
@@ -166,7 +168,7 @@ class LocalSearch:
         each = STEP_SECONDS + 3e-10 * count**2 * (count + rows)
         if self._size <= DENSE_VARIABLES and (each <= DENSE_SECONDS or not self._problem):
             return methods.by_slsqp, each
-        if self._problem and rows > 1:
+        if self._problem and rows > FEW_ROWS:
             return by_linear_programs, PROGRAM_SECONDS + 1e-7 * count * rows
         return methods.by_penalties, 4 * STEP_SECONDS
 

@@ -3,8 +3,12 @@
 These go by sizes and never by a clock, so that a run without a time limit repeats.
 """
 
+import math
 from collections import Counter
 
+from sos_rational.model.operators.power import exponent_of
+from sos_rational.model.operators.product import Product
+from sos_rational.model.operators.sum import Sum
 from sos_rational.model.polynomial_problem import PolynomialProblem
 from sos_rational.model.problem import Problem
 from sos_rational.model.scaling import Scaled
@@ -15,9 +19,26 @@ from sos_rational.moment.plan import ITERATIONS
 from sos_rational.sdp.block.work import FLOPS_PER_SECOND
 from sos_rational.sdp.elimination import MAX_WORK
 
+# A sum with more terms costs an expansion more than their number says.
+LONG = 30
+
 
 def expansion(problem: Problem) -> float:
-    return 2e-5 * (len(problem.nodes) + sum(len(node.args) for node in problem.nodes))
+    parts = len(problem.nodes) + sum(len(node.args) for node in problem.nodes)
+    return 2e-5 * parts + long_sums(problem)
+
+
+def long_sums(problem: Problem) -> float:
+    """Return what long sums add to an expansion, whose terms have an exponent for each variable."""
+    lengths = {n: len(n.args) for n in problem.nodes if len(n.args) > LONG and isinstance(n.op, Sum)}
+    exponents = sum(length * min(length, problem.size) for length in lengths.values())
+    for node in problem.nodes if lengths else ():
+        sums = [lengths[arg] for arg in node.args if arg in lengths and not isinstance(node.op, Sum)]
+        if len(sums) > 1 and isinstance(node.op, Product):
+            exponents += math.prod(sums[:3]) * min(sum(sums), problem.size)
+        elif sums and (k := min(int(exponent_of(node)), 3)) > 1:
+            exponents += math.comb(sums[0], k) * min(sums[0], problem.size)
+    return 5e-7 * exponents
 
 
 def presolve(problem: PolynomialProblem) -> float:

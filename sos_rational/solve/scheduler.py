@@ -15,6 +15,7 @@ from sos_rational.model.operators.leaves import variables_in
 from sos_rational.model.operators.power import is_divisor
 from sos_rational.model.operators.sum import Sum
 from sos_rational.presolve.enclosure import enclosure
+from sos_rational.solve import estimates
 from sos_rational.solve.hierarchy import Hierarchy
 from sos_rational.solve.limits import OUT_OF_TIME
 from sos_rational.solve.progress import Reporter
@@ -109,8 +110,7 @@ class Scheduler:
         work, is_rational = self._hierarchy.work + self._hierarchy.ahead, self._problem.is_rational
         if self._favours_tree:
             return work / SMALL_SHARE
-        if self._state.presolved is None and is_rational and self._has_divisors:
-            # Presolve goes first, since it tells the user of a denominator that changes sign.
+        if self._state.presolved is None and is_rational and self._is_presolve_first:
             return 0.0
         # Linear variables only make a relaxation larger.
         share = min(max(4 * self._nonlinear_share, SMALL_SHARE), 1.0)
@@ -150,8 +150,10 @@ class Scheduler:
         return residuals.is_least_squares(self._problem)
 
     @cached_property
-    def _has_divisors(self) -> bool:
-        return any(map(is_divisor, self._problem.nodes))
+    def _is_presolve_first(self) -> bool:
+        """Presolve tells the user of a denominator that changes sign, which is worth some time."""
+        problem = self._problem
+        return any(map(is_divisor, problem.nodes)) and estimates.long_sums(problem) < FAIR_SECONDS
 
     @cached_property
     def _nonlinear_share(self) -> float:
