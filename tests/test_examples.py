@@ -28,6 +28,7 @@ CLAIMS = {
         is_closed(e["fitted"]) and e["fitted"].parameters[e["C"]] == pytest.approx(47e-12, rel=0.02)
     ),
     "sharpe_ratio": lambda e: is_closed(e["result"], e["reference"], e["proved"]),
+    "assortment": lambda e: is_closed(e["result"], e["reference"], e["proved"]),
     "power_control": lambda e: is_closed(e["result"], e["low"], e["proved"]),
     "gear_train": lambda e: is_closed(e["result"], e["least"], e["proved"]),
     "epigraph_comparison": lambda e: (

@@ -156,7 +156,7 @@ class Writer:
         return len(self.region.facts) - 1
 
     def admit(self, step: Step) -> int:
-        """Add a lemma whose identity is exact as it was made. Only a proof's check forms it again."""
+        """Add a lemma whose identity is exact as it was made. Only the proof forms it again."""
         self.region.admit(self.region.kernel.polynomial(step["claim"]).fractions())
         self.steps.append(step)
         return len(self.region.facts) - 1

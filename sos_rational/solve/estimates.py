@@ -30,10 +30,14 @@ def expansion(problem: Problem) -> float:
 
 def long_sums(problem: Problem) -> float:
     """Return what long sums add to an expansion, whose terms have an exponent for each variable."""
-    lengths = {n: len(n.args) for n in problem.nodes if len(n.args) > LONG and isinstance(n.op, Sum)}
+    lengths = {
+        n: len(n.args) for n in problem.nodes if len(n.args) > LONG and isinstance(n.op, Sum)
+    }
     exponents = sum(length * min(length, problem.size) for length in lengths.values())
     for node in problem.nodes if lengths else ():
-        sums = [lengths[arg] for arg in node.args if arg in lengths and not isinstance(node.op, Sum)]
+        sums = [
+            lengths[arg] for arg in node.args if arg in lengths and not isinstance(node.op, Sum)
+        ]
         if len(sums) > 1 and isinstance(node.op, Product):
             exponents += math.prod(sums[:3]) * min(sum(sums), problem.size)
         elif sums and (k := min(int(exponent_of(node)), 3)) > 1:

@@ -42,11 +42,15 @@ class Change(NamedTuple):
 
 
 class Factor:
-    """A convex form with its new variables y, whose `ties` it adds to a proof."""
+    """A convex form with its new variables y, whose `ties` it adds to a proof.
 
-    def __init__(self, writer: Writer, form: Poly) -> None:
+    If the set `is_open`, a part of each variable's own square is kept, which then bounds it.
+    """
+
+    def __init__(self, writer: Writer, form: Poly, *, is_open: bool) -> None:
         variables, matrix = quadratic.matrix_of(form)
-        rows = [list(map(Fraction, row)) for row in _cholesky(matrix).tolist()]
+        rows = [list(map(Fraction, row)) for row in _cholesky(matrix, is_open / 2).tolist()]
+        self._is_open = is_open
         self._form, self._sides, self.ties = form, dict[int, Poly](), list[int]()
         for row in rows:
             side: Poly = {(v,): c for v, c in zip(variables, row, strict=True) if c}
@@ -55,7 +59,7 @@ class Factor:
             self.ties.append(writer.take(step) - 1)
         exact = fmpq_mat([list(map(to_fmpq, row)) for row in rows])
         gram = (exact.transpose() * exact).tolist()
-        squares = {
+        squares: Poly = {
             (v, w): to_fraction(gram[i][j] * (1 + (i != j)))
             for i, v in enumerate(variables)
             for j, w in enumerate(variables[i:], i)
@@ -73,9 +77,10 @@ class Factor:
             half = abs(c) / 2
             squares.append(term([], half, {(v,): Fraction(1), (w,): Fraction(1 if c > 0 else -1)}))
             diagonal[v], diagonal[w] = diagonal.get(v, 0) - half, diagonal.get(w, 0) - half
-        squares += [term([], c, algebra.variable(v)) for v, c in diagonal.items() if c > 0]
+        kept = {v: c for v, c in diagonal.items() if c < 0 or (c and self._is_open)}
+        squares += [term([], c, algebra.variable(v)) for v, c in diagonal.items() if v not in kept]
         bound: Poly = {(y, y): Fraction(sign) for y in self._sides}
-        bound |= {(v, v): c for v, c in diagonal.items() if c < 0}
+        bound |= {(v, v): c for v, c in kept.items()}
         # s^2 - y^2 = -(y + s)(y - s).
         zeros = [
             zero(tie, algebra.times(algebra.add(algebra.variable(y), side), -sign))
@@ -84,11 +89,12 @@ class Factor:
         return Change(algebra.subtract(algebra.times(self._form, sign), bound), squares, zeros)
 
 
-def _cholesky(matrix: Array) -> Array:
-    """Return rows whose squares add up to nearly a semidefinite matrix, and if they can to less."""
+def _cholesky(matrix: Array, share: float) -> Array:
+    """Factor a semidefinite matrix, less a share of its least eigenvalue and less its rounding."""
     roots = np.sqrt(matrix.diagonal())
     scaled, size = matrix / roots / roots[:, None], len(roots)
-    upper, failure = lapack.dpotrf(scaled - 8 * size * EPSILON * np.eye(size))
+    spared = max(share * np.linalg.eigvalsh(scaled)[0], 8 * size * EPSILON)
+    upper, failure = lapack.dpotrf(scaled - spared * np.eye(size))
     if failure:
         pivoted, order, rank, _ = lapack.dpstrf(scaled)
         upper = np.triu(pivoted)[:rank, np.argsort(order)]
@@ -96,10 +102,11 @@ def _cholesky(matrix: Array) -> Array:
 
 
 class Factors:
-    """The large forms of a proof's facts that are convex or concave."""
+    """The convex or concave forms in a proof's facts that have over `few` variables."""
 
-    def __init__(self, writer: Writer) -> None:
-        self._writer, self._known = writer, dict[frozenset[object], Factor]()
+    def __init__(self, writer: Writer, few: int, *, is_open: bool) -> None:
+        self._writer, self._few, self._is_open = writer, few, is_open
+        self._known: dict[frozenset[object], Factor] = {}
 
     @property
     def ties(self) -> list[int]:
@@ -109,13 +116,15 @@ class Factors:
         """Return what takes the concave forms out of g >= 0, and out of an equation any others."""
         changes = [
             self._factor(algebra.times(form, sign)).change(-sign)
-            for form, sign in _large_forms(g)
+            for form, sign in _large_forms(g, self._few)
             if sign < 0 or is_equation
         ]
         if not changes:
             return None
         polynomials, squares, zeros = zip(*changes, strict=True)
-        return Change(algebra.add(*polynomials), *([s for x in xs for s in x] for xs in (squares, zeros)))
+        return Change(
+            algebra.add(*polynomials), *([s for x in xs for s in x] for xs in (squares, zeros))
+        )
 
     def replacing(self, fact: int) -> list[int]:
         """Return the facts that take the place of one."""
@@ -130,12 +139,12 @@ class Factors:
 
     def _factor(self, form: Poly) -> Factor:
         if (key := frozenset(form.items())) not in self._known:
-            self._known[key] = Factor(self._writer, form)
+            self._known[key] = Factor(self._writer, form, is_open=self._is_open)
         return self._known[key]
 
 
-def _large_forms(g: Poly) -> Iterator[tuple[Poly, int]]:
-    for form in quadratic.forms(g) if len(g) > quadratic.MAX_FORM else ():
-        is_large = quadratic.MAX_FORM < len(quadratic.variables_of(form)) <= MAX_VARIABLES
+def _large_forms(g: Poly, few: int) -> Iterator[tuple[Poly, int]]:
+    for form in quadratic.forms(g) if len(g) > few else ():
+        is_large = few < len(quadratic.variables_of(form)) <= MAX_VARIABLES
         if is_large and (sign := quadratic.curvature(form)):
             yield form, sign

@@ -47,11 +47,11 @@ from sos_rational.proofs.writer import (
 from sos_rational.sdp.program import Array
 from sos_rational.tree import quadratic
 from sos_rational.tree.factors import Factors
-from sos_rational.tree.perspective import Perspective
-from sos_rational.tree.reciprocals import by_reciprocals, linear_ratios
 from sos_rational.tree.least_squares import tangent_step
 from sos_rational.tree.lifted import Lifted, by_kind
+from sos_rational.tree.perspective import Perspective
 from sos_rational.tree.propagators.facts import Completion
+from sos_rational.tree.reciprocals import by_reciprocals, linear_ratios
 
 # Coefficients stay within these sizes, so that their products with a range's ends are floats.
 SMALLEST, LARGEST = 1e-100, 1e100
@@ -108,7 +108,7 @@ class Lifting:
         self.objective = region.replaced(objective)
         for root in roots:
             self._scale_by(*root)
-        self._factor()
+        self._factor(Factors(writer, quadratic.MAX_FORM, is_open=bool(wide)))
         self._strengthen()
         if not rows:
             writer.take({"step": "objective"})
@@ -189,9 +189,16 @@ class Lifting:
         if not (variables := perspective.variables()) or (tie := perspective.definition) is None:
             return
         unit = self.writer.take({"step": "clear", "index": index}) - 1
-        self.numbers += perspective.facts(variables, tie, unit)
+        *rows, norm = perspective.facts(variables, tie, unit)
+        # Nothing but this form bounds the new variables, and their products would have no ends.
+        factors = Factors(self.writer, 1, is_open=True)
+        self.numbers += [*rows, *factors.replacing(norm), *factors.ties]
         # The new facts imply the old quadratic, which is kept only if another fact gains from it.
-        users = [g for g in [self.objective, *self.facts()] if len(g) > 1 and w in quadratic.variables_of(g)]
+        users = [
+            g
+            for g in [self.objective, *self.facts()]
+            if len(g) > 1 and w in quadratic.variables_of(g)
+        ]
         if len(users) == 1:
             self.numbers.remove(tie)
 
@@ -225,8 +232,8 @@ class Lifting:
         replacements = self.writer.region.replacements
         return {replacements.get(monomial, monomial): c for monomial, c in side.items()}
 
-    def _factor(self) -> None:
-        factors, self._unchanged = Factors(self.writer), self.objective
+    def _factor(self, factors: Factors) -> None:
+        self._unchanged = self.objective
         self._change = None if self.has_rows else factors.change(algebra.times(self.objective, -1))
         if self._change:
             self.objective = algebra.subtract(self.objective, self._change.polynomial)

@@ -1,7 +1,7 @@
 """Scale the variables of a ratio over a norm, so that the norm becomes 1.
 
-With u = 1/sqrt(q(x)) and p = x u, a linear form over that root is linear in p, and so is each linear
-row times u. Only q(p) = 1 is left, whose convex half is all that a Sharpe ratio needs.
+With u = 1/sqrt(q(x)) and p = x u, a linear form over that root is linear in p, and so is each
+linear row times u. Only q(p) = 1 is left, whose convex half is all that a Sharpe ratio needs.
 """
 
 from collections import defaultdict
@@ -34,11 +34,13 @@ class Perspective:
 
     def _defines(self, fact: int) -> bool:
         g, w = self._writer.fact(fact), self._w
-        is_tie = self._writer.region.facts[fact].relation == "=" and [m for m in g if w in m] == [(w,)]
+        is_tie = self._writer.region.facts[fact].relation == "=" and [m for m in g if w in m] == [
+            (w,)
+        ]
         return is_tie and variables_of(g)[-1] == w
 
     def variables(self) -> list[int]:
-        """Return the variables to scale: those of the quadratic, and those that rows tie to them."""
+        """Return the variables to scale: those of the quadratic, and those that rows tie in."""
         if self.definition is None:
             return []
         first, *others, _ = variables_of(self._writer.fact(self.definition))
@@ -60,7 +62,10 @@ class Perspective:
         yield from (self._row(k) for k, row in self._rows.items() if row[0] in self._names)
         g, scale = writer.fact(definition), -1 / writer.fact(unit)[()]
         multipliers = defaultdict[int, Poly](dict)
-        multipliers[definition], multipliers[unit] = {(u, u): Fraction(1)}, {(): -g[self._w,] * scale}
+        multipliers[definition], multipliers[unit] = (
+            {(u, u): Fraction(1)},
+            {(): -g[self._w,] * scale},
+        )
         for monomial, c in g.items():
             for tie, multiplier in self._scaling(monomial) if monomial != (self._w,) else ():
                 multipliers[tie][multiplier] = multipliers[tie].get(multiplier, 0) + c
@@ -72,7 +77,10 @@ class Perspective:
             case (v,):
                 return [(self._ties[v], (self._u,))]
             case (v, w):
-                return [(self._ties[v], (self._names[w],)), (self._ties[w], tuple(sorted((v, self._u))))]
+                return [
+                    (self._ties[v], (self._names[w],)),
+                    (self._ties[w], tuple(sorted((v, self._u)))),
+                ]
         return []
 
     def _row(self, fact: int) -> int:

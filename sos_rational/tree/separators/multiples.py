@@ -22,15 +22,18 @@ class FactMultiples(Separator):
         self.patterns, self._members, entries = [], [], []
         facts = [k for k in range(len(lifted.facts)) if _is_row(lifted, k)]
         # Each fact's terms, with the constant first as that of a variable after all others.
-        rows = [{lifted.size: 0.0} | {(*m, lifted.size)[0]: c for m, c in lifted.facts[k].items()} for k in facts]
+        rows = [
+            {lifted.size: 0.0} | {(*m, lifted.size)[0]: c for m, c in lifted.facts[k].items()}
+            for k in facts
+        ]
         self._starts = np.cumsum([0, *map(len, rows)])
         self._variables = np.array([v for row in rows for v in row], int)
         self._coefficients = np.array([c for row in rows for c in row.values()])
         for k, row, first in zip(facts, rows, self._starts.tolist(), strict=False):
             variables, terms = list(row)[1:], range(first, first + len(row))
             for y in lifted.reciprocals:
-                products = [1 + y, *(columns.number.get((v, y)) for v in variables)]
-                if None not in products:
+                products = [1 + y, *(columns.number.get((v, y), 0) for v in variables)]
+                if all(products):
                     self.patterns += [[0, *products], [0, *(1 + v for v in variables), *products]]
                     entries += [(first, 0), *((t, 1) for t in terms)]
                     entries += [*((t, 1) for t in terms), *((t, -1) for t in terms)]

@@ -1,0 +1,110 @@
+"""Linear ratios, norms and convex forms close in few nodes, at the values that others find."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import sympy as sp
+from scipy import optimize
+
+from sos_rational import equal, maximize, minimize, variables
+
+TREE = {"engine": "tree", "threads": 1}
+
+
+def assert_closed(result, optimum, sign=1):
+    slack = 1e-7 * abs(optimum)
+    assert (result.status, result.guarantee) == ("optimal", "checked")
+    assert result.value == pytest.approx(optimum, rel=2e-5)
+    assert sign * result.bound <= sign * float(result.certificate.verify()) + slack
+    assert sign * result.certificate.verify() <= sign * optimum + slack
+
+
+def by_cones(objective, constraints):
+    return cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_linear_ratio_is_a_linear_program(seed):
+    rng, x, side, low = np.random.default_rng(seed), variables("x", 12), (-1) ** seed, -(seed // 2)
+    rows, above, below = rng.random((6, 12)), rng.normal(size=12), rng.random(12)
+    ratio = (above @ x + 1) / (side * below @ x + side * 13)
+    constraints = [rows @ x <= 2, equal(x[0] + 2 * x[1], 0.3), x >= low]
+    y, t = cp.Variable(12), cp.Variable(nonneg=True)
+    scaled = [rows @ y <= 2 * t, y[0] + 2 * y[1] == 0.3 * t, y >= low * t, below @ y + 13 * t == 1]
+    optimum = by_cones(side * (above @ y + t), scaled)
+    assert_closed(minimize(ratio, constraints, max_nodes=1, **TREE), optimum)
+
+
+def test_sum_of_linear_ratios_is_not_beaten_by_local_searches():
+    rng, x = np.random.default_rng(0), variables("x", 20)
+    rows, above, below = rng.random((8, 20)), rng.normal(size=(3, 20)), rng.random((3, 20))
+
+    def f(x):
+        return ((above @ x + 1) / (below @ x + 0.1)).sum()
+
+    how = {"bounds": [(0, None)] * 20, "constraints": optimize.LinearConstraint(rows, ub=1)}
+    runs = [optimize.minimize(f, rng.random(20) / 20, **how) for _ in range(20)]
+    optimum = min(run.fun for run in runs if run.success)
+    assert_closed(minimize(f(x), [rows @ x <= 1, x >= 0], max_nodes=40, **TREE), optimum)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_assortment_is_the_best_of_all(seed):
+    rng, x = np.random.default_rng(seed), variables("x", 16, integer=True)
+    tastes, prices = rng.lognormal(size=(4, 16)).round(2), rng.uniform(1, 3, 16).round(2)
+
+    def revenue(x):
+        return ((tastes * prices) @ x / (tastes @ x + 5)).sum(axis=0)
+
+    offers = np.array(list(itertools.product([0, 1], repeat=16)))
+    optimum = revenue(offers[offers.sum(axis=1) <= 4].T).max()
+    result = maximize(revenue(x), [x.sum() <= 4], bounds={x: (0, 1)}, max_nodes=30, **TREE)
+    assert_closed(result, optimum, -1)
+
+
+@pytest.mark.parametrize(("size", "floor", "shift"), [(8, 0, 0), (8, 0.1, 0.2), (42, 0, 0)])
+def test_ratio_over_a_norm(size, floor, shift):
+    rng, x = np.random.default_rng(size), variables("x", size)
+    root, returns = rng.integers(-3, 4, (size + 2, size)), rng.random(size)
+    ratio = (returns @ x - 0.1) / sp.sqrt((x - shift) @ (root.T @ root) @ (x - shift) + floor)
+    y, t = cp.Variable(size), cp.Variable(nonneg=True)
+    risk = cp.sum_squares(root @ (y - shift * t)) + floor * t**2
+    scaled = [returns @ y - 0.1 * t == 1, cp.sum(y) == t, y >= -0.01 * t, y[0] + y[1] <= 0.1 * t]
+    constraints = [equal(x.sum(), 1), x >= -0.01, x[0] + x[1] <= 0.1]
+    result = maximize(ratio, constraints, max_nodes=9, **TREE)
+    assert_closed(result, by_cones(risk, scaled) ** -0.5, -1)
+
+
+def test_ratio_over_a_norm_that_is_not_convex():
+    x = variables("x", 6)
+    result = minimize(x.sum() / sp.sqrt(x @ x), bounds={x: (1, 3)}, **TREE)
+    assert_closed(result, min((6 + 2 * k) / (6 + 8 * k) ** 0.5 for k in range(7)))
+
+
+def test_large_convex_form_bounds_an_open_set():
+    rng, x = np.random.default_rng(0), variables("x", 42)
+    root, cost = rng.integers(-3, 4, (60, 42)), rng.normal(size=42)
+    result = minimize(x @ (root.T @ root) @ x + cost @ x, max_nodes=9, **TREE)
+    assert_closed(result, -cost @ np.linalg.solve(root.T @ root, cost) / 4)
+
+
+@pytest.mark.parametrize("rank", [3, 50])
+@pytest.mark.parametrize("place", ["objective", "constraint", "root"])
+def test_large_convex_form_needs_no_products(place, rank):
+    rng, x, y = np.random.default_rng(rank), variables("x", 42), cp.Variable(42)
+    root, cost = rng.integers(-3, 4, (rank, 42)), rng.normal(size=42)
+    form, other, box = x @ (root.T @ root) @ x, cp.sum_squares(root @ y), [cp.abs(y) <= 1]
+    objective, constraints, optimum = {
+        "objective": lambda: (form + cost @ x, [], by_cones(other + cost @ y, box)),
+        "constraint": lambda: (cost @ x, [form <= 1], by_cones(cost @ y, [*box, other <= 1])),
+        "root": lambda: (
+            sp.sqrt(form + 1),
+            [cost @ x >= 9],
+            by_cones(other + 1, [*box, cost @ y >= 9]) ** 0.5,
+        ),
+    }[place]()
+    result = minimize(objective, constraints, bounds={x: (-1, 1)}, max_nodes=9, **TREE)
+    assert_closed(result, optimum)
+    assert result.history[-1].moments < 300
