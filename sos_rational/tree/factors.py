@@ -93,7 +93,7 @@ def _cholesky(matrix: Array, share: float) -> Array:
     """Factor a semidefinite matrix, less a share of its least eigenvalue and less its rounding."""
     roots = np.sqrt(matrix.diagonal())
     scaled, size = matrix / roots / roots[:, None], len(roots)
-    spared = max(share * np.linalg.eigvalsh(scaled)[0], 8 * size * EPSILON)
+    spared = max(share * quadratic.least_eigenvalue(matrix), 8 * size * EPSILON)
     upper, failure = lapack.dpotrf(scaled - spared * np.eye(size))
     if failure:
         pivoted, order, rank, _ = lapack.dpstrf(scaled)

@@ -185,21 +185,19 @@ class Lifting:
         return roots
 
     def _scale_by(self, u: int, w: int, sign: int, index: int) -> None:
-        perspective = Perspective(self.writer, self.numbers[1:], u, w, sign)
+        """Add the facts of a perspective. Its ellipsoid takes the place of the old quadratic."""
+        writer = self.writer
+        perspective = Perspective(writer, self.numbers[1:], u, w, sign)
         if not (variables := perspective.variables()) or (tie := perspective.definition) is None:
             return
-        unit = self.writer.take({"step": "clear", "index": index}) - 1
+        others = [self.objective, *(writer.fact(k) for k in self.numbers[1:] if k != tie)]
+        is_shared = any(w in quadratic.variables_of(g) for g in others if len(g) > 1)
+        unit = writer.take({"step": "clear", "index": index}) - 1
         *rows, norm = perspective.facts(variables, tie, unit)
         # Nothing but this form bounds the new variables, and their products would have no ends.
-        factors = Factors(self.writer, 1, is_open=True)
+        factors = Factors(writer, 1, is_open=True)
         self.numbers += [*rows, *factors.replacing(norm), *factors.ties]
-        # The new facts imply the old quadratic, which is kept only if another fact gains from it.
-        users = [
-            g
-            for g in [self.objective, *self.facts()]
-            if len(g) > 1 and w in quadratic.variables_of(g)
-        ]
-        if len(users) == 1:
+        if not is_shared:
             self.numbers.remove(tie)
 
     def _normalize(self) -> int | None:

@@ -13,14 +13,15 @@ from scipy.cluster.hierarchy import DisjointSet
 from sos_rational.kernel import algebra
 from sos_rational.kernel.algebra import Monomial, Poly, variable
 from sos_rational.proofs.writer import Writer, lemma, term, zero
-from sos_rational.tree.quadratic import equation, variables_of
+from sos_rational.tree.factors import MAX_VARIABLES
+from sos_rational.tree.quadratic import FLAT, equation, least_eigenvalue, matrix_of, variables_of
 from sos_rational.tree.reciprocals import LEAST_VARIABLES, MAX_PRODUCTS
 
 
 class Perspective:
     """One variable u = w^(-1/2), among some facts. `sign` is the fact u >= 0.
 
-    `definition` is the fact that ties w to a quadratic, or None if nothing is to be gained.
+    `definition` is the fact that ties w to a definite quadratic, or None if there is none.
     """
 
     def __init__(self, writer: Writer, facts: Sequence[int], u: int, w: int, sign: int) -> None:
@@ -37,7 +38,11 @@ class Perspective:
         is_tie = self._writer.region.facts[fact].relation == "=" and [m for m in g if w in m] == [
             (w,)
         ]
-        return is_tie and variables_of(g)[-1] == w
+        if not is_tie or not LEAST_VARIABLES < len(found := variables_of(g)) <= MAX_VARIABLES:
+            return False
+        # The form q(p), in which w stands for u.
+        form = {(*m, w, w)[:2]: -c / g[w,] for m, c in g.items() if m != (w,)}
+        return found[-1] == w and least_eigenvalue(matrix_of(form)[1]) > FLAT
 
     def variables(self) -> list[int]:
         """Return the variables to scale: those of the quadratic, and those that rows tie in."""
@@ -49,7 +54,7 @@ class Perspective:
             for v in row:
                 sets.merge(row[0], v)
         found = sorted(sets.subset(first))
-        return found if len(others) >= LEAST_VARIABLES and len(found) <= MAX_PRODUCTS else []
+        return found if len(found) <= MAX_PRODUCTS else []
 
     def facts(self, variables: Sequence[int], definition: int, unit: int) -> Iterator[int]:
         """Yield the ties of all p, the rows in p, and q(p) = 1. `unit` is the fact w u^2 = 1."""

@@ -18,6 +18,8 @@ from sos_rational.sdp.program import Array
 
 # Completing the squares of a larger form takes more digits than a proof may have.
 MAX_FORM, MAX_BITS = 40, 3000
+# An eigenvalue below this may be zero. It decides only what is tried.
+FLAT = 5e-10
 
 
 class Products:
@@ -152,13 +154,18 @@ def variables_of(form: Poly) -> list[int]:
     return sorted({v for monomial in form for v in monomial})
 
 
+def least_eigenvalue(matrix: Array) -> float:
+    """Return that of a matrix scaled to a unit diagonal, or -1 if the diagonal is not positive."""
+    if not (matrix.diagonal() > 0).all():
+        return -1.0
+    roots = np.sqrt(matrix.diagonal())
+    return float(np.linalg.eigvalsh(matrix / roots / roots[:, None])[0])
+
+
 def curvature(form: Poly) -> int:
     """Return 1 if a form seems convex, -1 if it seems concave, and else 0."""
     matrix = matrix_of(form)[1]
-    if not (roots := np.sqrt(np.abs(matrix.diagonal()))).all():
-        return 0
-    values = np.linalg.eigvalsh(matrix / roots / roots[:, None])
-    return int(values[0] > -5e-10) - int(values[-1] < 5e-10)
+    return (least_eigenvalue(matrix) > -FLAT) - (least_eigenvalue(-matrix) > -FLAT)
 
 
 def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:

@@ -77,6 +77,15 @@ def test_ratio_over_a_norm(size, floor, shift):
     assert_closed(result, by_cones(risk, scaled) ** -0.5, -1)
 
 
+def test_ratio_over_a_singular_norm():
+    rng, x, y, t = np.random.default_rng(2), variables("x", 9), cp.Variable(9), cp.Variable()
+    root, returns = rng.integers(-2, 3, (2, 9)), rng.normal(size=9)
+    risk = cp.sum_squares(root @ y) + t**2
+    optimum = by_cones(risk, [returns @ y == 1, cp.abs(y) <= t]) ** -0.5
+    ratio = returns @ x / sp.sqrt(x @ (root.T @ root) @ x + 1)
+    assert_closed(maximize(ratio, bounds={x: (-1, 1)}, max_nodes=30, **TREE), optimum, -1)
+
+
 def test_ratio_over_a_norm_that_is_not_convex():
     x = variables("x", 6)
     result = minimize(x.sum() / sp.sqrt(x @ x), bounds={x: (1, 3)}, **TREE)
