@@ -169,7 +169,9 @@ class LocalSearch:
         if self._size <= DENSE_VARIABLES and (each <= DENSE_SECONDS or not self._problem):
             return methods.by_slsqp, each
         if self._problem and rows > FEW_ROWS:
-            return by_linear_programs, PROGRAM_SECONDS + 1e-7 * count * rows
+            return by_linear_programs, PROGRAM_SECONDS + 1e-7 * count * rows + 1e-6 * len(
+                self._tape
+            )
         return methods.by_penalties, 4 * STEP_SECONDS
 
     @cached_property

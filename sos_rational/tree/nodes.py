@@ -29,21 +29,23 @@ Event = Narrowed | Combination
 
 @dataclass(frozen=True)
 class Effort:
-    """How often a node is bounded anew, its rounds of cuts, and the variables that it bounds."""
+    """How often a node is bounded anew, its rounds of cuts, and the variables that it bounds.
+
+    After so many `seconds` of estimated work, the node is split.
+    """
 
     passes: int
     cut_rounds: int
     variables: int
+    seconds: float = 0.02
 
 
-ROOT_EFFORT, USUAL_EFFORT = Effort(12, 20, 100), Effort(3, 4, 0)
+ROOT_EFFORT, USUAL_EFFORT = Effort(12, 20, 100, 1.0), Effort(3, 4, 0)
 NARROWING_EFFORT = Effort(3, 4, 4)
 # Cuts are separated again while that closes this share of the gap to the cutoff.
 CUT_GAIN = 0.05
 # A node is bounded anew if the ranges that cost its bound have shrunk by this share.
 SHRINKAGE = 0.25
-# After this much estimated work on one node, it is split.
-NODE_SECONDS = 1.0
 
 
 @dataclass
@@ -122,7 +124,7 @@ class NodeSolver:
         """Estimate the work on the root, which bounds each nonlinear variable from both sides."""
         programs = 2 * min(int(self.brancher.is_nonlinear.sum()), ROOT_EFFORT.variables)
         each = CALL_SECONDS + 50 * ENTRY_SECONDS * len(self.relaxation.entry_rows)
-        return min(programs * each, NODE_SECONDS)
+        return min(programs * each, ROOT_EFFORT.seconds)
 
     def root(self) -> Node:
         memories = [s.start(self._guess, self._lengths) for s in self.relaxation.separators]
@@ -146,7 +148,9 @@ class NodeSolver:
             moved = np.flatnonzero((node.box != program.box).any(axis=0))
             if found.is_closed or (len(moved) and self._narrow(found, cutoff, moved)):
                 return found
-            if _shrinkage(program.box, node.box, scores) < SHRINKAGE or self._is_over(found):
+            if _shrinkage(program.box, node.box, scores) < SHRINKAGE or self._is_over(
+                found, effort
+            ):
                 break
         left = np.nan_to_num(np.diff(node.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
         found.split = self.brancher.split(node.box, scores * np.maximum(left, 1e-3), found.x)
@@ -155,8 +159,10 @@ class NodeSolver:
     def _is_late(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _is_over(self, found: SolvedNode) -> bool:
-        return found.seconds > NODE_SECONDS or self._is_late()
+    def _is_over(self, found: SolvedNode, effort: Effort) -> bool:
+        # A long simplex run costs far more for a range's end than for the bound. Newton's does not.
+        effort = ROOT_EFFORT if self.relaxation.lifted.rows else effort
+        return found.seconds > effort.seconds or self._is_late()
 
     def _program(self, node: Node, cutoff: float) -> NodeProgram:
         return NodeProgram(self._shared, node.box, node.memories, cutoff, node.basis)
@@ -200,7 +206,7 @@ class NodeSolver:
         for v, side in ((v, side) for v in chosen for side in (0, 1)):
             if x is not None:
                 is_reached |= ~is_progress(box, np.array([[0], [1]]), x)
-            if is_reached[side, v] or box[0, v] == box[1, v] or self._is_over(found):
+            if is_reached[side, v] or box[0, v] == box[1, v] or self._is_over(found, effort):
                 continue
             program = program or self._program(node, cutoff)
             solved = program.extreme(v, side)

@@ -172,7 +172,10 @@ class NodeProgram:
             cost, length = np.zeros(len(self._is_open)), relaxation.starts[1]
             cost[relaxation.entry_columns[:length]] = -self._scaled[:length]
         vertex = simplex.solve(cost[1:])
-        self.seconds += CALL_SECONDS + ENTRY_SECONDS * (vertex.iterations + 20) * len(self._scaled)
+        # An iteration visits few of the entries of dense rows.
+        visited = min(entries := len(self._scaled), 4 * (len(self._norms) + len(cost)))
+        steps = (vertex.iterations + 16) * visited + 4 * entries
+        self.seconds += CALL_SECONDS + ENTRY_SECONDS * steps
         if vertex.values is not None:
             self.basis = simplex.basis()
         if vertex.duals is None:

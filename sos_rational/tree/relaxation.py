@@ -14,7 +14,7 @@ from sos_rational.tree.cuts import Cut, Rows, Separator
 from sos_rational.tree.lifted import Lifted
 from sos_rational.tree.separators.curves import CurveLines
 from sos_rational.tree.separators.facts import FactRows
-from sos_rational.tree.separators.multiples import FactMultiples
+from sos_rational.tree.separators.multiples import FactMultiples, implied_products
 from sos_rational.tree.separators.products import BoundProducts
 from sos_rational.tree.separators.squares import SquareTangents
 
@@ -24,7 +24,7 @@ def separators(lifted: Lifted, facts: FactRows) -> Iterator[Separator]:
     pushes = facts.pushes()
     pushed_down = [square[0] for square, sides in pushes.items() if -1 in sides]
     yield facts
-    yield BoundProducts(facts.columns, pushes)
+    yield BoundProducts(facts.columns, pushes, implied_products(lifted))
     yield SquareTangents(facts.columns, pushed_down, lifted.is_integer)
     if lifted.reciprocals:
         yield FactMultiples(lifted, facts.columns)

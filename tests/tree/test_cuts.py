@@ -7,6 +7,7 @@ import pytest
 import sympy as sp
 from support import x, y
 
+from sos_rational import variables
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.tree.columns import Frame
@@ -34,6 +35,32 @@ def test_rows_and_ranges_hold_at_the_points_of_a_box(objective, seed):
     box[:, :3] = np.c_[[1, 4], ends]
     assert not Propagation(lifted)(box, math.inf)[1]
     samples = np.c_[generator.integers(1, 5, 50), generator.uniform(*ends, (50, 2))]
+    assert_holds(lifting, box, samples, generator)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["ratios", "norm", "convex"])
+@numerical_context()
+def test_rows_of_reformulations_hold(kind, seed):
+    generator, size = np.random.default_rng(seed), 41 if kind == "convex" else 6
+    v, side = variables("v", size), (-1) ** seed
+    a, root = generator.normal(size=(5, size)), generator.integers(-3, 4, (size + 9, size))
+    form = v @ (root.T @ root) @ v + 1
+    objective = {
+        "ratios": ((a[:2] @ v + 1) / (a[2:4] @ v + 30 * side)).sum(),
+        "norm": a[0] @ v / sp.sqrt(form + v[0] / 9),
+        "convex": sp.sqrt(form),
+    }[kind]
+    lifting = Lifting(read(objective, [a[4] @ v <= 0.5], bounds={v: (-2, 2)}))
+    box = lifting.lifted.box.copy()
+    box[:, :size] = ends = generator.uniform([[-2], [0.1]], [[-0.1], [2]], (2, size))
+    assert not Propagation(lifting.lifted)(box, math.inf)[1]
+    samples = generator.uniform(*ends, (100, size))
+    assert_holds(lifting, box, samples[samples @ a[4] <= 0.5], generator)
+
+
+def assert_holds(lifting, box, samples, generator):
+    lifted = lifting.lifted
     points = np.array([lifting.completed(sample) for sample in samples])
     assert (box[0] - 1e-9 <= points).all() and (points <= box[1] + 1e-9).all()
 

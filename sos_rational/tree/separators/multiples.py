@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sos_rational.kernel.algebra import Monomial
 from sos_rational.sdp.program import Array
 from sos_rational.tree.columns import Columns, Frame
 from sos_rational.tree.cuts import Justification, Rows, Separator
@@ -60,6 +61,19 @@ class FactMultiples(Separator):
         for member, is_upper in zip(members, notes, strict=True):
             fact, y, _ = self._members[member]
             yield fact, f"{y}{'<' if is_upper else '>'}"
+
+
+def implied_products(lifted: Lifted) -> set[Monomial]:
+    """Return the products x y in which only rows bound x away from zero.
+
+    The multiples of those rows say all that the far end of x would.
+    """
+    if not lifted.reciprocals:
+        return set()
+    near, far = set[int](), set(lifted.integers)
+    for fact in filter(is_bound, lifted.facts[1:]):
+        (far if fact.get((), 0) > 0 else near).update(v for m in fact for v in m)
+    return {(v, y) for v in near - far if v < lifted.originals for y in lifted.reciprocals}
 
 
 def _is_row(lifted: Lifted, k: int) -> bool:

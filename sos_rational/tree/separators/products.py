@@ -1,6 +1,6 @@
 """Products of the ranges' ends, such as (x - low)(high - y) >= 0. These are McCormick's rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -15,15 +15,19 @@ from sos_rational.tree.cuts import Justification, Rows, Separator
 class BoundProducts(Separator):
     """For each column that divides no other, the products of factors t and 1 - t that lead to it.
 
-    A square gets only the side that `pushes` says is needed.
+    A square gets only the side that `pushes` says is needed. A column that is `implied` gets no
+    factor 1 - t of its first variable.
     """
 
-    def __init__(self, columns: Columns, pushes: Mapping[Monomial, set[int]]) -> None:
+    def __init__(
+        self, columns: Columns, pushes: Mapping[Monomial, set[int]], implied: Container[Monomial]
+    ) -> None:
         products = [
             (near, far, terms)
             for monomial in columns.maximal
             for near, far, terms in _products(monomial)
             if (1 if near else -1) in pushes.get(monomial, (1, -1))
+            and not (monomial in implied and monomial[0] in far)
         ]
         self._factors = [(near, far) for near, far, _ in products]
         self._near = padded([near for near, _, _ in products], columns.size)
