@@ -61,6 +61,8 @@ class Reader:
             raise UnreadableError("The file is JSON, but no proof of sos-rational.")
         self._at += 1
         self.has_steps = self._members(self.head)
+        if self.has_steps and "format" not in self.head:
+            raise UnreadableError("The file has no format before its steps, which must come last.")
         if self.head.get("format") != FORMAT:
             raise UnreadableError("The file is JSON, but no proof of sos-rational.")
         # An editor that sorts the members puts the version last.

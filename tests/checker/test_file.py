@@ -96,6 +96,7 @@ def test_handled_file_gives_the_same_answer(content, encoding, tmp_path):
         (NEWEST.replace('"given"', '"trust"'), "unknown rule"),
         (NEWEST.replace('"1/2"', '["abs", "1"]'), "an expression belongs"),
         (TREE.replace('"version": 1', '"version": 3'), "not those of version 3"),
+        (json.dumps(dict(reversed(json.loads(NEWEST).items()))), "must come last"),
         ("[1]", "no proof"),
         (TREE.replace('"version": 1', '"version": 4'), "Upgrade"),
         (TREE.replace('"bound"', '"bound": "9", "bound"'), "repeats a member"),
