@@ -7,6 +7,7 @@ variables is left, where the form had one for each pair.
 
 from collections.abc import Iterator
 from fractions import Fraction
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,10 @@ from sos_rational.sdp.program import Array
 from sos_rational.sdp.residual import EPSILON
 from sos_rational.tree import quadratic
 
-# The check of a proof takes a step for each three variables of a form.
+# The time to check a form's proof grows with the cube of its variables.
 MAX_VARIABLES = 500
+# A form with fewer terms for each variable is sparse.
+SPARSE = 10
 
 
 class Change(NamedTuple):
@@ -116,15 +119,13 @@ class Factors:
         """Return what takes the concave forms out of g >= 0, and out of an equation any others."""
         changes = [
             self._factor(algebra.times(form, sign)).change(-sign)
-            for form, sign in _large_forms(g, self._few)
+            for form, sign in self._large_forms(g)
             if sign < 0 or is_equation
         ]
         if not changes:
             return None
         polynomials, squares, zeros = zip(*changes, strict=True)
-        return Change(
-            algebra.add(*polynomials), *([s for x in xs for s in x] for xs in (squares, zeros))
-        )
+        return Change(algebra.add(*polynomials), [*chain(*squares)], [*chain(*zeros)])
 
     def replacing(self, fact: int) -> list[int]:
         """Return the facts that take the place of one."""
@@ -142,9 +143,12 @@ class Factors:
             self._known[key] = Factor(self._writer, form, is_open=self._is_open)
         return self._known[key]
 
-
-def _large_forms(g: Poly, few: int) -> Iterator[tuple[Poly, int]]:
-    for form in quadratic.forms(g) if len(g) > few else ():
-        is_large = few < len(quadratic.variables_of(form)) <= MAX_VARIABLES
-        if is_large and (sign := quadratic.curvature(form)):
-            yield form, sign
+    def _large_forms(self, g: Poly) -> Iterator[tuple[Poly, int]]:
+        for form in quadratic.forms(g) if len(g) > self._few else ():
+            count = len(variables := quadratic.variables_of(form))
+            # The products of integers have tight rows of their own, which pay while they are few.
+            is_whole = self._writer.statement.integers.issuperset(variables)
+            if is_whole and len(form) < SPARSE * count:
+                continue
+            if self._few < count <= MAX_VARIABLES and (sign := quadratic.curvature(form)):
+                yield form, sign

@@ -57,8 +57,9 @@ from sos_rational.tree.reciprocals import by_reciprocals, linear_ratios
 SMALLEST, LARGEST = 1e-100, 1e100
 # An end from exact arithmetic moves out by this share, to cover the data's last digits.
 WIDENING = Fraction(1, 10**6)
-# Squared ratios with more monomials are cheaper to bound by naming their parts.
-MAX_MONOMIALS, SAMPLE = 400, 20
+# Squared ratios with more monomials are cheaper to bound by naming their parts. A sample tells,
+# and the rows of a fit are much alike.
+MAX_MONOMIALS, SAMPLE, FIT_SAMPLE = 400, 20, 5
 # Lower than any cutoff, for the steps that are written before the bound is known.
 _NO_BOUND = Fraction(-(2**1100))
 
@@ -253,7 +254,7 @@ class Lifting:
         writer, numbers = self.writer, self.numbers[1:]
         if cutoff < math.inf:
             first, *lemmas = self.cutoff_steps(Fraction(cutoff), len(writer.region.facts))
-            numbers.append(max(writer.take(first), *map(writer.admit, lemmas), 0))
+            numbers.append([writer.take(first), *map(writer.admit, lemmas)][-1])
         known = {to_model(writer.fact(k)): k for k in numbers if any(writer.fact(k))}
         equations = [h for h, k in known.items() if writer.region.facts[k].relation == "="]
         inequalities = [g for g, k in known.items() if writer.region.facts[k].relation != "="]
@@ -307,7 +308,8 @@ def _row_places(problem: Problem, *, is_open: bool) -> frozenset[int]:
     places, has_ratios = residuals.squared_ratios(problem)
     if not places or (is_open and not has_ratios):
         return frozenset()
-    sample = [problem.summands[place] for place in places[:: 1 + len(places) // SAMPLE]]
+    stride = 1 + len(places) // (FIT_SAMPLE if problem.is_loss else SAMPLE)
+    sample = [problem.summands[place] for place in places[::stride]]
     few, _ = as_polynomial(replace(problem, summands=sample, constraints=()), range(len(sample)))
     writer = Writer(statement_of(few, is_for_tree=True), None)
     rows, _ = rows_of(writer.region, writer.statement.objective) or ([], 0)

@@ -148,9 +148,8 @@ class NodeSolver:
             moved = np.flatnonzero((node.box != program.box).any(axis=0))
             if found.is_closed or (len(moved) and self._narrow(found, cutoff, moved)):
                 return found
-            if _shrinkage(program.box, node.box, scores) < SHRINKAGE or self._is_over(
-                found, effort
-            ):
+            is_stalled = _shrinkage(program.box, node.box, scores) < SHRINKAGE
+            if is_stalled or self._is_over(found, effort):
                 break
         left = np.nan_to_num(np.diff(node.box, axis=0) / np.diff(program.box, axis=0), nan=1.0)[0]
         found.split = self.brancher.split(node.box, scores * np.maximum(left, 1e-3), found.x)

@@ -35,9 +35,8 @@ class Perspective:
 
     def _defines(self, fact: int) -> bool:
         g, w = self._writer.fact(fact), self._w
-        is_tie = self._writer.region.facts[fact].relation == "=" and [m for m in g if w in m] == [
-            (w,)
-        ]
+        is_equation = self._writer.region.facts[fact].relation == "="
+        is_tie = is_equation and [m for m in g if w in m] == [(w,)]
         if not is_tie or not LEAST_VARIABLES < len(found := variables_of(g)) <= MAX_VARIABLES:
             return False
         # The form q(p), in which w stands for u.
@@ -67,10 +66,8 @@ class Perspective:
         yield from (self._row(k) for k, row in self._rows.items() if row[0] in self._names)
         g, scale = writer.fact(definition), -1 / writer.fact(unit)[()]
         multipliers = defaultdict[int, Poly](dict)
-        multipliers[definition], multipliers[unit] = (
-            {(u, u): Fraction(1)},
-            {(): -g[self._w,] * scale},
-        )
+        multipliers[definition] = {(u, u): Fraction(1)}
+        multipliers[unit] = algebra.constant(-g[self._w,] * scale)
         for monomial, c in g.items():
             for tie, multiplier in self._scaling(monomial) if monomial != (self._w,) else ():
                 multipliers[tie][multiplier] = multipliers[tie].get(multiplier, 0) + c

@@ -92,6 +92,15 @@ def test_ratio_over_a_norm_that_is_not_convex():
     assert_closed(result, min((6 + 2 * k) / (6 + 8 * k) ** 0.5 for k in range(7)))
 
 
+def test_sparse_form_in_binary_variables_keeps_its_products():
+    x, cost = variables("x", 50, integer=True), np.random.default_rng(0).normal(size=50)
+    best = np.array([0, cost[0]])
+    for c in cost[1:]:
+        best = np.minimum(best, best[::-1] + 1) + np.array([0, c])
+    objective = sp.expand(((x[1:] - x[:-1]) ** 2).sum()) + cost @ x
+    assert_closed(minimize(objective, bounds={x: (0, 1)}, max_nodes=1, **TREE), best.min())
+
+
 def test_large_convex_form_bounds_an_open_set():
     rng, x = np.random.default_rng(0), variables("x", 42)
     root, cost = rng.integers(-3, 4, (60, 42)), rng.normal(size=42)
