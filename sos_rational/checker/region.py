@@ -61,6 +61,7 @@ class Region:
         self.products: dict[int, tuple[Monomial, int]] = {}
         self.cones: dict[tuple[int, ...], int] = {}
         self.below_bound, self._name, self._hidden = -1, 0, FIRST_HIDDEN
+        self._needless = 0
 
     def apply(self, rule: str, step: dict[str, Any], count: int = 1) -> int:
         """Have the kernel make some facts, and return the name of the first."""
@@ -75,10 +76,17 @@ class Region:
         self.kernel.take({"rule": "narrow", "sum": terms, "ends": ends} | dict(more))
 
     def suppose(self, polynomial: str, relation: str) -> int:
+        """Open an assumption. After a contradiction anything holds, so none is needed."""
+        if self.kernel.is_contradiction:
+            self._needless += 1
+            return self.combine([], relation, {"claim": polynomial})
         return self.apply("split", {"polynomial": polynomial, "is": relation})
 
     def close(self) -> None:
-        self.kernel.take({"rule": "close"})
+        if self._needless:
+            self._needless -= 1
+        else:
+            self.kernel.take({"rule": "close"})
 
     def given(self, step: dict[str, Any], *, is_hidden: bool = False) -> range:
         """State a constraint or the objective. Return the names of its parts' facts and its own."""

@@ -87,7 +87,11 @@ class Judge:
 
 
 def _rounded_sum(terms: Sequence[Exact]) -> float:
-    """Add fractions. Each keeps two floats' digits, since large terms may cancel."""
-    heads = list(map(float, terms))
-    tails = [float(term - to_fmpq(head)) for term, head in zip(terms, heads, strict=True)]
-    return math.fsum(heads + tails)
+    """Add fractions by their leading digits, and by further ones for as long as those cancel."""
+    parts: list[float] = []
+    while True:
+        parts += (heads := list(map(float, terms)))
+        # What is left of a term is below the last digit of its head.
+        if 1e3 * math.fsum(map(abs, heads)) <= abs(total := math.fsum(parts)):
+            return total
+        terms = [term - to_fmpq(head) for term, head in zip(terms, heads, strict=True)]

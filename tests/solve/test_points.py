@@ -99,3 +99,11 @@ def test_unconstrained_wells_match_multistart(unit, origin):
     assert_optimal(result, min(optimize.minimize(plain, well[:2], tol=1e-12).fun for well in wells))
     assert result.guarantee == "numerical"
     assert "convergence is not promised" in result.message
+
+
+@pytest.mark.parametrize("offset", [1e-7, 1e-15, 1e-40])
+def test_value_is_exact_however_far_its_terms_cancel(offset):
+    f = x**2 - 2 * x / 3 + y**2 / 7 + sp.Rational(1, 9)
+    point = {x: sp.Rational(1 / 3), y: sp.Rational(offset)}
+    result = minimize(f, [sp.Eq(v, value) for v, value in point.items()])
+    assert result.value == pytest.approx(float(f.subs(point)), rel=1e-15, abs=0)

@@ -259,3 +259,8 @@ def test_tree_proves_what_the_identities_do_not(monkeypatch):
     monkeypatch.setattr("sos_rational.solve.proving.prove", refuse)
     result = minimize(x**4 + y**4 - x * y, [x >= 0, y >= 0], order=2)
     assert -Fraction(1, 8) * (1 + 1e-5) <= result.certificate.verify() <= -Fraction(1, 8)
+
+
+def test_proof_goes_on_after_a_contradiction_inside_a_step():
+    f = (3 * x / 5 - 3 * y / 5) ** 2 / (y * (3 * x / 10 + y)) - sp.Rational(4, 5)
+    assert_proved(minimize(f, [x >= 0, y >= 0], **ALONE), Fraction(-4, 5))
