@@ -46,5 +46,6 @@ CLAIMS = {
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
 )
-def test_example(path):
+def test_example(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert CLAIMS[path.stem](runpy.run_path(str(path)))
