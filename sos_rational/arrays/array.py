@@ -12,7 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sos_rational.arrays.dot import dot, terms_of
+from sos_rational.arrays.dot import dot, tuple_of
 from sos_rational.errors import ModelError
 from sos_rational.model.floats import widened
 
@@ -214,13 +214,13 @@ def _product(left: Any, right: Any) -> NDArray[Any]:
 def _weighted(matrix: Any, column: NDArray[Any]) -> list[sp.Expr]:
     kind = float if matrix.dtype.kind == "f" else np.int64
     if not sparse.issparse(matrix):
-        terms = terms_of(column.tolist())
+        terms = tuple_of(column.tolist())
         return [dot(row, terms) for row in matrix.astype(kind)]
     rows = sparse.csr_array(matrix, copy=True)
     rows.sum_duplicates()
     weights = np.split(widened(rows.data).astype(kind), rows.indptr[1:-1])
     entries = np.split(column[rows.indices], rows.indptr[1:-1])
-    return [dot(w, terms_of(e.tolist())) for w, e in zip(weights, entries, strict=True)]
+    return [dot(w, tuple_of(e.tolist())) for w, e in zip(weights, entries, strict=True)]
 
 
 def variables(name: str, shape: int | tuple[int, ...], *, integer: bool = False) -> Array:

@@ -71,7 +71,7 @@ class Dot(sp.Expr):
     _latex = _lambdacode = _mpmathcode = _numpycode = _pythoncode = _bracketed
 
 
-def terms_of(entries: Sequence[sp.Expr]) -> sp.Tuple:
+def tuple_of(entries: Sequence[sp.Expr]) -> sp.Tuple:
     return sp.Tuple(*entries, sympify=False)
 
 
@@ -79,7 +79,7 @@ def dot(weights: NDArray[Any], terms: sp.Tuple) -> sp.Expr:
     """Return a weighted sum, without the terms whose weight is zero."""
     if not weights.all():
         places, listed = np.flatnonzero(weights), terms.args
-        weights, terms = weights[places], terms_of([listed[k] for k in places.tolist()])
+        weights, terms = weights[places], tuple_of([listed[k] for k in places.tolist()])
     return Dot(Weights(weights), terms)
 
 

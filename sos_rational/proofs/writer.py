@@ -155,6 +155,11 @@ class Writer:
         self.steps.append(step)
         return len(self.region.facts) - 1
 
+    def define(self, polynomial: Poly) -> tuple[int, int]:
+        """Give a polynomial a new variable. Return that, and the fact that ties the two."""
+        last = self.take({"step": "define", "numerator": text(polynomial), "denominator": "1"})
+        return self.region.size - 1, last - 1
+
     def admit(self, step: Step) -> int:
         """Add a lemma whose identity is exact as it was made. Only the proof forms it again."""
         self.region.admit(self.region.kernel.polynomial(step["claim"]).fractions())

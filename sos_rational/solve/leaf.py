@@ -1,6 +1,6 @@
 """Write the identities of a proof's case with the best point, for people to read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -101,8 +101,7 @@ class _Path:
         return self._expression(above) / self._expression(below)
 
     def _expression(self, polynomial: algebra.Poly) -> sp.Expr:
-        terms = polynomial.items()
-        return sp.Add(*(sp.Mul(sp.Rational(c), *map(self._value, m)) for m, c in terms))
+        return _in_sympy(polynomial, self._value)
 
     def fact(self, name: int) -> algebra.Poly:
         return self.kernel.facts[name].polynomial.fractions()
@@ -133,8 +132,7 @@ class _Lemmas:
         self._symbols = dict(enumerate(path.values)) | self._added
 
     def _sympy(self, polynomial: algebra.Poly) -> sp.Expr:
-        terms = polynomial.items()
-        return sp.Add(*(sp.Mul(sp.Rational(c), *(self._symbols[v] for v in m)) for m, c in terms))
+        return _in_sympy(polynomial, self._symbols.__getitem__)
 
     def _facts(self, factors: list[Any]) -> sp.Expr:
         return sp.Mul(*(self._sympy(self._path.fact(f)) for f in factors if type(f) is int))
@@ -172,6 +170,10 @@ class _Lemmas:
         [z], (tie, _), q = named, zeros[0], self._facts(step["times"])
         h = -claim.subs(z, 0) / weight
         return Identity(-weight * tie.subs(z, 0), weight * q, h, tuple(blocks), tuple(zeros[1:])), z
+
+
+def _in_sympy(polynomial: algebra.Poly, value: Callable[[int], sp.Expr]) -> sp.Expr:
+    return sp.Add(*(sp.Mul(sp.Rational(c), *map(value, m)) for m, c in polynomial.items()))
 
 
 def _is_zero(term: list[Any]) -> bool:

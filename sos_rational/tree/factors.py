@@ -14,7 +14,6 @@ import numpy as np
 from flint import fmpq_mat
 from scipy.linalg import lapack
 
-from sos_rational.checker.polynomials import text
 from sos_rational.kernel import algebra
 from sos_rational.kernel.algebra import Poly
 from sos_rational.model.polynomial import to_fmpq, to_fraction
@@ -57,9 +56,9 @@ class Factor:
         self._form, self._sides, self.ties = form, dict[int, Poly](), list[int]()
         for row in rows:
             side: Poly = {(v,): c for v, c in zip(variables, row, strict=True) if c}
-            self._sides[writer.region.size] = side
-            step = {"step": "define", "numerator": text(side), "denominator": "1"}
-            self.ties.append(writer.take(step) - 1)
+            y, tie = writer.define(side)
+            self._sides[y] = side
+            self.ties.append(tie)
         exact = fmpq_mat([list(map(to_fmpq, row)) for row in rows])
         gram = (exact.transpose() * exact).tolist()
         squares: Poly = {
@@ -96,7 +95,7 @@ def _cholesky(matrix: Array, share: float) -> Array:
     """Factor a semidefinite matrix, less a share of its least eigenvalue and less its rounding."""
     roots = np.sqrt(matrix.diagonal())
     scaled, size = matrix / roots / roots[:, None], len(roots)
-    spared = max(share * quadratic.least_eigenvalue(matrix), 8 * size * EPSILON)
+    spared = max(share and share * quadratic.least_eigenvalue(matrix), 8 * size * EPSILON)
     upper, failure = lapack.dpotrf(scaled - spared * np.eye(size))
     if failure:
         pivoted, order, rank, _ = lapack.dpstrf(scaled)
@@ -132,7 +131,7 @@ class Factors:
         writer, numbers = self._writer, []
         is_equation = writer.region.facts[fact].relation == "="
         for sign in (1, -1) if is_equation else (1,):
-            g = algebra.times(writer.fact(fact), sign)
+            g = writer.fact(fact) if sign > 0 else algebra.times(writer.fact(fact), sign)
             if (change := self.change(g, is_equation=is_equation)) is None:
                 return [fact]
             numbers.append(writer.admit(change.step(g, fact, sign)))

@@ -59,9 +59,8 @@ class Perspective:
         """Yield the ties of all p, the rows in p, and q(p) = 1. `unit` is the fact w u^2 = 1."""
         writer, u = self._writer, self._u
         for v in variables:
-            self._names[v] = writer.region.size
-            step = {"step": "define", "numerator": f"1 v{v} v{u}", "denominator": "1"}
-            self._ties[v] = writer.take(step) - 1
+            product = algebra.multiply(variable(v), variable(u))
+            self._names[v], self._ties[v] = writer.define(product)
             yield self._ties[v]
         yield from (self._row(k) for k, row in self._rows.items() if row[0] in self._names)
         g, scale = writer.fact(definition), -1 / writer.fact(unit)[()]

@@ -112,9 +112,8 @@ def either_zero(writer: Writer, first: int, second: int, product: int) -> Iterat
     """
     a, b = writer.fact(first), writer.fact(second)
     sides = a, b, algebra.add(a, b), algebra.subtract(a, b)
-    d, e, s, w = (variable(writer.region.size + k) for k in range(4))
-    steps = ({"step": "define", "numerator": text(side), "denominator": "1"} for side in sides)
-    ties = [writer.take(step) - 1 for step in steps]
+    names, ties = zip(*map(writer.define, sides), strict=True)
+    d, e, s, w = map(variable, names)
     yield from ties
     yield equation(writer, {ties[0]: e, ties[1]: a, product: algebra.ONE})
     squares = {
@@ -184,9 +183,8 @@ def as_squares(writer: Writer, polynomials: Iterable[Poly]) -> Iterator[int]:
                 continue
             side = from_model(square.monic())
             if (name := text(side)) not in ties:
-                tie = writer.take({"step": "define", "numerator": name, "denominator": "1"}) - 1
-                ties[name] = writer.region.size - 1, tie
-                yield tie
+                ties[name] = writer.define(side)
+                yield ties[name][1]
             # y^2 - s^2 = (y + s)(y - s).
             y, tie = ties[name]
             total = algebra.add(variable(y), side)

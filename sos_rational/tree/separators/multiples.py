@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sos_rational.kernel.algebra import Monomial
-from sos_rational.sdp.program import Array
+from sos_rational.sdp.program import Array, offsets
 from sos_rational.tree.columns import Columns, Frame
 from sos_rational.tree.cuts import Justification, Rows, Separator
 from sos_rational.tree.lifted import CUTOFF, Lifted, is_bound
@@ -27,7 +27,7 @@ class FactMultiples(Separator):
             {lifted.size: 0.0} | {(*m, lifted.size)[0]: c for m, c in lifted.facts[k].items()}
             for k in facts
         ]
-        self._starts = np.cumsum([0, *map(len, rows)])
+        self._starts = offsets(map(len, rows))
         self._variables = np.array([v for row in rows for v in row], int)
         self._coefficients = np.array([c for row in rows for c in row.values()])
         for k, row, first in zip(facts, rows, self._starts.tolist(), strict=False):
