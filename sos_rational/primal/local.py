@@ -170,9 +170,12 @@ class LocalSearch:
         return x
 
     def restore(self, x: Array, enough: float = 1e-16, lengths: Array | None = None) -> Array:
-        """Take Gauss-Newton steps onto the violated constraints, until they miss by `enough`."""
-        x = self._clipped(x if np.isfinite(x).all() else np.nan_to_num(x))
-        active, miss, best, idle = self._is_equation, np.inf, np.inf, 0
+        """Take Gauss-Newton steps onto the violated constraints, until they miss by `enough`.
+
+        Steps that do not get there may have strayed far, so then the start is returned.
+        """
+        x = start = self._clipped(x if np.isfinite(x).all() else np.nan_to_num(x))
+        active, miss, best, idle, first = self._is_equation, np.inf, np.inf, 0, 0.0
         for _ in range(MAX_RESTORING_STEPS if len(active) and len(x) else 0):
             sides, slopes = self._evaluate(self._constraints, x)
             if lengths is not None:
@@ -181,6 +184,7 @@ class LocalSearch:
                     sides, slopes, np.where(norms > 0, norms, 1), lengths
                 )
             previous, miss = miss, methods.misses(sides, self._is_equation).max()
+            first = first or miss
             idle, best = (0, miss) if miss < 0.8 * best else (idle + 1, best)
             is_over = idle > methods.STAGNATION or time.monotonic() > self._deadline
             if not enough < miss < np.inf or previous / 2 < miss < ROUNDING or is_over:
@@ -190,8 +194,9 @@ class LocalSearch:
             step = bounded_step(slopes[active], -sides[active], x <= self.box[0], x >= self.box[1])
             x, before = self._clipped(x + (step if lengths is None else lengths * step)), x
             if not np.abs(x - before).max() > 1e-16 * np.abs(before).max():
-                return before
-        return x
+                x = before
+                break
+        return x if miss <= STUCK * max(first, 1) else start
 
     def _dense_seconds(self, count: int) -> float | None:
         """Return what a step of SLSQP takes with so many free variables, if it is the method."""

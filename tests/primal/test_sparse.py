@@ -30,6 +30,15 @@ def test_reaches_a_curved_constraint_from_outside():
 
 
 @numerical_context()
+def test_steps_that_stray_do_not_replace_the_start():
+    # Newton's method on the arctangent diverges from beyond 1.4.
+    x = sp.Symbol("x")
+    search = LocalSearch.of(read(x, [sp.Eq(sp.atan(x), 0)]), math.inf)
+    assert search.restore(np.array([2.0])) == 2.0
+    assert search.restore(np.array([1.0])) == pytest.approx(0, abs=1e-15)
+
+
+@numerical_context()
 def test_ctrl_c_is_not_swallowed(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
