@@ -12,6 +12,7 @@ import math
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -20,9 +21,11 @@ from cases import CASES
 from harness import apart, fastest, plan_of, print_row, warm_up
 from scipy import sparse
 
+from sos_rational.sdp.block.compiled.links import _remembered_plan
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.parts import Parts
-from sos_rational.sdp.program import Settings
+from sos_rational.sdp.presolve import _narrowed, _shrunk
+from sos_rational.sdp.program import Settings, _shared_blocks
 from sos_rational.sdp.solve import solve
 
 LIMIT = 120.0
@@ -90,10 +93,17 @@ def counted(case, plan, answer):
     return min(answer[0], LIMIT), f"{answer[0]:.3g}"
 
 
+def afresh(program, settings):
+    """Solve without what the solver remembers of the last program."""
+    for remembered in (_shared_blocks, _remembered_plan, _narrowed, _shrunk):
+        remembered.cache_clear()
+    return solve(replace(program), settings)
+
+
 def by_us(program):
     settings = Settings(tolerance=1e-7, threads=available_threads())
     with mock.patch.object(Parts, "_first_twins", lambda _, count: np.arange(count)):
-        seconds, solution = fastest(solve, program, settings)
+        seconds, solution = fastest(afresh, program, settings)
     return seconds, program.rhs @ solution.multipliers
 
 

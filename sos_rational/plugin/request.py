@@ -51,7 +51,7 @@ class Request:
         if named is not None or "solver" in extra:
             extra["solver"] = name
         self.options = problem.options.self_or_updated(**extra)
-        self.given = self.options.nondefaults
+        self.given, self._is_verbose = self.options.nondefaults, self.options.verbosity > 0
         limit = self.options.timelimit
         self.deadline = math.inf if limit is None else self.start + limit
 
@@ -98,7 +98,7 @@ class Request:
         self.say(f"iteration {iteration:2d}  error {error:.1e}")
 
     def say(self, line: str) -> None:
-        if self.options.verbosity > 0:
+        if self._is_verbose:
             print(line)  # noqa: T201  (PICOS logs to standard output)
 
     def for_bounds(self, settings: Settings) -> Options:

@@ -18,11 +18,13 @@ from sos_rational.sdp.program import (
     DENSE_ENTRIES,
     REMEMBERED,
     Array,
+    Blocks,
     Outcome,
     Pattern,
     Program,
     Solution,
     entry_places,
+    entry_rows,
     from_dense,
     offsets,
 )
@@ -46,7 +48,7 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
     A moment with no cost and no link that enters blocks only on diagonals, with one sign, says
     that a sum of diagonal Gram entries is zero. Their rows go, which may expose more such moments.
     """
-    idle = (program.cost == 0) & (_column_sums(program.links) == 0)
+    idle = _idle_moments(program)
     if not idle.any():
         return program, lambda solution: solution
     shrunk = _remembering(_shrunk)
@@ -55,6 +57,37 @@ def drop_zero_rows(program: Program) -> tuple[Program, Restore]:
         for pattern, start in zip(program.patterns, program.moment_starts.tolist(), strict=False)
     ]
     return _on_face(program, reduced)
+
+
+def _idle_moments(program: Program) -> Array:
+    """Mark the moments without cost whose links add nothing that diagonal entries could cancel.
+
+    On diagonals of one sign, a moment with one link gives the sign of its multiplier. The constant
+    of an SOS multiplier is the usual case: it is nonnegative, and must often be zero.
+    """
+    links, size, is_costless = program.links, len(program.cost), program.cost == 0
+    rows, moments = entry_rows(links)[links.data != 0], links.indices[links.data != 0]
+    signs = (is_costless * program.blocks.derived(_diagonal_signs))[moments]
+    signs = signs * np.sign(links.data[links.data != 0])
+    alone = signs * (np.bincount(moments, minlength=size)[moments] == 1)
+    is_nonnegative, is_nonpositive = (
+        np.bincount(rows, alone == sign, links.shape[0])[rows] > 0 for sign in (-1, 1)
+    )
+    may_cancel = ~((signs > 0) & is_nonnegative | (signs < 0) & is_nonpositive)
+    return is_costless & (np.bincount(moments, may_cancel, size) == 0)
+
+
+def _diagonal_signs(blocks: Blocks) -> Array:
+    """Return for each moment its one sign, if it is on diagonals only, and else zero."""
+    signs = {}
+    for pattern in set(blocks.patterns):
+        matrix, (row, column) = pattern.matrix, entry_places(np.array(pattern.sizes, np.int64))
+        on_diagonal = np.sign(matrix.data) * (row == column)[entry_rows(matrix)]
+        total, count = (
+            np.bincount(matrix.indices, w, pattern.moments) for w in (on_diagonal, None)
+        )
+        signs[pattern] = np.sign(total) * (np.abs(total) == count)
+    return np.concatenate([[], *map(signs.__getitem__, blocks.patterns)])
 
 
 def without_rows(program: Program, is_zero: Array) -> tuple[Program, Restore]:

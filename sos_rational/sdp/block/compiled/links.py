@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from sos_rational.sdp.block.compiled import kernels
 from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import SHIFTS
 from sos_rational.sdp.block.tables import FRONT, Front, Update
-from sos_rational.sdp.program import Array, offsets
+from sos_rational.sdp.program import DENSE_ENTRIES, REMEMBERED, Array, offsets
 
 LEAST_PIVOTS = 16
 
@@ -36,35 +37,36 @@ class _Pool:
         self._free[length.bit_length()].append(start)
 
 
-class Links:
-    """Factor the links' system, by the rows `Front` and `Update` of `tables.py`.
+class _Plan:
+    """The pattern of the links' factor, in the rows `Front` and `Update` of `tables.py`.
 
+    It follows from the `counts` of each measure's functionals, and the pattern of P, each as bytes.
     Measures come parents first, so links are eliminated from the leaves up, a front at a time.
     """
 
-    def __init__(self, functionals: Functionals) -> None:
-        counts, ties = functionals.counts, functionals.ties
-        if not ties.shape[0]:
-            self._fronts, self._pool = np.zeros((0, len(FRONT)), np.int64), np.zeros(0)
-            self._later = self._order = np.zeros(0, np.int64)
+    def __init__(self, *tables: bytes) -> None:
+        counts, starts, tied = (np.frombuffer(table, np.int64) for table in tables)
+        if len(starts) == 1:
+            self.fronts, self.pool_length = np.zeros((0, len(FRONT)), np.int64), 0
+            self.later = self.order = self.places = self.by_front = np.zeros(0, np.int64)
             return
         g_starts, owner = offsets(counts**2), np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(owner)) - offsets(counts)[owner]
 
-        top = np.minimum.reduceat(owner[ties.indices], ties.indptr[:-1])
-        self._order = np.argsort(-top, kind="stable")
-        self._rank = np.argsort(self._order)
-        link = np.repeat(self._rank, np.diff(ties.indptr))
+        top = np.minimum.reduceat(owner[tied], starts[:-1])
+        self.order = np.argsort(-top, kind="stable")
+        self.rank = np.argsort(self.order)
+        link = np.repeat(self.rank, np.diff(starts))
         cuts = [0]
-        for cut in np.flatnonzero(np.diff(top[self._order])).tolist():
+        for cut in np.flatnonzero(np.diff(top[self.order])).tolist():
             if cut + 1 - cuts[-1] >= LEAST_PIVOTS:
                 cuts.append(cut + 1)
         cuts.append(len(top))
-        self._needs = -top[self._order][np.array(cuts[1:]) - 1]
+        self.needs = -top[self.order][np.array(cuts[1:]) - 1]
         front_of = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
 
         # A measure goes to the front of its first link.
-        measure, earliest = owner[ties.indices], np.full(len(counts), len(top))
+        measure, earliest = owner[tied], np.full(len(counts), len(top))
         np.minimum.at(earliest, measure, link)
         home = front_of[earliest[measure]]
         by_front = np.lexsort((link, measure, home))
@@ -78,13 +80,8 @@ class Links:
         for front, update in zip(home[by_front][begins].tolist(), local_updates, strict=True):
             updates[front].append(Update(*update))
 
-        self._plan_fronts(cuts, front_of, link, updates, within[ties.indices[by_front]])
-        self._measures, self._links = len(counts), link
-        self._signs = np.ones(len(self._places))
-        self._signs[: len(link)] = ties.data[by_front]
-        widest = self._fronts[:, FRONT.width].max()
-        self._no_zeros, self._no_loss = np.zeros(widest, np.int64), np.zeros(widest)
-        self._scratch, self._diagonal = np.empty(widest), np.empty(len(top))
+        self._plan_fronts(cuts, front_of, link, updates, within[tied[by_front]])
+        self.links, self.by_front = link, by_front
 
     def _plan_fronts(
         self,
@@ -125,16 +122,35 @@ class Links:
                 takes.append(np.arange(len(later)))
             laters.append(later)
             entries, done = entries + len(later), done + len(added)
-        self._fronts = np.array(rows, np.int64)
-        self._updates = np.array([update for listed in updates for update in listed], np.int64)
-        self._places = np.concatenate([places[start] for start in sorted(places)])
-        self._takes, self._later = np.concatenate(takes), np.concatenate(laters)
-        self._pool = np.zeros(pool.length)
+        self.fronts = np.array(rows, np.int64)
+        self.updates = np.array([update for listed in updates for update in listed], np.int64)
+        self.places = np.concatenate([places[start] for start in sorted(places)])
+        self.takes, self.later = np.concatenate(takes), np.concatenate(laters)
+        self.pool_length = pool.length
+
+
+_remembered_plan = lru_cache(REMEMBERED)(_Plan)
+
+
+class Links:
+    """Factor the links' system. Small programs that differ in numbers share the plan for it."""
+
+    def __init__(self, functionals: Functionals) -> None:
+        ties, self._measures = functionals.ties, len(functionals.counts)
+        tables = (functionals.counts, ties.indptr, ties.indices)
+        make = _remembered_plan if len(ties.data) <= DENSE_ENTRIES else _Plan
+        self._plan = plan = make(*(table.astype(np.int64).tobytes() for table in tables))
+        self._pool, self._signs = np.zeros(plan.pool_length), np.ones(len(plan.places))
+        self._signs[: len(ties.data)] = ties.data[plan.by_front]
+        widest = plan.fronts[:, FRONT.width].max(initial=0)
+        self._no_zeros, self._no_loss = np.zeros(widest, np.int64), np.zeros(widest)
+        self._scratch, self._diagonal = np.empty(widest), np.empty(len(plan.order))
 
     def factor(self, g: Array, first: int, last: int) -> None:
         """Factor the fronts that need no measure before `first`, but one before `last`."""
-        fronts = self._fronts[slice(*np.searchsorted(self._needs, [-last, -first], "right"))]
-        tables = fronts, self._updates, self._places, self._takes, self._signs, self._links
+        plan = self._plan
+        fronts = plan.fronts[slice(*np.searchsorted(plan.needs, [-last, -first], "right"))]
+        tables = fronts, plan.updates, plan.places, plan.takes, self._signs, plan.links
         if last == self._measures:
             self._diagonal[:] = 0
         blanks = self._no_zeros, self._no_loss
@@ -144,9 +160,9 @@ class Links:
     @property
     def factors(self) -> tuple[Array, Array, Array, Array]:
         """Return the tables that `kernels.solve_fronts` reads, and their order of the links."""
-        return self._fronts, self._later, self._pool, self._order
+        return self._plan.fronts, self._plan.later, self._pool, self._plan.order
 
     def solve(self, vector: Array) -> Array:
-        work = vector[self._order]
-        kernels.solve_fronts(self._fronts, self._later, self._pool, work, self._scratch)
-        return work[self._rank]
+        *tables, order = self.factors
+        kernels.solve_fronts(*tables, work := vector[order], self._scratch)
+        return work[self._plan.rank]
