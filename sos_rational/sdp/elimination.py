@@ -37,7 +37,7 @@ class NullSpace(NamedTuple):
 def rows_of(matrix: sparse.csr_array) -> Iterable[Row]:
     indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     for start, stop in itertools.pairwise(ends):
-        yield dict(zip(indices[start:stop], data[start:stop], strict=True))
+        yield dict(zip(indices[start:stop], data[start:stop], strict=True)) if stop > start else {}
 
 
 def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> NullSpace:
@@ -50,6 +50,8 @@ def null_space(matrix: sparse.csr_array, *, protected: int = 0) -> NullSpace:
     users: dict[int, set[int]] = defaultdict(set)
     work, independent = 0, []
     for number, given in enumerate(rows_of(matrix)):
+        if not given:
+            continue
         if work > MAX_WORK:
             raise RelaxationTooLarge(
                 f"Eliminating {matrix.shape[0]:,} equations in {matrix.shape[1]:,} unknowns takes "
