@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ SAMPLES = 10
 PATIENCE = 10
 # A variable is held at zero if this share of its length is all that its range allows.
 OFF = 1e-12
+# If the judge does not accept a point, variables within these shares of a bound are held on it.
+NEAR_BOUND = 1e-9, 1e-6, 1e-3
 
 
 class Multistart:
@@ -134,9 +136,26 @@ class Multistart:
         """Offer a point if it seems to beat the incumbent by a share. Say whether it does."""
         value = self._value_if_near(x, box, self.level)
         if is_better := value < self.level - share * abs(value):
-            self.local.work += 1e-3
-            self.pool.offer(x, lengths_at(x, box))
+            for point, lengths in self._versions(x, lengths_at(x, box)):
+                self.local.work += 1e-3
+                if (judged := self.pool.offer(point, lengths)) and not judged.is_loose:
+                    break
         return is_better
+
+    def _versions(self, x: Array, lengths: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield a point, and then the same with ever more variables held on their bounds.
+
+        Where flows nearly vanish, the constraints are degenerate, and Newton steps do not converge.
+        """
+        yield x, lengths
+        local, count = self.local, 0
+        gaps = np.abs(local.box - x)
+        nearest = np.where(gaps[0] <= gaps[1], *local.box)
+        for share in NEAR_BOUND:
+            is_held = (gaps.min(axis=0) < share * lengths) & ~local.is_integer
+            if count < (count := is_held.sum()):
+                free = lengths * ~(is_held | local.is_integer)
+                yield local.restore(np.where(is_held, nearest, x), lengths=free), free
 
     def _value_if_near(self, x: Array, box: Array, level: float = math.inf) -> float:
         """Return the value if it is below a level and nearly feasible, and else infinity."""
