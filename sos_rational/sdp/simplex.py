@@ -123,11 +123,16 @@ class Simplex:
         # The limit is on the time of all runs so far.
         left = max(clock.work_seconds(), LEAST_SECONDS)
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
-        if not self._is_loaded or highs.run() == highspy.HighsStatus.kError:
+        if not self._is_loaded:
             return Vertex(None, None, 0)
+        # In numerical trouble HiGHS factors again and again, which its count leaves out.
+        trouble = len(cost) + len(self._starts)
+        if highs.run() == highspy.HighsStatus.kError:
+            return Vertex(None, None, trouble)
         status = highs.getModelStatus()
         known, count = highs.getInfoValue("simplex_iteration_count")
         iterations = max(count, 0) if known == highspy.HighsStatus.kOk else 0
+        iterations += trouble * (status == highspy.HighsModelStatus.kUnknown)
         if status == highspy.HighsModelStatus.kInfeasible:
             _, has_ray, ray = highs.getDualRay()
             return Vertex(None, ray if has_ray else None, iterations)
