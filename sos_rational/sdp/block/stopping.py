@@ -16,6 +16,8 @@ RAY_TOLERANCE = 1e-9
 MAX_ITERATIONS = 120
 # Iterations without progress before giving up: usually, and once the factorization is failing.
 PATIENCE, SHORT_PATIENCE = 5, 1
+# Exact steps lower mu. The path is lost if `PATIENCE` of them do not bring it to this share.
+DESCENT = 0.9
 # A projection is well centred if it takes no more than this share off any eigenvalue.
 CENTRED = 0.9
 # An interior that is not found above this gap is so thin that the moments are of interest.
@@ -30,6 +32,7 @@ class Monitor:
         self._incumbent, self._has_objective = Incumbent(path.program), path.program.rhs.any()
         self._first_mu, self._tau = path.now.mu, path.now.tau
         self._gap, self._idle, self._iteration = np.inf, 0, -1
+        self._low_mu, self._low_iteration = np.inf, 0
 
     def solution(self, outcome: Outcome) -> Solution:
         is_final = outcome in (Outcome.SOLVED, Outcome.STALLED)
@@ -43,6 +46,8 @@ class Monitor:
         if found := _ray(path, incumbent):
             incumbent.best = found
             return found.outcome
+        if now.mu < DESCENT * self._low_mu:
+            self._low_mu, self._low_iteration = now.mu, self._iteration
         # Without an objective, a falling tau is progress towards a ray.
         if not self._has_objective and now.tau < 0.5 * self._tau:
             self._idle, self._tau = 0, now.tau
@@ -69,13 +74,14 @@ class Monitor:
         patience = SHORT_PATIENCE if self._path.has_lost_digits else PATIENCE
         return bool(
             (self._idle > patience and self._gap < CLOSE_GAP)
+            or min(self._idle, self._iteration - self._low_iteration) > PATIENCE
             or self._gap < 1e-16
             or self._path.now.mu < 1e-32 * self._first_mu
             or self._iteration >= self._settings.options.get("max_iterations", MAX_ITERATIONS)
         )
 
     def resume(self) -> None:
-        self._idle = -PATIENCE
+        self._idle, self._low_mu = -PATIENCE, np.inf
 
     def is_solved(self) -> bool:
         """Say whether the error is small.
