@@ -1,13 +1,19 @@
-"""Find the addresses of scipy's BLAS and LAPACK routines, for the kernels."""
+"""Find the addresses of scipy's BLAS and LAPACK routines, which then run without Python's lock."""
 
 import ctypes
 import re
+from functools import cache
 from typing import Any, NamedTuple
 
-from scipy.linalg import cython_blas, cython_lapack
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack, lapack
+
+from sos_rational.sdp.program import Array
 
 # The routines, each with the number of its leading arguments that are letters.
 LETTERS = {"dgemm": 2, "dgemv": 1, "dsyrk": 2, "dtrsv": 3, "dpotrf": 1, "dsyevd": 2}
+# QR treats so many columns at a time.
+PANEL = 8
 # Cython names scipy's own type for a double by its module, and then "_d".
 _ARGUMENT = re.compile(r"(char|int|double|\w+_d) \*")
 
@@ -28,6 +34,29 @@ class Routine(NamedTuple):
 def routines() -> dict[str, Routine]:
     capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
     return {name: _opened(capsules[name]) for name in LETTERS}
+
+
+def triangle_of(diagonal: Array, rows: Array) -> Array:
+    """Return R of the QR of a diagonal matrix with some rows below it.
+
+    scipy's own wrapper keeps the lock, so threads would take turns.
+    """
+    (count, size), routine = rows.shape, _dtpqrt()
+    panel = min(PANEL, size)
+    upper, lower = np.diag(diagonal.astype(float)).T, np.array(rows, float, order="F")
+    if not routine.is_as_expected:
+        return lapack.dtpqrt(0, panel, upper, lower)[0]
+    reflectors, work = np.empty((2, panel * size))
+    given = count, size, 0, panel, upper, size, lower, max(count, 1), reflectors, panel, work, 0
+    arrays = [np.array([x], np.intc) if isinstance(x, int) else x for x in given]
+    call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(routine.address)
+    call(*(array.ctypes.data for array in arrays))
+    return upper
+
+
+@cache
+def _dtpqrt() -> Routine:
+    return _opened(vars(cython_lapack)["__pyx_capi__"]["dtpqrt"])
 
 
 def _opened(capsule: Any) -> Routine:

@@ -6,6 +6,7 @@ import scipy.linalg
 from scipy import sparse
 
 from sos_rational import minimize, problems
+from sos_rational.sdp import blas
 from sos_rational.sdp.block import engine as engines
 from sos_rational.sdp.block.compiled import teamwork
 from sos_rational.sdp.block.functionals import linked_moments_last
@@ -178,3 +179,15 @@ def test_numpy_alone_solves_a_long_chain_of_links(engine, monkeypatch):
     assert np.isfinite(dense := minimize(*problem, order=2).bound)
     monkeypatch.setattr("sos_rational.sdp.block.plain.links.DENSE_FUNCTIONALS", 0)
     assert minimize(*problem, order=2).bound == pytest.approx(dense, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_direct", [True, False])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 20), (70, 17)])
+def test_the_triangle_has_the_gram_matrix_of_its_rows(shape, is_direct, monkeypatch):
+    if not is_direct:
+        monkeypatch.setattr(blas, "_dtpqrt", lambda: blas.Routine("void (long *)", 0))
+    generator = np.random.default_rng(0)
+    diagonal, rows = generator.random(shape[1]), generator.normal(size=shape)
+    upper = blas.triangle_of(diagonal, rows)
+    assert not np.tril(upper, -1).any()
+    assert upper.T @ upper == pytest.approx(np.diag(diagonal**2) + rows.T @ rows, abs=1e-12)

@@ -6,8 +6,8 @@ from functools import cache
 from types import ModuleType
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrt
 
+from sos_rational.sdp.blas import triangle_of
 from sos_rational.sdp.block.cones import BaseCones
 from sos_rational.sdp.block.functionals import Functionals
 from sos_rational.sdp.block.measures import SHIFTS, BaseMeasures
@@ -163,9 +163,8 @@ class Schur:
             half = (scaling @ dense.reshape(count, n, -1)).reshape(dense.shape)
             upper = (scaling[:, None] @ half)[:, i, j] * np.where(i == j, 1, np.sqrt(2))[:, None]
             rows.append(upper.reshape(-1, moments))
-        ridge = np.diag(1e-15 * np.sqrt(self.measures.matrix(measure).diagonal()))
-        root = np.vstack([*rows, self.normalizations.root(measure), ridge])
-        return np.triu(dgeqrt(min(32, len(ridge)), root)[0][: len(ridge)])
+        ridge = 1e-15 * np.sqrt(self.measures.matrix(measure).diagonal())
+        return triangle_of(ridge, np.vstack([*rows, self.normalizations.root(measure)]))
 
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         measures, run = self.measures, self._workers.map
