@@ -28,12 +28,11 @@ from sos_rational.model.tape import (
     summand_of,
     summands_in,
 )
-from sos_rational.primal import methods
+from sos_rational.primal import methods, tabu
 from sos_rational.primal.matrices import SquareRoots
 from sos_rational.primal.methods import BARRIER
 from sos_rational.primal.sparse import SparseDescent
 from sos_rational.primal.steps import bounded_step
-from sos_rational.primal.tabu import MAX_SECONDS, MOVE_SECONDS, TabuSearch
 from sos_rational.sdp.program import Array
 
 if TYPE_CHECKING:
@@ -211,10 +210,7 @@ class LocalSearch:
     def usual_work(self) -> float:
         """Return what one call of `polish` is likely to take."""
         each = self._dense_seconds(int((~self.is_integer).sum()))
-        steps = min(
-            2 * self.is_integer.sum() * (MOVE_SECONDS + 3e-8 * len(self._tape)), MAX_SECONDS
-        )
-        return steps + 20 * (
+        return tabu.usual_work(self._tape, int(self.is_integer.sum())) + 20 * (
             (each or DENSE_SECONDS + 1e-7 * len(self._tape)) + 1e-8 * len(self._tape)
         )
 
@@ -226,8 +222,8 @@ class LocalSearch:
         return LinearDescent(self._tape, self._is_equation)
 
     @cached_property
-    def _tabu(self) -> TabuSearch:
-        return TabuSearch(self._tape, self._is_equation, self.is_integer)
+    def _tabu(self) -> tabu.TabuSearch:
+        return tabu.TabuSearch(self._tape, self._is_equation, self.is_integer)
 
     @cached_property
     def _sparse(self) -> SparseDescent:

@@ -16,11 +16,16 @@ from sos_rational.sdp.program import Array
 MAX_PAIRS = 20_000
 # A search ends after this much work, or so many moves for each integer. Wide ranges have no end.
 MAX_SECONDS, MOVES = 0.05, 3
-# So many searches only descend, which does for easy problems. Each later one has one more move in
-# which to find a better point, up to the number of integers.
-DESCENTS = 8
+# So many searches only descend, which does for easy problems. Each later one has `GROWTH` more
+# moves in which to find a better point, up to the number of integers.
+DESCENTS, GROWTH = 8, 10
 # What a move and an evaluation take, beside the tape.
 MOVE_SECONDS, VALUE_SECONDS = 1.5e-4, 4e-5
+
+
+def usual_work(tape: Tape, integers: int) -> float:
+    """Return what one search is likely to take."""
+    return min(2 * integers * (MOVE_SECONDS + 3e-8 * len(tape)), MAX_SECONDS)
 
 
 class TabuSearch:
@@ -51,7 +56,7 @@ class TabuSearch:
         """Return the best point seen, nearest the constraints first, and the work."""
         self._work, count = 0.0, int(self._is_integer.sum())
         self._searches += 1
-        patience = min(max(self._searches - DESCENTS, 0), count)
+        patience = min(GROWTH * max(self._searches - DESCENTS, 0), count)
         values, slopes = self._evaluate(x)
         self._norms = np.maximum(np.abs(slopes[:-1, 1:]).T @ lengths, 1e-300)
         self._weights = self._priced(slopes, (box[0] < box[1]) & ~self._is_integer)
