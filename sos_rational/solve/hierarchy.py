@@ -250,6 +250,8 @@ class Hierarchy:
         state, alone = self._state, self._task.order is not None
         state.round_at(plan.order).notes += [note] if note else []
         found = self._solve(plan, self._settings, is_brief=not alone)
+        if state.needs_vetting():
+            yield 0.0
         retries: list[Callable[..., Bound | None]] = [
             partial(self._refocused, v) for v in VARIATIONS
         ]
@@ -295,7 +297,7 @@ class Hierarchy:
         # The tree's heuristics see a problem with functions as it is written, which serves better.
         if state.is_closed() or (self._task.uses_tree and not state.problem.is_rational):
             self._pending = None
-        if not is_brief or state.needs_vetting():
+        if not is_brief:
             self.vet()
         sign, best, round_ = state.problem.sign, pool.best, state.rounds[-1]
         round_.value, round_.seconds = (

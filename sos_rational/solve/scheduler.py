@@ -78,21 +78,24 @@ class Scheduler:
 
     def _turn(self) -> bool:
         """Take one step, and say whether there was one to take."""
-        state, hierarchy = self._state, self._hierarchy
+        state, hierarchy, tree = self._state, self._hierarchy, self._tree
         if state.is_settled() and not state.needs_vetting():
             return False
         due = self._due()
         engine = min(due, key=due.__getitem__)
         # No result may rest on an unvetted bound, so that is done before time may run out.
         patience = min(FAIR_SECONDS, (self._deadline - time.monotonic()) / 4)
-        work = hierarchy.work + self._tree.work + engine.ahead
-        if hierarchy.may_vet and (work > patience or state.is_settled()):
+        work = hierarchy.work + tree.work + engine.ahead
+        if state.needs_vetting() and tree.work + tree.ahead < min(FREE_SECONDS, patience):
+            # With the best value as a cutoff, a few nodes often give a checked bound instead.
+            engine = tree
+        elif hierarchy.may_vet and (work > patience or state.is_settled()):
             hierarchy.vet()
             return True
         if due[engine] == math.inf:
             return False
         if engine is hierarchy:
-            self._tree.pause()
+            tree.pause()
         engine.step()
         if hierarchy.error and self._is_users_error(hierarchy.error):
             raise hierarchy.error
@@ -156,7 +159,8 @@ class Scheduler:
     @property
     def _favours_tree(self) -> bool:
         is_unsuited = self._is_least_squares or not self._problem.is_algebraic
-        if self._hierarchy.ahead > SLIGHT_SECONDS and self._state.presolved:
+        may_wait = self._hierarchy.ahead > SLIGHT_SECONDS or self._tree.work < FREE_SECONDS
+        if may_wait and self._state.presolved:
             is_unsuited |= self._is_bilinear
         return self._hierarchy.least_order >= HIGH_ORDER or is_unsuited
 
@@ -166,8 +170,8 @@ class Scheduler:
         if (presolved := self._state.presolved) is None or self._hierarchy.least_order > 1:
             return False
         problem = presolved.expansion.polynomials
-        forms = (p.form for p in problem.polynomials() if p.form.degree > 1)
-        is_plain = not (problem.ratios or problem.matrices)
+        forms = [p.form for p in problem.polynomials() if p.form.degree > 1]
+        is_plain = bool(forms) and not (problem.ratios or problem.matrices)
         return is_plain and not any(2 in powers for form in forms for powers in form.powers)
 
     @cached_property

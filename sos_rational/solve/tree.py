@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # With no time limit, the tree ends after this much work.
 MAX_SECONDS = 120.0
 # Random starts before the first node, and the work that they may take.
-STARTS, START_SECONDS = 4, 0.5
+STARTS, START_SECONDS = 2, 0.5
 # A local search that takes longer is not repeated unless the gap is open.
 DEAR_SECONDS = 0.02
 # The way to search that gained last gets this many times the work of the other.
@@ -67,7 +67,7 @@ class Heuristics:
     def finish(self) -> None:
         """Where the nodes give out, only more starts can improve the point."""
         if not (self._state.is_settled() or self._state.rounds):
-            self.multistart.wander(10 * STARTS, 20 * START_SECONDS)
+            self.multistart.wander(20 * STARTS, 20 * START_SECONDS)
         if self.multistart.local.usual_work <= DEAR_SECONDS or not self._state.is_settled():
             self.multistart.finish()
 
@@ -125,15 +125,22 @@ class Tree:
         state, options = self._state, self._task.options
         limits = Limits(options.threads, options.max_nodes, options.executor)
         try:
-            is_dear = state.pool.best or self._multistart.local.usual_work > DEAR_SECONDS
-            # Among integers a random start seldom meets the constraints, and the root's does.
-            if not (is_dear and state.problem.integers):
-                self._multistart.wander(1 if is_dear else STARTS, START_SECONDS)
+            self._multistart.wander(self._starts, START_SECONDS)
             return BranchAndBound(state.problem, self._multistart, state.tolerance, limits)
         except (TooLargeError, CertificateError) as error:
             self.error = error if isinstance(error, TooLargeError) else ModelError(str(error))
             self._reporter.say(f"no tree: {error}")
             return None
+
+    @property
+    def _starts(self) -> int:
+        """Return the number of random starts that go before the first node."""
+        if self._multistart.level < math.inf:
+            return 0
+        if self._multistart.local.usual_work <= DEAR_SECONDS:
+            return STARTS
+        # Among integers a random start seldom meets the constraints, and the root's does.
+        return 0 if self._state.problem.integers else 1
 
     def _report(self, engine: "BranchAndBound", *, is_last: bool = False) -> None:
         """Add a row to the history for a new value, a clear gain of the bound, or a pause."""

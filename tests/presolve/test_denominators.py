@@ -19,10 +19,11 @@ def test_sign_that_needs_an_sos_program():
     assert result.certificate.verify() == pytest.approx(result.value, rel=1e-5)
 
 
-def test_denominator_that_touches_zero_is_accepted():
-    result = minimize(1 / x**2 + x**2, box(x, low=-2, high=2))
+@pytest.mark.parametrize(("engine", "guarantee"), [("hierarchy", "numerical"), ("auto", "checked")])
+def test_denominator_that_touches_zero_is_accepted(engine, guarantee):
+    result = minimize(1 / x**2 + x**2, box(x, low=-2, high=2), engine=engine)
     assert_optimal(result, 2)
-    assert result.guarantee == "numerical"
+    assert result.guarantee == guarantee
 
 
 @pytest.mark.parametrize("q", [x, x**2 - 1e-10, x * y + z, (x - y) ** 2 - 1e-9])

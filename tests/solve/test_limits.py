@@ -5,7 +5,7 @@ import time
 
 import pytest
 import sympy as sp
-from support import THREE_RATIOS, x, y
+from support import THREE_RATIOS, x, y, z
 
 from sos_rational import clock, fit, maximize, minimize, problems
 from sos_rational.primal.probes import Probes
@@ -59,8 +59,20 @@ def test_an_unchecked_bound_is_not_reported_before_its_probes(monkeypatch):
     assert minimize(*problems.reznick(3, 1)).guarantee == "numerical"
     monkeypatch.setattr(Probes, "run", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
-        minimize(*problems.reznick(3, 1))
+        minimize(*problems.reznick(3, 1), engine="hierarchy")
     assert (caught.value.result.status, caught.value.result.bound) == ("no_bound", -math.inf)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize(*problems.reznick(3, 1))
+    assert (caught.value.result.status, caught.value.result.guarantee) == ("bounded", "checked")
+
+
+def test_a_few_nodes_replace_an_unchecked_bound():
+    """Hock and Schittkowski's problem 28 has no bounds, and the least value 0."""
+    problem = (x + y) ** 2 + (y + z) ** 2, [sp.Eq(x + 2 * y + 3 * z, 1)]
+    assert minimize(*problem, engine="hierarchy").guarantee == "numerical"
+    result = minimize(*problem)
+    assert (result.status, result.guarantee) == ("optimal", "checked")
+    assert -1e-6 < result.certificate.verify() <= 0
 
 
 def test_a_long_chain_closes_at_one_order():
