@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 from support import reference
 
-from sos_rational import problems, relax
+from sos_rational import problems, relax, variables
 from sos_rational.sdp.block import schur
 from sos_rational.sdp.cvxpy_backend import moment_side
 from sos_rational.sdp.elimination import null_space
@@ -107,6 +107,17 @@ def test_qr_recovers_the_digits_that_cholesky_loses(monkeypatch, engine):
     monkeypatch.setattr(schur, "QR_FLOPS", 0)
     assert by_qr < 1e-6
     assert by_qr < solve(given, Settings()).error
+
+
+def test_a_solve_that_has_lost_the_path_ends_soon():
+    """A concave quadratic over a polytope has degenerate links at its optimal vertex."""
+    generator, x = np.random.default_rng(2), variables("x", 20)
+    rows, centre = generator.integers(1, 10, (10, 20)), generator.integers(-20, 20, 20)
+    objective = -((x - centre) ** 2 * generator.integers(1, 99, 20)).sum()
+    polytope = [rows @ x <= generator.integers(100, 400, 10), x >= 0]
+    solution = solve(relax(objective, polytope, order=1)._plan.program, Settings())
+    assert solution.iterations < 60
+    assert solution.error < 1e-4
 
 
 def test_null_space_of_dependent_rows():
