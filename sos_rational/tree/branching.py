@@ -157,13 +157,19 @@ class Brancher:
             return Split(v, point, True) if low < point < high and abs(point) < 2**51 else None
         return Split(v, point) if low < point < high else None
 
-    def by_counting(self, box: Array) -> Split | None:
-        """Halve the shortest range, if the user's variables leave few whole points in a box."""
+    def whole_points(self, box: Array) -> float:
+        """Count the points that the user's variables have in a box, or return 0 if too many."""
         lifted = self._relaxation.lifted
         low, high = box[:, : lifted.originals]
         is_whole = lifted.is_integer[: len(low)].all() and np.abs(high).max() < 2**51
-        if not (is_whole and 1 < (counts := high - low + 1).prod() <= MAX_POINTS):
+        return count if is_whole and (count := (high - low + 1).prod()) <= MAX_POINTS else 0.0
+
+    def by_counting(self, box: Array) -> Split | None:
+        """Halve the shortest range, if the user's variables leave few whole points in a box."""
+        if not self.whole_points(box) > 1:
             return None
+        low, high = box[:, : self._relaxation.lifted.originals]
+        counts = high - low + 1
         v = int(np.where(counts > 1, counts, np.inf).argmin())
         return Split(v, (low[v] + high[v]).item() // 2 + 0.5, True)
 

@@ -19,7 +19,9 @@ USEFUL_NARROWING, USEFUL_THOROUGH = 0.12, 0.03
 USEFUL_SEMIDEFINITE = 0.25
 # Among few whole points or many balls, programs are solved while this share raises a bound.
 USEFUL_LINEAR, FLAT = 0.05, 1e-9
-# Failing that, each still gets this share of the work, so that a change is noticed.
+# Small boxes say little of large ones, so those whose counts differ by this factor learn apart.
+SIZE_CLASS = 1000
+# Work that does not pay still gets this share of the work, so that a change is noticed.
 PROBING_SHARE = 0.05
 # With so many balls to keep out of, each split is tried before one is chosen.
 MANY_EXCLUSIONS, MOST_EXCLUSIONS = 6, 200
@@ -60,7 +62,7 @@ class Subtrees:
             # Their rows are so many that a split is cheaper than a program for an end.
             self._effort = nodes.USUAL_EFFORT
         self._narrowing = Payoff(USEFUL_THOROUGH if is_thorough else USEFUL_NARROWING)
-        self._linear = Payoff(USEFUL_LINEAR, trust=10)
+        self._linear: dict[int, Payoff] = {}
         self._semidefinite = Payoff(USEFUL_SEMIDEFINITE, trust=2 * USEFUL_SEMIDEFINITE)
 
     def solve_root(self, node: Node, cutoff: float) -> SolvedNode:
@@ -72,9 +74,10 @@ class Subtrees:
     def solve(self, node: Node, cutoff: float) -> SolvedNode:
         before = node.bound
         probes = self._may_probe and bool(np.isfinite(node.box[:, self._is_nonlinear]).all())
-        if not self._linear.is_due(self._seconds) and (
-            probes or self.solver.brancher.by_counting(node.box)
-        ):
+        points = self.solver.brancher.whole_points(node.box)
+        size = int(math.log(points, SIZE_CLASS)) if points >= 1 else -1
+        linear = self._linear.setdefault(size, Payoff(USEFUL_LINEAR, trust=10))
+        if (probes or points > 1) and not linear.is_due(self._seconds):
             found = self.solver.sift(node, cutoff)
             self._seconds += found.seconds
             return found
@@ -100,7 +103,7 @@ class Subtrees:
                     node.moved, node.side, gained, node.distance
                 )
             if not found.is_closed:
-                self._linear.note(1, gain > FLAT, found.seconds)
+                linear.note(1, gain > FLAT, found.seconds)
         self._seconds += found.seconds
         return found
 
