@@ -32,7 +32,7 @@ class Monitor:
         self._incumbent, self._has_objective = Incumbent(path.program), path.program.rhs.any()
         self._first_mu, self._tau = path.now.mu, path.now.tau
         self._gap, self._idle, self._iteration = np.inf, 0, -1
-        self._low_mu, self._low_iteration = np.inf, 0
+        self._low_mu, self._low_iteration, self._least_gap = np.inf, 0, np.inf
 
     def solution(self, outcome: Outcome) -> Solution:
         is_final = outcome in (Outcome.SOLVED, Outcome.STALLED)
@@ -54,6 +54,7 @@ class Monitor:
 
         incumbent.look_at(now, path.shrinkage, self._settings.least_size)
         self._gap = now.mu * path.cones.degree / now.tau**2 / incumbent.size
+        self._least_gap = min(self._least_gap, self._gap)
         self._offer(now.m, path.z, now.sos_residual)
         logger.debug(
             "iteration %2d  moment side %+.10e  SOS side %+.10e  gap %.1e  mu %.1e  tau %.1e",
@@ -74,11 +75,20 @@ class Monitor:
         patience = SHORT_PATIENCE if self._path.has_lost_digits else PATIENCE
         return bool(
             (self._idle > patience and self._gap < CLOSE_GAP)
-            or min(self._idle, self._iteration - self._low_iteration) > PATIENCE
+            or self._has_strayed
             or self._gap < 1e-16
             or self._path.now.mu < 1e-32 * self._first_mu
             or self._iteration >= self._settings.options.get("max_iterations", MAX_ITERATIONS)
         )
+
+    @property
+    def _has_strayed(self) -> bool:
+        """Say whether the steps came near an optimum and then lost the path.
+
+        Further out, or without an objective, they often find it again.
+        """
+        is_flat = min(self._idle, self._iteration - self._low_iteration) > PATIENCE
+        return is_flat and self._has_objective and self._least_gap < CLOSE_GAP
 
     def resume(self) -> None:
         self._idle, self._low_mu = -PATIENCE, np.inf
