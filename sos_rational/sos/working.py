@@ -16,9 +16,10 @@ import sympy as sp
 
 from sos_rational.model.polynomial import to_fmpq
 from sos_rational.sdp.block.work import flops_by_measure
-from sos_rational.sdp.checks import largest
+from sos_rational.sdp.checks import RAY_MARGIN, largest
 from sos_rational.sdp.program import Array, Outcome, Settings, Solution, offsets
 from sos_rational.sdp.verdict import (
+    ALIKE,
     SECOND_OPINION_FLOPS,
     SLACK,
     Accuracy,
@@ -113,6 +114,8 @@ class Working:
         settings = replace(settings, constant=self.table.constant)
         self.decision = Decision(self.table.program, self.table.groups, settings, accuracy)
         verdict = self.decision.verdict()
+        if verdict.answer == Answer.INFEASIBLE and self._is_owed_to_noise(verdict.solution.moments):
+            return replace(verdict, answer=Answer.UNKNOWN)
         if self._rebased is None or self.doubt <= MAX_DOUBT:
             return verdict
         if verdict.has_margin:
@@ -129,6 +132,16 @@ class Working:
         return (
             verdict if is_safe else Verdict(Answer.UNKNOWN, verdict.solution, scale=verdict.scale)
         )
+
+    def _is_owed_to_noise(self, ray: Array) -> bool:
+        """Say whether rounding in the constants could explain a ray's drop.
+
+        A wide frame makes that small beside the largest constant, but a ray may rest on the least.
+        """
+        if self._rebased is None or not ray.any():
+            return False
+        noise = self._rebased.noise(np.zeros(1))[:-1]
+        return bool(-self.table.program.cost @ ray <= noise @ np.abs(ray))
 
     def value(self, verdict: Verdict) -> float:
         return float(self.table.program.rhs @ verdict.solution.multipliers) + self.table.constant
@@ -240,7 +253,7 @@ def settle(
         if wide.lies_within(found, last.lengths):
             continue
         has_ray = found.solution.outcome == Outcome.UNBOUNDED and found.solution.moments.any()
-        if found.answer == Answer.INFEASIBLE and has_ray:
+        if found.answer == Answer.INFEASIBLE and has_ray and _reaches(found, verdict):
             return wide, found
         if found.answer != Answer.SOLVED:
             is_disputed = True
@@ -248,6 +261,15 @@ def settle(
             working, verdict, is_moving, is_disputed = wide, found, True, False
     is_open = is_moving or is_disputed or not working.decision.is_accurate(verdict, SLACK)
     return working, replace(verdict, answer=Answer.UNKNOWN) if is_open else verdict
+
+
+def _reaches(ray: Verdict, solved: Verdict) -> bool:
+    """Say whether the sizes that a ray excludes go well beyond those of a solution.
+
+    A wide frame shrinks the constants beside the decisions' terms, and with them its least scale.
+    """
+    size = np.abs(solved.solution.multipliers).max(initial=solved.scale)
+    return bool(ray.scale / RAY_MARGIN >= ALIKE * size)
 
 
 def _near_moments(

@@ -8,6 +8,7 @@ import sympy as sp
 from support import x, y
 
 from sos_rational import SOSProblem, minimize, poly_cert_prob, poly_opt_prob, poly_variable
+from sos_rational.sdp.block.stopping import PATIENCE, Monitor
 
 t = sp.Symbol("t")
 V, DISC = poly_variable("V", [x, y], 2, hom=True), x**2 + y**2
@@ -36,6 +37,21 @@ def test_planted_programs(family, seed):
     has_no_ray = seed % 2 and family in ("weakly infeasible", "far piece")
     may_fail = has_no_ray or (family == "no interior" and "multiplied out in floats" in said)
     assert outcome in ["right", "right, warned", *["failed"] * may_fail]
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("weakly infeasible", 30), ("weakly infeasible", 476), ("no interior", 482)],
+)
+def test_a_ray_in_a_wide_frame_does_not_refute_a_solvable_program(family, seed, monkeypatch):
+    """One ray excludes only tiny decisions, and the other rests on rounding in the data.
+
+    A solver that gives up early meets them.
+    """
+    is_flat = property(lambda m: min(m._idle, m._iteration - m._low_iteration) > PATIENCE)
+    monkeypatch.setattr(Monitor, "_has_strayed", is_flat)
+    assert host.outcome(family, seed, "plugin")[1] in ["right", "right, warned", "failed"]
+    assert host.outcome("no interior", 5001, "plugin")[1:] == ("right", "infeasible")
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
