@@ -138,7 +138,8 @@ class Tree:
         if self._multistart.level < math.inf:
             return 0
         if self._multistart.local.usual_work <= DEAR_SECONDS:
-            return STARTS
+            # A fit's rows are shifted to its first point, so a good one is worth more.
+            return STARTS * (1 + self._state.problem.is_loss)
         # Among integers a random start seldom meets the constraints, and the root's does.
         return 0 if self._state.problem.integers else 1
 
