@@ -101,7 +101,7 @@ class BranchAndBound:
 
     @property
     def _may_restart(self) -> bool:
-        """Say whether there is no bound, and a better point than at the last try to get one."""
+        """Say whether the bound is absent or stuck, and the point better than at the last try."""
         best, cutoffs = self._pool.best, self._exact_cutoffs
         is_better = best is not None and not best.is_loose and best.value < self.queue.cutoff
         is_new = is_better or self.queue.cutoff not in cutoffs
@@ -109,7 +109,8 @@ class BranchAndBound:
             bool(self._open.any()) and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
         )
         is_allowed = self.queue.count < self._limits.max_nodes
-        return is_new and has_tries and is_allowed and self.queue.bound == -math.inf
+        is_lost = self.queue.bound == -math.inf or self.queue.is_stuck
+        return is_new and has_tries and is_allowed and is_lost
 
     @property
     def outcome(self) -> TreeBound:
