@@ -178,10 +178,13 @@ class Builder:
             raise ModelError("A denominator is zero. Remove the term.")
         if x.is_Number and r is sp.S.NegativeOne:
             return _fraction(1 / _exact(x))
-        is_rising = x.is_Pow and x.exp.is_Number and x.exp > 0
-        if is_rising and r is sp.S.NegativeOne and not base.is_constant:
-            # One power has the same domain as the two, and a tighter envelope.
-            return Term(sp.Pow(x.base, -x.exp, evaluate=False), base.size, base.depth)
+        factors = sp.Mul.make_args(x)
+        if r is sp.S.NegativeOne and not base.is_constant and sp.S.Zero not in factors:
+            # A power of each factor has the same domain, and a tighter envelope.
+            self.spend(len(factors))
+            return self._made(
+                sp.Mul(*map(_inverse, factors), evaluate=False), [base], base.depth + 1
+            )
         return self._applied(sp.Pow, base, exponent)
 
     def _signed_power(self, base: Term, exponent: Term) -> Term:
@@ -224,6 +227,14 @@ class Builder:
             self.spend(100 * size)
             constant_value(node)
         return Term(node, size, 0 if node.is_Atom else depth, is_constant)
+
+
+def _inverse(node: sp.Expr) -> sp.Expr:
+    if node.is_Number:
+        return _fraction(1 / _exact(node)).node
+    is_rising = node.is_Pow and node.exp.is_Number and node.exp > 0
+    base, exponent = node.args if is_rising else (node, sp.S.One)
+    return sp.Pow(base, -exponent, evaluate=False)
 
 
 def _negative(node: sp.Expr) -> sp.Expr:
