@@ -88,7 +88,7 @@ class Monitor:
         Further out, or without an objective, they often find it again.
         """
         is_flat = min(self._idle, self._iteration - self._low_iteration) > PATIENCE
-        return is_flat and self._has_objective and self._least_gap < CLOSE_GAP
+        return bool(is_flat and self._has_objective and self._least_gap < CLOSE_GAP)
 
     def resume(self) -> None:
         self._idle, self._low_mu = -PATIENCE, np.inf
