@@ -114,10 +114,10 @@ class Working:
         settings = replace(settings, constant=self.table.constant)
         self.decision = Decision(self.table.program, self.table.groups, settings, accuracy)
         verdict = self.decision.verdict()
-        if verdict.answer == Answer.INFEASIBLE and self._is_owed_to_noise(verdict.solution.moments):
-            return replace(verdict, answer=Answer.UNKNOWN)
         if self._rebased is None or self.doubt <= MAX_DOUBT:
-            return verdict
+            is_ray, y = verdict.answer == Answer.INFEASIBLE, verdict.solution.moments
+            is_noise = is_ray and self._is_owed_to_noise(y)
+            return replace(verdict, answer=Answer.UNKNOWN) if is_noise else verdict
         if verdict.has_margin:
             # A value is about the data as they stand, as in `minimize`. A certificate must hold.
             noise = self._rebased.noise(verdict.solution.multipliers)[:-1]
