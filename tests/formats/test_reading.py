@@ -278,23 +278,3 @@ def test_solve_takes_other_bounds_and_the_options_of_minimize(read):
     assert model.solve(bounds={x: (0.5, 1)}, order=2).point == {x: pytest.approx(0.5)}
     with pytest.raises(ModelError, match="no variable of the model"):
         model.solve(bounds={sp.Symbol("x"): (0, 1)})
-
-
-def test_a_tree_that_is_stuck_before_its_first_point_starts_anew(tmp_path):
-    """Hock and Schittkowski's problem 93. Only a cutoff bounds its ranges."""
-    first, second = "x1*x4*(x1 + x2 + x3)", "x2*x3*(x1 + 1.57*x2 + x4)"
-    record = {
-        "sense": "min",
-        "variables": [
-            {"name": f"x{k}", "low": 0, "high": None, "integer": False} for k in range(1, 7)
-        ],
-        "objective": f"0.0204*{first} + 0.0187*{second} + 0.0607*x5**2*{first}"
-        f" + 0.0437*x6**2*{second}",
-        "constraints": [
-            "0.001*x1*x2*x3*x4*x5*x6 >= 2.07",
-            f"0.00062*x5**2*{first} + 0.00058*x6**2*{second} <= 1",
-        ],
-    }
-    model = read_model(files.written(files.in_pyomo(record), tmp_path))
-    result = model.solve(engine="tree", threads=1, max_nodes=2000)
-    assert (result.status, result.value) == ("optimal", pytest.approx(135.075961))

@@ -1,12 +1,20 @@
-"""The tree learns where linear programs pay."""
+"""The tree learns where linear programs pay, and when to start anew."""
+
+import math
 
 import numpy as np
+import pytest
 import sympy as sp
 
+from sos_rational.primal.judge import Judge
+from sos_rational.primal.multistart import Multistart
+from sos_rational.primal.pool import SolutionPool
+from sos_rational.primal.tolerance import Tolerance
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
+from sos_rational.tree.engine import BranchAndBound, Limits
 from sos_rational.tree.lifting import Lifting
-from sos_rational.tree.nodes import NodeSolver
+from sos_rational.tree.nodes import NodeSolver, SolvedNode
 from sos_rational.tree.subtrees import Subtrees
 
 
@@ -26,3 +34,27 @@ def test_programs_that_gain_nothing_in_small_boxes_are_still_solved_in_large_one
     assert all(small[:10])
     assert not any(small[-10:])
     assert has_program(200)
+
+
+@numerical_context()
+def test_a_stuck_tree_starts_anew_once_a_point_bounds_its_ranges(monkeypatch):
+    """Hock and Schittkowski's problem 93, whose first point comes late."""
+    a, b, c, d, e, f = x = sp.symbols("x1:7")
+    first, second = a * d * (a + b + c), b * c * (a + 1.57 * b + d)
+    cost = 0.0204 * first + 0.0187 * second + 0.0607 * first * e**2 + 0.0437 * second * f**2
+    constraints = [sp.prod(x) >= 2070, 0.00062 * first * e**2 + 0.00058 * second * f**2 <= 1]
+    problem = read(cost, constraints, bounds=dict.fromkeys(x, (0, None)))
+    heuristics = Multistart(SolutionPool(Judge(problem, 1e-8)), math.inf)
+    tree = BranchAndBound(problem, heuristics, Tolerance(lambda: 0.0, 1e-5, None), Limits())
+    with monkeypatch.context() as patch:
+        patch.setattr(heuristics.pool, "offer", lambda *_: None)
+        tree.step()
+    # The nodes give out with no more than that the cost is positive.
+    while taken := tree.queue.take():
+        taken.node.bound = 0.0
+        tree.queue.settle(taken, SolvedNode(taken.node))
+    assert tree.is_over and -1 < tree.queue.bound <= 0
+    heuristics.take(np.array([5.54, 4.4, 12.02, 11.82, 0.702, 0.852]))
+    while not tree.is_over:
+        tree.step()
+    assert tree.queue.bound == pytest.approx(135.075961, rel=2e-5)
