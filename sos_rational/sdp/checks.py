@@ -36,14 +36,25 @@ def misses(program: Program, groups: Array, solution: Solution) -> tuple[Array, 
 
 
 def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
-    """Say whether m can move along the ray for ever, with a gain, and keep every constraint."""
+    """Say whether m can move along the ray for ever, with a gain, and keep every constraint.
+
+    Each coefficient is held to its own terms, since a small one rules far from the origin.
+    """
+    (row, column), matrix, links = entry_places(program.block_sizes), program.matrix, program.links
+    diagonal, sizes = np.abs(ray.grams[row == column]), np.abs(ray.multipliers)
+    is_sharp = False
     for cut in CUTS:
-        m = ray.multipliers * (np.abs(ray.multipliers) > cut * np.abs(ray.multipliers).max())
-        terms = largest(groups, np.abs(m) @ abs(program.links))
-        residual = largest(groups, m @ program.links + ray.grams @ program.matrix) * (terms > 0)
+        m = ray.multipliers * (sizes > cut * sizes.max())
+        terms = np.abs(m) @ abs(links)
+        is_moved = largest(groups, terms)[groups] > 0
         gain = program.rhs @ m - RAY_MARGIN * np.abs(program.rhs) @ np.abs(m)
-        if (residual <= RAY_MISS * terms).all() and residual.max(initial=0) < RAY_MARGIN * gain:
-            return True
+        for gram_cut in CUTS if gain > 0 else ():
+            roots = np.sqrt(diagonal * (diagonal > gram_cut * diagonal.max(initial=0)))
+            at_entry = roots[row] * roots[column]
+            residual = np.abs(m @ links + (ray.grams * (at_entry > 0)) @ matrix) * is_moved
+            is_sharp |= bool((residual + EPSILON * terms).max(initial=0) < RAY_MARGIN * gain)
+            if is_sharp and (residual <= RAY_MISS * (terms + at_entry @ abs(matrix))).all():
+                return True
     return False
 
 
@@ -54,14 +65,12 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
     """
     if not _drop(program, y, doubt) > np.abs(program.links @ y).max(initial=0):
         return False
-    row, column = entry_places(program.block_sizes)
-    entries, diagonal = program.matrix.tocoo(), np.abs(program.matrix @ y)[row == column]
     for cut in CUTS:
-        roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max()))
-        # A moment is as large as the diagonal allows in each place where it stands.
-        scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
-        np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
+        scales = _scales(program, y, cut)[0]
         ray = _on_links(program.links, y * (scales > 0), scales)
+        # An entry that was mere noise in y must not excuse a miss of the ray.
+        scales, at_entry = _scales(program, ray, 0.0)
+        ray = ray * (scales > 0)
         terms, blocks = abs(program.links) @ scales, program.matrix @ ray
         if (
             (np.abs(program.links @ ray) <= RAY_MISS * terms).all()
@@ -73,6 +82,30 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
     return False
 
 
+def _scales(program: Program, y: Array, cut: float) -> tuple[Array, Array]:
+    """Return the size that the diagonals allow each moment, and each entry of the blocks.
+
+    Diagonal entries below the share `cut` of the largest count as zero.
+    """
+    (row, column), entries = entry_places(program.block_sizes), program.matrix.tocoo()
+    diagonal = np.abs(program.matrix @ y)[row == column]
+    roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max()))
+    scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
+    np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
+    return scales, at_entry
+
+
+def excludes(program: Program, y: Array, point: Solution) -> bool:
+    """Say whether a ray's misses are too small to explain its drop at an approximate solution.
+
+    The check of a ray covers only decisions near its own scale. With r the point's residual,
+    c.y = m.E y + z.B y + r.y, and a true ray owes its drop to r alone.
+    """
+    m, z, matrix = point.multipliers, point.grams, program.matrix
+    by_blocks = max(-z @ (matrix @ y), 0) + EPSILON * np.abs(z) @ (abs(matrix) @ np.abs(y))
+    return bool(np.abs(m) @ _link_misses(program, y) + by_blocks <= -program.cost @ y / 2)
+
+
 def _drop(program: Program, y: Array, doubt: float) -> float:
     """Return -c.y, less what doubt about c and rounding in the presolve could explain."""
     unsure = doubt * np.abs(program.cost) @ np.abs(y) + EPSILON * np.abs(y).max(initial=0)
@@ -80,14 +113,22 @@ def _drop(program: Program, y: Array, doubt: float) -> float:
 
 
 def _is_sharp(program: Program, y: Array, doubt: float) -> bool:
-    miss = max(
-        np.abs(program.links @ y).max(initial=0), -_least_eigenvalue(program, program.matrix @ y)
-    )
+    below = -_least_eigenvalue(program, program.matrix @ y, EPSILON)
+    miss = max(_link_misses(program, y).max(initial=0), below)
     return bool(miss < RAY_MARGIN * _drop(program, y, doubt))
 
 
-def _least_eigenvalue(program: Program, entries: Array) -> float:
-    stacks = (entries[places].reshape(-1, n, n) for n, places in program.blocks_by_size())
+def _link_misses(program: Program, y: Array) -> Array:
+    """Bound |E y|. An entry that rounds to zero may not be zero."""
+    return np.abs(program.links @ y) + EPSILON * (abs(program.links) @ np.abs(y))
+
+
+def _least_eigenvalue(program: Program, entries: Array, rounding: float = 0.0) -> float:
+    """Return the least of all blocks. A lower diagonal covers a share `rounding` of each entry."""
+    stacks = (
+        entries[places].reshape(-1, n, n) * (1 - n * rounding * np.eye(n))
+        for n, places in program.blocks_by_size()
+    )
     return min(float(np.linalg.eigvalsh(stack).min()) for stack in stacks)
 
 

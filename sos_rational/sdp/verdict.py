@@ -135,9 +135,10 @@ class Decision:
             tried.append(found := self._attempt(scale, settings))
             solved = [verdict for verdict in tried if verdict.answer == Answer.SOLVED]
             has_margin = any(verdict.has_margin for verdict in solved)
-            if found.answer == Answer.UNBOUNDED or (
-                found.answer == Answer.INFEASIBLE and not has_margin
-            ):
+            is_refuted = found.answer == Answer.INFEASIBLE and all(
+                checks.excludes(self._program, found.solution.moments, v.solution) for v in solved
+            )
+            if found.answer == Answer.UNBOUNDED or (is_refuted and not has_margin):
                 return found
             # Without a margin, only the least scale shows that no small constant was swamped.
             is_shown = has_margin or any(v.scale <= least * ALIKE for v in solved)

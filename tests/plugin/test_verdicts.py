@@ -1,14 +1,20 @@
 """Programs that tempt a solver into a wrong verdict, in either direction."""
 
+from dataclasses import replace
+
 import host
+import numpy as np
 import picos
 import programs
 import pytest
 import sympy as sp
+from scipy import sparse
 from support import x, y
 
 from sos_rational import SOSProblem, minimize, poly_cert_prob, poly_opt_prob, poly_variable
+from sos_rational.sdp import checks
 from sos_rational.sdp.block.stopping import PATIENCE, Monitor
+from sos_rational.sdp.program import Outcome, Pattern, Program, Solution
 
 t = sp.Symbol("t")
 V, DISC = poly_variable("V", [x, y], 2, hom=True), x**2 + y**2
@@ -52,6 +58,34 @@ def test_a_ray_in_a_wide_frame_does_not_refute_a_solvable_program(family, seed, 
     monkeypatch.setattr(Monitor, "_has_strayed", is_flat)
     assert host.outcome(family, seed, "plugin")[1] in ["right", "right, warned", "failed"]
     assert host.outcome("no interior", 5001, "plugin")[1:] == ("right", "infeasible")
+
+
+def test_a_ray_that_misses_only_a_small_leading_coefficient_shows_nothing():
+    """The set lies between -888 and -28, where that coefficient rules."""
+    pieces = -(x + 28) * (x + 29) * (x + 810) * (x + 888)
+    assert status(poly_opt_prob([x], x + 30, ineqs=[pieces], deg=4)) in ("unknown", "feasible")
+    assert status(poly_opt_prob([x], x + 30, ineqs=[-1 - (x + 28) ** 2], deg=4)) == "unbounded"
+
+
+def test_noise_in_a_ray_excuses_none_of_its_misses():
+    """The set is empty, and the objective's saddle suggests lengths near 1e-11."""
+    objective = (x / 10 - 3 * y / 2 + sp.Rational(79, 5)) * (2 * x - y / 2 + sp.Rational(47, 2))
+    empty = -((x + 9) ** 2) - (3 * y / 2 - 3 * x / 5 - sp.Rational(102, 5)) ** 2 - 0.01
+    assert status(poly_opt_prob([x, y], objective, ineqs=[empty], deg=1)) == "unbounded"
+
+
+def test_a_miss_that_rounds_to_zero_makes_no_ray():
+    """With t = 100 this is a square. Its moments meet the one link exactly, by luck."""
+    t, w = sp.Symbol("t"), x + 2 * y - (y + 150) ** 2 + 570
+    assert status(program(t * w**2 + 2 * w + 0.01)) not in ("infeasible", "unknown")
+
+
+def test_a_ray_excludes_only_the_decisions_that_its_misses_cannot_explain():
+    one = Pattern((1,), sparse.csr_array([[1.0]]))
+    lone = Program((one,), np.array([-1.0]), sparse.csr_array([[-1e-9]]), np.zeros(1), np.ones(1))
+    blank = Solution.blank(lone, Outcome.SOLVED)
+    assert checks.excludes(lone, np.ones(1), replace(blank, multipliers=np.array([1e8])))
+    assert not checks.excludes(lone, np.ones(1), replace(blank, multipliers=np.array([1e9])))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
