@@ -56,6 +56,7 @@ from sos_rational.proofs.writer import (
 )
 from sos_rational.sdp.program import Array
 from sos_rational.tree import functions, quadratic
+from sos_rational.tree.alike import through_squares
 from sos_rational.tree.cones import Cones
 from sos_rational.tree.factors import Factors
 from sos_rational.tree.least_squares import tangent_step
@@ -303,6 +304,7 @@ class Lifting:
         reciprocals = set(self._reciprocals.values())
         self.numbers += quadratic.times_variables(writer, equations, present, reciprocals)
         self.numbers += quadratic.as_squares(writer, polynomials)
+        self.numbers += through_squares(writer, equations, present)
 
     def _bound_exactly(self, cutoff: float, wide: set[int]) -> None:
         """Bound variables by ellipsoids and polytopes, which floats cannot do without ranges."""

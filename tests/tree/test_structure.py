@@ -216,3 +216,13 @@ def test_whole_points_are_sifted_where_the_bound_is_flat():
     optimum = np.abs(10**6 * products / products[:, None] - 144279.5).min()
     miss = sp.Abs(10**6 * a * b / (c * d) - 144279.5)
     assert_closed(minimize(miss, bounds=dict.fromkeys(teeth, (12, 40)), **TREE), optimum)
+
+
+@pytest.mark.parametrize("slope", [sp.Rational(3, 7), 0.4285714285714286])
+def test_a_price_that_falls_with_the_output_times_that_output_closes_at_the_root(slope):
+    """The revenue (a - c q) q peaks at a^2 / (4 c), on a whole surface of the box."""
+    x, y, rng = variables("x", 6), variables("y", 6), np.random.default_rng(0)
+    output = sum(float(w) * u * v for w, u, v in zip(1 + rng.random(6), x, y, strict=True))
+    box = [x >= 0, x <= 2, y >= 0, y <= 2]
+    result = maximize((9 - slope * output) * output, box, max_nodes=3, **TREE)
+    assert_closed(result, 81 / (4 * float(slope)), sign=-1)
