@@ -3,7 +3,7 @@
 import ctypes
 import re
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack, lapack
@@ -32,8 +32,7 @@ class Routine(NamedTuple):
 
 
 def routines() -> dict[str, Routine]:
-    capsules = vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"]
-    return {name: _opened(capsules[name]) for name in LETTERS}
+    return {name: _routine(name) for name in LETTERS}
 
 
 def triangle_of(diagonal: Array, rows: Array) -> Array:
@@ -41,7 +40,7 @@ def triangle_of(diagonal: Array, rows: Array) -> Array:
 
     scipy's own wrapper keeps the lock, so threads would take turns.
     """
-    (count, size), routine = rows.shape, _dtpqrt()
+    (count, size), routine = rows.shape, _routine("dtpqrt")
     panel = min(PANEL, size)
     upper, lower = np.diag(diagonal.astype(float)).T, np.array(rows, float, order="F")
     if not routine.is_as_expected:
@@ -55,11 +54,8 @@ def triangle_of(diagonal: Array, rows: Array) -> Array:
 
 
 @cache
-def _dtpqrt() -> Routine:
-    return _opened(vars(cython_lapack)["__pyx_capi__"]["dtpqrt"])
-
-
-def _opened(capsule: Any) -> Routine:
+def _routine(name: str) -> Routine:
+    capsule = (vars(cython_blas)["__pyx_capi__"] | vars(cython_lapack)["__pyx_capi__"])[name]
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)

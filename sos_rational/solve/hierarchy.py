@@ -251,6 +251,7 @@ class Hierarchy:
         state.round_at(plan.order).notes += [note] if note else []
         found = self._solve(plan, self._settings, is_brief=not alone)
         if state.needs_vetting():
+            # The tree gets a turn first, since a few nodes may give a checked bound.
             yield 0.0
         retries: list[Callable[..., Bound | None]] = [
             partial(self._refocused, v) for v in VARIATIONS

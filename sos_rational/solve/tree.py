@@ -126,9 +126,6 @@ class Tree:
         limits = Limits(options.threads, options.max_nodes, options.executor)
         try:
             self._multistart.wander(self._starts, START_SECONDS)
-            # A root without a cutoff may leave ranges open, so cheap starts get a second round.
-            if self._starts >= STARTS:
-                self._multistart.wander(self._starts, START_SECONDS)
             return BranchAndBound(state.problem, self._multistart, state.tolerance, limits)
         except (TooLargeError, CertificateError) as error:
             self.error = error if isinstance(error, TooLargeError) else ModelError(str(error))

@@ -1,7 +1,7 @@
 """Show the square in a product a b of two named sums, where a is nearly a multiple of b.
 
-A price that falls with the output, times that output, is one. With r = a - c b, which hardly varies,
-a b = c b^2 + r b, and tangents bound that far better than the ranges of a and b do.
+A price that falls with the output, times that output, is one. With r = a - c b, which hardly
+varies, a b = c b^2 + r b. Tangents bound that far better than the ranges of a and b do.
 """
 
 from collections.abc import Iterable, Iterator

@@ -157,7 +157,7 @@ class Brancher:
             return Split(v, point, True) if low < point < high and abs(point) < 2**51 else None
         return Split(v, point) if low < point < high else None
 
-    def whole_points(self, box: Array) -> float:
+    def count_points(self, box: Array) -> float:
         """Count the points that the user's variables have in a box, or return 0 if too many."""
         lifted = self._relaxation.lifted
         low, high = box[:, : lifted.originals]
@@ -166,7 +166,7 @@ class Brancher:
 
     def by_counting(self, box: Array) -> Split | None:
         """Halve the shortest range, if the user's variables leave few whole points in a box."""
-        if not self.whole_points(box) > 1:
+        if not self.count_points(box) > 1:
             return None
         low, high = box[:, : self._relaxation.lifted.originals]
         counts = high - low + 1

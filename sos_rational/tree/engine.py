@@ -29,6 +29,8 @@ SHARED_NODES, WORKER_SECONDS = 4, 0.5
 JOB_NODES = 1000
 # The tree gives up if so many nodes bring no finite bound.
 MAX_UNBOUNDED = 500
+# A bound that so many nodes leave at the root's is flat.
+FLAT_NODES = 50
 # Open ranges are attacked in exact arithmetic up to this often, each time with a better cutoff.
 MAX_EXACT_TRIES = 3
 # The most conic programs at the root.
@@ -54,7 +56,8 @@ class BranchAndBound:
         self._tolerance, self._limits, (threads, _, executor) = tolerance, limits, limits
         self._team = Team(threads) if executor is None else Cluster(executor, threads)
         self.work, self._exact_cutoffs, self._open = 0.0, list[float](), np.zeros(0, bool)
-        self._saved_work = 0.0
+        self._saved_work, self._root_bound = 0.0, -math.inf
+        self._earlier: TreeBound | None = None
         self._start(Lifting(problem))
 
     def _start(self, lifting: Lifting) -> None:
@@ -95,13 +98,17 @@ class BranchAndBound:
         return not len(queue) or queue.is_stuck or is_lost or self._room < 1
 
     @property
+    def _is_flat(self) -> bool:
+        return self.queue.count > FLAT_NODES and self.queue.bound <= self._root_bound
+
+    @property
     def _room(self) -> float:
         """Return how many nodes `max_nodes` allows beside those that the workers may solve."""
         return self._limits.max_nodes - self.queue.count - self._team.most_nodes
 
     @property
     def _may_restart(self) -> bool:
-        """Say whether the bound is absent or stuck, and the point better than at the last try."""
+        """Say whether the bound is absent or stays, and the point better than at the last try."""
         best, cutoffs = self._pool.best, self._exact_cutoffs
         is_better = best is not None and not best.is_loose and best.value < self.queue.cutoff
         is_new = is_better or self.queue.cutoff not in cutoffs
@@ -109,16 +116,18 @@ class BranchAndBound:
             bool(self._open.any()) and len(cutoffs) < MAX_EXACT_TRIES and not len(self._team)
         )
         is_allowed = self.queue.count < self._limits.max_nodes
-        is_lost = self.queue.bound == -math.inf or self.queue.is_stuck
+        is_lost = self.queue.bound == -math.inf or self.queue.is_stuck or self._is_flat
         return is_new and has_tries and is_allowed and is_lost
 
     @property
     def outcome(self) -> TreeBound:
-        return TreeBound(self.queue.bound, self.lifting, self.solver, self.queue.records)
+        """Return the bound so far, which after a new start may still be the old tree's."""
+        found = TreeBound(self.queue.bound, self.lifting, self.solver, self.queue.records)
+        return self._earlier if self._earlier and self._earlier.value > found.value else found
 
     def step(self) -> None:
         """Solve one node, and take in what the workers have finished."""
-        self.resume() if self._is_exhausted else self.lower_cutoff()
+        self.resume() if self._is_exhausted or self._is_flat else self.lower_cutoff()
         self._share()
         # With a cluster at work, this process only keeps the tree.
         is_idle = self._is_exhausted or (self._team.is_remote and len(self._team))
@@ -227,7 +236,7 @@ class BranchAndBound:
         self._settle(taken, found)
         if not found.is_closed:
             self.solver.rescale(found.node.box)
-            self._open = np.isinf(found.node.box)
+            self._open, self._root_bound = np.isinf(found.node.box), found.node.bound
             if not self._exact_cutoffs:
                 self._wide = np.flatnonzero(self._open.any(axis=0)).tolist()
                 self.lower_cutoff()
@@ -246,4 +255,5 @@ class BranchAndBound:
         is_other = len(lifting.numbers) != len(self.lifting.numbers)
         is_other |= lifting.has_rows != self.lifting.has_rows
         if is_other or len(cutoffs) > 1 or (self._open & np.isfinite(lifting.lifted.box)).any():
+            self._earlier = self.outcome
             self._start(lifting)

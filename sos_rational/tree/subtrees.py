@@ -4,7 +4,9 @@ import heapq
 import itertools
 import math
 import time
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -62,7 +64,7 @@ class Subtrees:
             # Their rows are so many that a split is cheaper than a program for an end.
             self._effort = nodes.USUAL_EFFORT
         self._narrowing = Payoff(USEFUL_THOROUGH if is_thorough else USEFUL_NARROWING)
-        self._linear: dict[int, Payoff] = {}
+        self._linear = defaultdict[int, Payoff](partial(Payoff, USEFUL_LINEAR, trust=10))
         self._semidefinite = Payoff(USEFUL_SEMIDEFINITE, trust=2 * USEFUL_SEMIDEFINITE)
 
     def solve_root(self, node: Node, cutoff: float) -> SolvedNode:
@@ -74,9 +76,9 @@ class Subtrees:
     def solve(self, node: Node, cutoff: float) -> SolvedNode:
         before = node.bound
         probes = self._may_probe and bool(np.isfinite(node.box[:, self._is_nonlinear]).all())
-        points = self.solver.brancher.whole_points(node.box)
+        points = self.solver.brancher.count_points(node.box)
         size = int(math.log(points, SIZE_CLASS)) if points >= 1 else -1
-        linear = self._linear.setdefault(size, Payoff(USEFUL_LINEAR, trust=10))
+        linear = self._linear[size]
         if (probes or points > 1) and not linear.is_due(self._seconds):
             found = self.solver.sift(node, cutoff)
             self._seconds += found.seconds

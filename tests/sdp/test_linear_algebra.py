@@ -185,7 +185,7 @@ def test_numpy_alone_solves_a_long_chain_of_links(engine, monkeypatch):
 @pytest.mark.parametrize("shape", [(1, 1), (3, 20), (70, 17)])
 def test_the_triangle_has_the_gram_matrix_of_its_rows(shape, is_direct, monkeypatch):
     if not is_direct:
-        monkeypatch.setattr(blas, "_dtpqrt", lambda: blas.Routine("void (long *)", 0))
+        monkeypatch.setattr(blas, "_routine", lambda _: blas.Routine("void (long *)", 0))
     generator = np.random.default_rng(0)
     diagonal, rows = generator.random(shape[1]), generator.normal(size=shape)
     upper = blas.triangle_of(diagonal, rows)

@@ -12,10 +12,12 @@ from sos_rational.primal.pool import SolutionPool
 from sos_rational.primal.tolerance import Tolerance
 from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
-from sos_rational.tree.engine import BranchAndBound, Limits
+from sos_rational.tree.engine import FLAT_NODES, BranchAndBound, Limits
 from sos_rational.tree.lifting import Lifting
 from sos_rational.tree.nodes import NodeSolver, SolvedNode
 from sos_rational.tree.subtrees import Subtrees
+
+START = np.array([5.54, 4.4, 12.02, 11.82, 0.702, 0.852])
 
 
 @numerical_context()
@@ -36,8 +38,7 @@ def test_programs_that_gain_nothing_in_small_boxes_are_still_solved_in_large_one
     assert has_program(200)
 
 
-@numerical_context()
-def test_a_stuck_tree_starts_anew_once_a_point_bounds_its_ranges(monkeypatch):
+def rooted_without_a_point(monkeypatch):
     """Hock and Schittkowski's problem 93, whose first point comes late."""
     a, b, c, d, e, f = x = sp.symbols("x1:7")
     first, second = a * d * (a + b + c), b * c * (a + 1.57 * b + d)
@@ -49,12 +50,34 @@ def test_a_stuck_tree_starts_anew_once_a_point_bounds_its_ranges(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(heuristics.pool, "offer", lambda *_: None)
         tree.step()
+    return tree, heuristics
+
+
+@numerical_context()
+def test_a_flat_tree_starts_anew_with_its_first_point(monkeypatch):
+    tree, heuristics = rooted_without_a_point(monkeypatch)
+    with monkeypatch.context() as patch:
+        patch.setattr(heuristics.pool, "offer", lambda *_: None)
+        while tree.queue.count <= FLAT_NODES:
+            tree.step()
+    first, before = tree.queue, tree.outcome.value
+    assert not tree.is_over and -1 < before <= 0
+    heuristics.take(START)
+    tree.resume()
+    assert tree.queue is not first and tree.outcome.value == before
+    tree.step()
+    assert tree.outcome.value > 100
+
+
+@numerical_context()
+def test_a_stuck_tree_starts_anew_once_a_point_bounds_its_ranges(monkeypatch):
+    tree, heuristics = rooted_without_a_point(monkeypatch)
     # The nodes give out with no more than that the cost is positive.
     while taken := tree.queue.take():
         taken.node.bound = 0.0
         tree.queue.settle(taken, SolvedNode(taken.node))
     assert tree.is_over and -1 < tree.queue.bound <= 0
-    heuristics.take(np.array([5.54, 4.4, 12.02, 11.82, 0.702, 0.852]))
+    heuristics.take(START)
     while not tree.is_over:
         tree.step()
     assert tree.queue.bound == pytest.approx(135.075961, rel=2e-5)
