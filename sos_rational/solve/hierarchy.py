@@ -89,7 +89,10 @@ class Hierarchy:
 
     @property
     def may_vet(self) -> bool:
-        return self._pending is not None or bool(self._state.unvetted)
+        """Say whether a bound is unvetted, or some moments tell more than the tree's nodes do."""
+        tree, pending = self._state.tree, self._pending
+        is_ahead = pending is not None and not (tree and tree.outcome.value > pending.value)
+        return is_ahead or bool(self._state.unvetted)
 
     def vet(self) -> None:
         """Search thoroughly from the last moments, and try to refute any unchecked bound."""
