@@ -14,7 +14,7 @@ from sos_rational.reading.problem import read
 from sos_rational.sdp.context import numerical_context
 from sos_rational.tree.engine import FLAT_NODES, BranchAndBound, Limits
 from sos_rational.tree.lifting import Lifting
-from sos_rational.tree.nodes import NodeSolver, SolvedNode
+from sos_rational.tree.nodes import USUAL_EFFORT, NodeSolver, SolvedNode
 from sos_rational.tree.subtrees import Subtrees
 
 START = np.array([5.54, 4.4, 12.02, 11.82, 0.702, 0.852])
@@ -81,3 +81,14 @@ def test_a_stuck_tree_starts_anew_once_a_point_bounds_its_ranges(monkeypatch):
     while not tree.is_over:
         tree.step()
     assert tree.queue.bound == pytest.approx(135.075961, rel=2e-5)
+
+
+@numerical_context()
+def test_an_exponential_in_a_cycle_leaves_an_open_range_at_sizes_that_a_program_can_close():
+    """Below the cutoff, x < 1 + log(x + y), which drives x to infinity."""
+    x, y = sp.symbols("x y")
+    lifting = Lifting(read(x - sp.log(x + y), bounds={x: (4, None), y: (0, 1)}))
+    solver = NodeSolver(lifting.lifted, lifting.completed(np.array([0.01, 0.0])))
+    found = solver.solve(solver.root(), 1.0, USUAL_EFFORT)
+    assert found.is_closed
+    assert found.node.box[0].max() < 1e8
