@@ -95,7 +95,7 @@ def term_sparse_plan(scaled: Scaled, number: int, structure: Structure) -> float
     for place, clique in enumerate(cliques):
         grading = tuple([scaled.grading[v] for v in clique])
         rows, fewer = (min(monomials.count(grading, k), 10**9) for k in (number, number - 1))
-        seconds += max(measures[place], 1) * (1e-3 + 2e-8 * (rows**2 + localized[place] * fewer**2))
+        seconds += max(measures[place], 1) * (1e-3 + 1e-7 * (rows**2 + localized[place] * fewer**2))
     largest = max(
         monomials.count(tuple([scaled.grading[v] for v in c]), 2 * number) for c in cliques
     )
