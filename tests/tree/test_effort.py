@@ -65,6 +65,7 @@ def test_a_flat_tree_starts_anew_with_its_first_point(monkeypatch):
     heuristics.take(START)
     tree.resume()
     assert tree.queue is not first and tree.outcome.value == before
+    assert tree.outcome.records is first.records
     tree.step()
     assert tree.outcome.value > 100
 
