@@ -4,9 +4,11 @@ python benchmarks/targets.py
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import SumOfSquares
@@ -15,6 +17,7 @@ from cases import real_rayleigh
 from harness import print_row, timed, warm_up
 from peers import by_cvxpy
 
+import sos_rational
 from sos_rational import maximize, maximize_rayleigh, minimize, poly_opt_prob, problems, relax
 from sos_rational.sdp.machine import available_threads
 from sos_rational.sdp.program import Settings
@@ -83,9 +86,17 @@ def rayleigh():
     report("Rayleigh 4, 10, k=3: the real form against `maximize_rayleigh`", real, reduced)
 
 
+def uncompiled(folder):
+    """Return a process's options for a copy of the package. Any full cache would be found."""
+    source, ignore = Path(sos_rational.__file__).parent, shutil.ignore_patterns("kernels-*")
+    shutil.copytree(source, Path(folder, source.name), ignore=ignore)
+    places = dict.fromkeys(("PYTHONPATH", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), folder)
+    return {"cwd": folder, "env": os.environ | places}
+
+
 def fresh(code, cache=None):
-    environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-    return timed(subprocess.run, [sys.executable, "-c", code], env=environment, check=True)[0]
+    options = uncompiled(cache) if cache else {}
+    return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[0]
 
 
 def first_call(call, cache):
@@ -100,8 +111,7 @@ print(f"{{time.perf_counter() - start:.2f}} s, {{result.status}}", end="")
 for child in psutil.Process().children():
     child.kill()
 """
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-    return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    return subprocess.check_output([sys.executable, "-c", code], text=True, **uncompiled(cache))
 
 
 def start_up():
