@@ -60,12 +60,12 @@ def test_a_flat_tree_starts_anew_with_its_first_point(monkeypatch):
         patch.setattr(heuristics.pool, "offer", lambda *_: None)
         while tree.queue.count <= FLAT_NODES:
             tree.step()
-    first, before = tree.queue, tree.outcome.value
-    assert not tree.is_over and -1 < before <= 0
+    first, before = tree.queue, tree.outcome
+    assert not tree.is_over and -1 < before.value <= 0
     heuristics.take(START)
     tree.resume()
-    assert tree.queue is not first and tree.outcome.value == before
-    assert tree.outcome.records is first.records
+    assert tree.queue is not first and tree.outcome.value == before.value
+    assert tree.outcome.records is before.records
     tree.step()
     assert tree.outcome.value > 100
 
