@@ -94,12 +94,12 @@ def uncompiled(folder):
     return {"cwd": folder, "env": os.environ | places}
 
 
-def fresh(code, cache=None):
-    options = uncompiled(cache) if cache else {}
+def fresh(code, folder=None):
+    options = uncompiled(folder) if folder else {}
     return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[0]
 
 
-def first_call(call, cache):
+def first_call(call, folder):
     """Time one call in a new process, and then end the compiler that it may have started."""
     code = f"""
 import time, psutil
@@ -111,7 +111,7 @@ print(f"{{time.perf_counter() - start:.2f}} s, {{result.status}}", end="")
 for child in psutil.Process().children():
     child.kill()
 """
-    return subprocess.check_output([sys.executable, "-c", code], text=True, **uncompiled(cache))
+    return subprocess.check_output([sys.executable, "-c", code], text=True, **uncompiled(folder))
 
 
 def start_up():

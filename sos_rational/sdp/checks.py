@@ -4,6 +4,8 @@
 constraint or one link, so a large constraint cannot hide the miss of a small one.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
@@ -40,20 +42,22 @@ def shows_unbounded(program: Program, groups: Array, ray: Solution) -> bool:
 
     Each coefficient is held to its own terms, since a small one rules far from the origin.
     """
-    (row, column), matrix, links = entry_places(program.block_sizes), program.matrix, program.links
-    diagonal, sizes = np.abs(ray.grams[row == column]), np.abs(ray.multipliers)
+    matrix, links, sizes = program.matrix, program.links, np.abs(ray.multipliers)
+    squares = [
+        ((ray.grams * (at_entry > 0)) @ matrix, at_entry @ abs(matrix))
+        for at_entry in _entry_scales(program, ray.grams, CUTS)
+    ]
+    # One cut may show that the misses are small, and a later one where the ray's zeros are.
     is_sharp = False
     for cut in CUTS:
         m = ray.multipliers * (sizes > cut * sizes.max())
         terms = np.abs(m) @ abs(links)
         is_moved = largest(groups, terms)[groups] > 0
         gain = program.rhs @ m - RAY_MARGIN * np.abs(program.rhs) @ np.abs(m)
-        for gram_cut in CUTS if gain > 0 else ():
-            roots = np.sqrt(diagonal * (diagonal > gram_cut * diagonal.max(initial=0)))
-            at_entry = roots[row] * roots[column]
-            residual = np.abs(m @ links + (ray.grams * (at_entry > 0)) @ matrix) * is_moved
+        for coefficients, their_terms in squares if gain > 0 else ():
+            residual = np.abs(m @ links + coefficients) * is_moved
             is_sharp |= bool((residual + EPSILON * terms).max(initial=0) < RAY_MARGIN * gain)
-            if is_sharp and (residual <= RAY_MISS * (terms + at_entry @ abs(matrix))).all():
+            if is_sharp and (residual <= RAY_MISS * (terms + their_terms)).all():
                 return True
     return False
 
@@ -65,11 +69,13 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
     """
     if not _drop(program, y, doubt) > np.abs(program.links @ y).max(initial=0):
         return False
-    for cut in CUTS:
-        scales = _scales(program, y, cut)[0]
+    entries = program.matrix.tocoo()
+    for allowed in _entry_scales(program, program.matrix @ y, CUTS):
+        scales = _moment_scales(entries, allowed)
         ray = _on_links(program.links, y * (scales > 0), scales)
         # An entry that was mere noise in y must not excuse a miss of the ray.
-        scales, at_entry = _scales(program, ray, 0.0)
+        (at_entry,) = _entry_scales(program, program.matrix @ ray, [0.0])
+        scales = _moment_scales(entries, at_entry)
         ray = ray * (scales > 0)
         terms, blocks = abs(program.links) @ scales, program.matrix @ ray
         if (
@@ -82,17 +88,23 @@ def shows_infeasible(program: Program, y: Array, doubt: float) -> bool:
     return False
 
 
-def _scales(program: Program, y: Array, cut: float) -> tuple[Array, Array]:
-    """Return the size that the diagonals allow each moment, and each entry of the blocks.
+def _entry_scales(program: Program, blocks: Array, cuts: Iterable[float]) -> Iterator[Array]:
+    """Yield for each cut the size that the diagonals of semidefinite blocks allow each entry.
 
     Diagonal entries below the share `cut` of the largest count as zero.
     """
-    (row, column), entries = entry_places(program.block_sizes), program.matrix.tocoo()
-    diagonal = np.abs(program.matrix @ y)[row == column]
-    roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max()))
-    scales, at_entry = np.full(len(y), np.inf), roots[row] * roots[column]
+    row, column = entry_places(program.block_sizes)
+    diagonal = np.abs(blocks[row == column])
+    for cut in cuts:
+        roots = np.sqrt(diagonal * (diagonal > cut * diagonal.max(initial=0)))
+        yield roots[row] * roots[column]
+
+
+def _moment_scales(entries: sparse.coo_array, at_entry: Array) -> Array:
+    """Return the size that the entries in which it stands allow each moment."""
+    scales = np.full(entries.shape[1], np.inf)
     np.minimum.at(scales, entries.col, at_entry[entries.row] / np.abs(entries.data))
-    return scales, at_entry
+    return scales
 
 
 def excludes(program: Program, y: Array, point: Solution) -> bool:

@@ -91,7 +91,7 @@ class Hierarchy:
     def may_vet(self) -> bool:
         """Say whether a bound is unvetted, or some moments tell more than the tree's nodes do."""
         tree, pending = self._state.tree, self._pending
-        is_ahead = pending is not None and not (tree and tree.outcome.value > pending.value)
+        is_ahead = pending is not None and not (tree and tree.bound > pending.value)
         return is_ahead or bool(self._state.unvetted)
 
     def vet(self) -> None:

@@ -137,7 +137,7 @@ class Scheduler:
         if is_past_first and is_converging and self._problem.is_rational:
             return AHEAD
         if state.tree and state.tree.work > FAIR_SECONDS and (best := state.pool.best):
-            return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.queue.bound) else 1
+            return SMALL_SHARE if state.gap() < AHEAD * (best.value - state.tree.bound) else 1
         return 1.0
 
     def _hope(self) -> float:

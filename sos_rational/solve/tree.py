@@ -106,7 +106,7 @@ class Tree:
             state.tree = self._set_up()
             return
         tree.step()
-        if (bound := tree.queue.bound) == math.inf:
+        if (bound := tree.bound) == math.inf:
             state.pool.exclude_doubtful()
         elif (best := state.pool.best) and best.is_loose:
             state.pool.exclude_below(bound - options.tol * abs(bound))

@@ -120,10 +120,16 @@ class BranchAndBound:
         return is_new and has_tries and is_allowed and is_lost
 
     @property
-    def outcome(self) -> TreeBound:
+    def bound(self) -> float:
         """Return the bound so far, which after a new start may still be the old tree's."""
-        found = TreeBound(self.queue.bound, self.lifting, self.solver, self.queue.records)
-        return self._earlier if self._earlier and self._earlier.value > found.value else found
+        return max(self.queue.bound, self._earlier.value if self._earlier else -math.inf)
+
+    @property
+    def outcome(self) -> TreeBound:
+        """Return the bound with what proves it."""
+        if self._earlier and self.bound > self.queue.bound:
+            return self._earlier
+        return TreeBound(self.bound, self.lifting, self.solver, self.queue.records)
 
     def step(self) -> None:
         """Solve one node, and take in what the workers have finished."""
