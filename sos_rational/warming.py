@@ -24,7 +24,7 @@ def compile_kernels() -> None:
         return
     from sos_rational.sdp.block.compiled.teamwork import factor_together
 
-    x = sp.Symbol("x")
+    x, n = sp.Symbol("x"), sp.Symbol("n", integer=True)
     for stage in (jit.Stage.BASIC, jit.Stage.ALL):
         jit.compiler.stage = stage
         minimize(*problems.three_ratios(), order=3, threads=1, verbose=False)
@@ -34,6 +34,8 @@ def compile_kernels() -> None:
         minimize(
             sp.sin(x) + sp.cos(3 * x), bounds={x: (0, 2)}, engine="tree", threads=1, verbose=False
         )
+        mixed, box = sp.exp(n / 4) - n * x + x**2, dict.fromkeys((n, x), (0, 40))
+        minimize(mixed, bounds=box, engine="tree", threads=1, verbose=False)
         decay = sum((sp.exp(-k * x) - sp.Rational(1, 1 + k)) ** 2 for k in (1, 2, 3))
         minimize(decay, bounds={x: (0, 2)}, engine="tree", threads=1, verbose=False)
         facts = FactRanges(lifted := Lifting(read(x**2, bounds={x: (0, 1)})).lifted)

@@ -165,3 +165,15 @@ def test_an_order_says_what_it_relaxes():
 def test_refusals(f, words):
     with pytest.raises(ModelError, match=words):
         minimize(f, bounds=dict.fromkeys(f.free_symbols, (-2, 2)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chords_close_a_product_of_powers_of_integers(seed):
+    """With tangents alone, none of these closes within 40 nodes."""
+    k, powers = sp.symbols("k:16", integer=True), np.random.default_rng(seed).integers(5, 50, 16)
+    product = 2000 * sp.prod(v ** sp.Rational(-int(p), 100) for v, p in zip(k, powers, strict=True))
+    # For each sum the product is least if every unit goes where it gains most.
+    gains = np.sort(np.outer(powers / 100, np.diff(np.log(np.arange(1, 11)))).ravel())[::-1]
+    least = np.min(2000 * np.exp(-np.cumsum(gains)) + 17 + np.arange(len(gains)))
+    result = minimize(product + sum(k), bounds=dict.fromkeys(k, (1, 10)), max_nodes=40)
+    assert_proved(result, least)

@@ -23,12 +23,37 @@ NEXT_TO_ZERO = Decimal("1e-45")
 
 
 def curve(region: Region, step: Any) -> None:
-    """Add a claim in one variable. It comes nearest to zero at some points, if they are known."""
+    """Add a claim in one variable. It comes nearest to zero at some points, if they are known.
+
+    For an integer it may fail `after` one whole number and before the next.
+    """
     # Nodes share most of their tangents with their parents.
     if (stated := get(step, "claim", str)) not in region.curves:
         near = list(map(scalar, get(step, "near", str, optional=True).split()))
-        region.curves[stated] = _axiom(region, stated, get(step, "variable", int), near)
+        x = get(step, "variable", int)
+        region.curves[stated] = (
+            _on_both_sides(region, stated, x, get(step, "after", int) + Fraction(1, 2))
+            if "after" in step
+            else _axiom(region, stated, x, near)
+        )
     region.number(region.curves[stated], ">=")
+
+
+def _on_both_sides(region: Region, claim: str, x: int, point: Fraction) -> int:
+    """Show a claim below a point and above it. An integer's ranges there leave a gap."""
+
+    def refute() -> None:
+        if not region.kernel.is_contradiction:
+            fact = _axiom(region, claim, x, [])
+            region.combine([["-1", negative], [fact]], "false", {"claim": ""})
+
+    negative = region.suppose(claim, "<")
+    below = lemmas.suppose_beyond(region, x, 0, point)
+    refute()
+    lemmas.refute_beyond(region, below, x, 0, point)
+    refute()
+    region.close()
+    return negative
 
 
 def residuals(region: Region, step: Any) -> None:

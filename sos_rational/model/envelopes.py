@@ -73,14 +73,15 @@ def least(row: Any, side: float, slope: float, low: float, high: float) -> tuple
         u = after if u < after < high else high
 
 
+def _chord_slope(row: Any, low: float, high: float) -> float:
+    rise = function(int(row[KIND]), high, 0.0)[0] - function(int(row[KIND]), low, 0.0)[0]
+    return rise / (high - low) if 0 < high - low < math.inf else 0.0
+
+
 def envelope(row: Any, side: float, at: float, low: float, high: float) -> tuple[float, ...]:
     """Return the best line at a point with side (f(u) - slope u) >= level, and where it touches."""
     kind = int(row[KIND])
-    if side * row[BEND] < 0:
-        rise = function(kind, high, 0.0)[0] - function(kind, low, 0.0)[0]
-        slope = rise / (high - low) if 0 < high - low < math.inf else 0.0
-    else:
-        slope = function(kind, at, 0.0)[1]
+    slope = _chord_slope(row, low, high) if side * row[BEND] < 0 else function(kind, at, 0.0)[1]
     if not abs(slope) < 1e200 or _is_unresolved(row, low, high):
         slope = 0.0
     level, touch = least(row, side, slope, low, high)
@@ -168,6 +169,25 @@ def _lines(table: Any, places: Any, box: Any, owners: Any, sides: Any, at: Any, 
         out[1, k], out[2, k] = sides[k] * slope * row[SCALE], (touch - row[SHIFT]) / row[SCALE]
 
 
+def _chords(table: Any, places: Any, box: Any, owners: Any, sides: Any, at: Any, out: Any) -> None:
+    """Write for each point the chord between the whole numbers around it, which holds outside them.
+
+    That is its level, which is not finite if there is no chord, its slope, and the lower number.
+    """
+    for k in range(len(owners)):
+        row, x = table[owners[k]], places[owners[k], 1]
+        first = min(np.floor(max(at[k], box[0, x])), box[1, x] - 1)
+        out[0, k], out[1, k], out[2, k] = -math.inf, 0.0, first
+        if first < box[0, x] or first % 1 != 0 or abs(first) > 2**40:
+            continue
+        slope = _chord_slope(row, *arguments(row, first, first + 1))
+        if abs(slope) < 1e200:
+            below = least(row, sides[k], slope, *arguments(row, box[0, x], first))[0]
+            above = least(row, sides[k], slope, *arguments(row, first + 1, box[1, x]))[0]
+            out[0, k] = min(below, above) + sides[k] * slope * row[SHIFT]
+            out[1, k] = sides[k] * slope * row[SCALE]
+
+
 def _parabolas(
     table: Any, places: Any, box: Any, owners: Any, sides: Any, at: Any, out: Any
 ) -> None:
@@ -181,5 +201,8 @@ def _parabolas(
 
 HELPERS: list[Any] = [*FUNCTION_HELPERS, *_TOUCHING, *_TURNING, next_angle]
 HELPERS += [method for kind in _KINDS for method in (kind.touching, kind.turning)]
-HELPERS += [arguments, _is_unresolved, least, envelope, parabola, values, _misses, first_reached]
-RANGES, LINES, PARABOLAS = (Kernel(loop, *HELPERS) for loop in (_ranges, _lines, _parabolas))
+HELPERS += [arguments, _is_unresolved, least, _chord_slope, envelope, parabola]
+HELPERS += [values, _misses, first_reached]
+RANGES, LINES, CHORDS, PARABOLAS = (
+    Kernel(loop, *HELPERS) for loop in (_ranges, _lines, _chords, _parabolas)
+)

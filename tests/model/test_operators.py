@@ -80,3 +80,28 @@ def test_bounds_in_floats_hold_on_any_range(name):
                 assert not side * value < a + away * (b + away * c)
         tight += math.isfinite(level) and gaps[-1] < 1e-9
     assert tight > 100
+
+
+@pytest.mark.parametrize("name", [name for name, op in ELEMENTARY.items() if op.bend])
+def test_a_chord_holds_at_whole_numbers_and_touches_at_two(name):
+    op, rng, tight = ELEMENTARY[name], random.Random(name), 0
+    for _ in range(100):
+        low = rng.randint(0 if op.is_on_half_line else -9, 5)
+        high, scale, shift = low + rng.randint(0, 9), rng.choice([1, -0.3]), rng.choice([0, 0.7])
+        scale, shift = (1, 0) if op.is_on_half_line else (scale, shift)
+        row, box = envelopes.row_of(op, scale, shift), np.array([[-np.inf, low], [np.inf, high]])
+        given = np.array([row], float), np.array([[0, 1]]), box, np.array([0])
+        at = np.array([rng.uniform(low - 1, high + 1)])
+        with np.errstate(all="ignore"):
+            envelopes.CHORDS(1.0, (*given, np.array([float(op.bend)]), at, out := np.empty((3, 1))))
+        level, slope, first = out[:, 0].tolist()
+        if not math.isfinite(level):
+            continue
+        with ctx.workprec(300):
+            gaps = {
+                k: op.bend * op.ball(k * arb(str(scale)) + arb(str(shift))) - level - k * arb(slope)
+                for k in range(low, high + 1)
+            }
+        assert not any(gap < 0 for gap in gaps.values())
+        tight += gaps[first] < 1e-6 and gaps[first + 1] < 1e-6
+    assert tight > 60

@@ -23,6 +23,7 @@ OBJECTIVES = [
     sp.sqrt(x) * y - x**1.5 + y**-0.67 + k,
     x**3 / y - 1 / (x + k) ** 2 + sp.Abs(x - y),
     sp.Max(x * y, k, x**0.3) - sp.Min(x, y**4),
+    sp.exp(1 - k / 2) - sp.log(k + 1) * y + x * k,
 ]
 
 

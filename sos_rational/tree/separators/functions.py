@@ -53,6 +53,8 @@ class FunctionLines(_Sides):
 
     Where a product y z and y x are columns, the lines are also multiplied by y, less the end of its
     range. So a perspective y f(x / y) is as convex as f.
+
+    Where x is an integer, the chord between two neighbouring values takes a tangent's place.
     """
 
     def __init__(self, lifted: Lifted, columns: Columns) -> None:
@@ -80,13 +82,24 @@ class FunctionLines(_Sides):
             self.patterns.append([0, 1 + x, 1 + z] if y < 0 else [0, 1 + y, *products])
         self._places = np.array([self.patterns[k][-3:] for k in self._heads], int).reshape(-1, 3).T
         self._is_entry = np.c_[self._y >= 0, np.ones((len(listed), 3), bool)]
+        is_convex = self._sides * functions.table[self._owners, BEND] > 0
+        self._is_whole = is_convex & lifted.is_integer[self._x]
+
+    def _lines(self, box: Array, at: Array, rows: Array) -> Array:
+        """Return the levels, slopes and points of contact, and which lines are chords."""
+        lines = np.vstack([self._from(envelopes.LINES, box, at, rows), np.zeros(len(rows))])
+        if len(whole := np.flatnonzero(self._is_whole[rows])):
+            chords = self._from(envelopes.CHORDS, box, at[whole], rows[whole])
+            holds = np.isfinite(chords[0])
+            lines[:3, whole[holds]], lines[3, whole[holds]] = chords[:, holds], 1
+        return lines
 
     def start(self, guess: Array, lengths: Array) -> Array:
         return cuts.spread(guess, lengths, self._x[self._heads])
 
     def fill(self, rows: Rows, frame: Frame, memory: Array) -> Array:
         at = np.r_[memory.ravel(), np.zeros(len(self._x) - self._count)]
-        level, slope, touch = self._from(envelopes.LINES, frame.box, at)
+        level, slope, touch, is_chord = self._lines(frame.box, at, np.arange(len(at)))
         holds = (np.abs(level) < HUGE) & (np.abs(slope) < HUGE)
         holds &= (self._y < 0) | ~(frame.is_free | (frame.scale == 0))[self._y]
         level, slope = np.where(holds, [level, slope], 0.0)
@@ -98,7 +111,7 @@ class FunctionLines(_Sides):
         sizes[:, 1] = np.abs(z) + np.abs(level) + np.abs(slope * x)
         rows.values[:], rows.sizes[:] = values[self._is_entry], sizes[self._is_entry]
         rows.holds[:] = holds
-        return np.column_stack([level, slope, touch, frame.scale[self._y]])
+        return np.column_stack([level, slope, touch, is_chord, frame.scale[self._y]])
 
     def scales(self, frame: Frame) -> Array:
         return np.where(self._y < 0, 1.0, np.abs(frame.scale[self._y]))
@@ -117,7 +130,7 @@ class FunctionLines(_Sides):
         # There is no tangent at the end of the domain, so the last one moves towards it.
         is_edge = self._functions.table[self._owners[heads], HALF_LINE] > 0
         at = np.where(is_edge, np.maximum(at, 1e-3 * memory.clip(1e-40).min(axis=1)), at)
-        level, slope, _ = self._from(envelopes.LINES, frame.box, at, heads)
+        level, slope, *_ = self._lines(frame.box, at, heads)
         gap = level + slope * at - self._sides[heads] * z
         # A range may be far wider than the values that matter.
         unit = np.minimum(np.abs(frame.scale[self._z[heads]]), np.maximum(np.abs(z), 1))
@@ -127,11 +140,14 @@ class FunctionLines(_Sides):
         return cuts.move_tangents(memory, weights, at, factor * gap / unit)
 
     def justify(self, members: list[int], notes: Any, bound: Fraction) -> Iterator[Justification]:
-        for member, (level, slope, touch, scale) in zip(members, notes.tolist(), strict=True):
+        for member, numbers in zip(members, notes.tolist(), strict=True):
+            level, slope, touch, is_chord, scale = numbers
             z, x, y = (int(row[member]) for row in (self._z, self._x, self._y))
             room = AROUND * abs(touch) or 1e-12
             line: Poly = {(): Fraction(level), (x,): Fraction(slope)}
-            step = _claim(z, x, self._sides[member], line, [touch - room, touch + room])
+            near = [] if is_chord else [touch - room, touch + room]
+            step = _claim(z, x, self._sides[member], line, near)
+            step |= {"after": int(touch)} if is_chord else {}
             yield step if y < 0 else (step, f"{y}{'<' if scale < 0 else '>'}")
 
     def scores(self, solution: Solution) -> Array:
