@@ -56,6 +56,7 @@ class Evidence:
     point: list[float] | None = None
     value: float | None = None
     deadline: float = math.inf
+    tree_seconds: float = TREE_SECONDS
 
     def statement(self) -> str:
         return _shown(self.presolved.expansion.original)
@@ -98,9 +99,8 @@ class Evidence:
 
     def _by_tree(self) -> Draft | None:
         allowance = self.allowance(self.claimed) if self.claimed < math.inf else 0.0
-        return _by_tree(
-            self.presolved.expansion.original, self.claimed, allowance, self.point, self.deadline
-        )
+        problem, limits = self.presolved.expansion.original, (self.deadline, self.tree_seconds)
+        return _by_tree(problem, self.claimed, allowance, self.point, *limits)
 
     @property
     def is_routine(self) -> bool:
@@ -179,7 +179,7 @@ class LateEvidence:
     @cached_property
     def _proof(self) -> Proof:
         with numerical_context():
-            if draft := _by_tree(self.problem, self.claimed, self.allowed, self.point, math.inf):
+            if draft := _by_tree(self.problem, self.claimed, self.allowed, self.point):
                 return written([draft], self.point)
         raise CertificateError("A small tree did not prove the bound. Leave out order.")
 
@@ -193,7 +193,12 @@ def _shown(problem: Problem) -> str:
 
 
 def _by_tree(
-    problem: Problem, claimed: float, allowance: float, point: list[float] | None, deadline: float
+    problem: Problem,
+    claimed: float,
+    allowance: float,
+    point: list[float] | None,
+    deadline: float = math.inf,
+    seconds: float = TREE_SECONDS,
 ) -> Draft | None:
     """Prove a bound by branch and bound, as if a point had that value."""
     from sos_rational.tree.engine import BranchAndBound, Limits
@@ -205,7 +210,7 @@ def _by_tree(
     with suppress(TooLargeError, ArithmeticError):
         tolerance = Tolerance(lambda: 0.0, 0.0, allowance)
         tree = BranchAndBound(problem, heuristics, tolerance, Limits())
-        while tree.work < TREE_SECONDS and not tree.is_over and time.monotonic() < deadline:
+        while tree.work < seconds and not tree.is_over and time.monotonic() < deadline:
             tree.step()
         if (found := tree.outcome).value >= claimed - allowance:
             return found.draft(found.value)

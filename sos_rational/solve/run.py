@@ -21,6 +21,8 @@ from sos_rational.solve.task import Task
 
 # With no time to write its proof, a bound gives up this share at most, to be sure of one.
 SLIGHT = 1e-3
+# The estimated seconds that a tree may spend on a proof which nobody has asked for yet.
+UNASKED_SECONDS = 1.0
 
 
 def run(task: Task) -> Result:
@@ -57,7 +59,8 @@ def _confirmed(result: Result, deadline: float) -> Result:
     if result.guarantee != "checked" or not isinstance(evidence, Evidence) or evidence.is_routine:
         return result
     if time.monotonic() < deadline:
-        timed = replace(result, _evidence=replace(evidence, deadline=deadline))
+        brief = replace(evidence, deadline=deadline, tree_seconds=UNASKED_SECONDS)
+        timed = replace(result, _evidence=brief)
         with suppress(CertificateError, TimeoutError), clock.until(deadline + clock.GRACE_SECONDS):
             if timed.certificate:
                 timed.certificate.verify()

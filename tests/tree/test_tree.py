@@ -252,12 +252,18 @@ def test_long_facts_do_not_exhaust_the_work_of_a_check(monkeypatch):
     assert_proved(result, 1, sign=-1)
 
 
-def test_tree_proves_what_the_identities_do_not(monkeypatch):
+@pytest.mark.parametrize(("seconds", "guarantee"), [(1, "checked"), (0, "numerical")])
+def test_tree_proves_what_the_identities_do_not(monkeypatch, seconds, guarantee):
+    """A proof that is asked for gets more work than the solve spends on it."""
+
     def refuse(*_):
         raise CertificateError("The residual is too large.")
 
     monkeypatch.setattr("sos_rational.solve.proving.prove", refuse)
+    monkeypatch.setattr("sos_rational.solve.evidence.Evidence.is_routine", False)
+    monkeypatch.setattr("sos_rational.solve.run.UNASKED_SECONDS", seconds)
     result = minimize(x**4 + y**4 - x * y, [x >= 0, y >= 0], order=2)
+    assert result.guarantee == guarantee
     assert -Fraction(1, 8) * (1 + 1e-5) <= result.certificate.verify() <= -Fraction(1, 8)
 
 
