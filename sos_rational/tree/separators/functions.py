@@ -82,8 +82,8 @@ class FunctionLines(_Sides):
             self.patterns.append([0, 1 + x, 1 + z] if y < 0 else [0, 1 + y, *products])
         self._places = np.array([self.patterns[k][-3:] for k in self._heads], int).reshape(-1, 3).T
         self._is_entry = np.c_[self._y >= 0, np.ones((len(listed), 3), bool)]
-        is_convex = self._sides * functions.table[self._owners, BEND] > 0
-        self._is_whole = is_convex & lifted.is_integer[self._x]
+        self._is_convex = self._sides * functions.table[self._owners, BEND] > 0
+        self._is_whole = self._is_convex & lifted.is_integer[self._x]
 
     def _lines(self, box: Array, at: Array, rows: Array) -> Array:
         """Return the levels, slopes and points of contact, and which lines are chords."""
@@ -155,7 +155,7 @@ class FunctionLines(_Sides):
         at, z, sides = x[self._x[active]], x[self._z[active]], self._sides[active]
         level, slope, _ = self._from(envelopes.LINES, np.array([x, x]), at, active)
         costs = solution.weights[active] * np.abs(level + slope * at - sides * z)
-        costs *= np.where(sides * self._functions.table[self._owners[active], BEND] > 0, CURABLE, 1)
+        costs *= np.where(self._is_convex[active], CURABLE, 1)
         return np.bincount(self._x[active], np.nan_to_num(costs, posinf=0), len(x))
 
 
